@@ -1,0 +1,36 @@
+"""The array type, and the spreading of a setting over channels."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ddmpc_link.errors import InputError
+
+__all__ = ["Array", "Flags", "channel_limits", "per_channel"]
+
+Array = NDArray[Any]
+Flags = NDArray[np.bool_]
+
+
+def per_channel(value: Any, count: int, name: str, default: float = 0.0) -> Array:
+    """Spread a number, or one number per channel, into an array of shape (count,)."""
+    values = np.asarray(default if value is None else value, dtype=float)
+    if values.shape not in ((), (count,)):
+        raise InputError(
+            f"{name} has {values.size} values for {count} channels. "
+            f"Give one number, or a list of {count}."
+        )
+    return np.broadcast_to(values, (count,)).copy()
+
+
+def channel_limits(low: Any, high: Any, count: int, prefix: str) -> tuple[Array, Array]:
+    """Spread the settings `<prefix>_min` and `<prefix>_max`; an absent side is infinite."""
+    lower = per_channel(low, count, f"{prefix}_min", -np.inf)
+    upper = per_channel(high, count, f"{prefix}_max", np.inf)
+    if (lower >= upper).any():
+        raise InputError(
+            f"{prefix}_min {lower.tolist()} must be below {prefix}_max {upper.tolist()} "
+            "on every channel."
+        )
+    return lower, upper

@@ -1,0 +1,168 @@
+"""Packets as serialised trajectory_msgs/JointTrajectory.
+
+Nodes and bag readers handle these bytes (CDR) directly. Building message objects would cost
+more than the rest of a control step, and most of the time spent reading a long bag.
+"""
+
+import struct
+from collections.abc import Callable
+from functools import lru_cache
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ddmpc_link.packet import BadPacketError, Packet
+
+__all__ = ["Decoder", "Frame", "decode_string", "encode"]
+
+_NANO = 10**9
+_TIMING_TOLERANCE = 0.01  # of a period
+_START = struct.Struct("<4siI")
+_LITTLE_ENDIAN = b"\0\1\0\0"
+
+
+class Frame(NamedTuple):
+    """A decoded message, before its times are turned into steps. `values` is row after row."""
+
+    run: int
+    names: tuple[str, ...]
+    times: list[float]
+    values: tuple[float, ...]
+
+    def packet(self, period: float) -> Packet:
+        """Number the points by `period`, refusing times that do not fit it."""
+        times = self.times
+        step = round(times[0] / period) if times else 0
+        for index, time in enumerate(times, step):
+            if abs(time / period - index) > _TIMING_TOLERANCE:
+                found = (
+                    f"{(times[-1] - times[0]) / (len(times) - 1):g} s apart from {times[0]:g} s"
+                    if len(times) > 1
+                    else f"at {time:g} s"
+                )
+                raise BadPacketError(
+                    "period",
+                    f"period mismatch: its points are {found}, but the period here is "
+                    f"{period:g} s. Give every node the same period",
+                )
+        width = len(self.names) if self.values else 0
+        values = np.array(self.values).reshape(len(times), width)
+        return Packet(self.run, step, self.names, values)
+
+
+@lru_cache(maxsize=64)
+def _template(names: tuple[str, ...], width: int) -> tuple[bytes, struct.Struct, struct.Struct]:
+    head = struct.pack("<I4xI", 1, len(names))  # an empty frame_id, then the names
+    for name in names:
+        raw = name.encode() + b"\0"
+        head += struct.pack("<I", len(raw)) + raw + bytes(-len(raw) % 4)
+    padding = len(head) % 8 if width else 0  # only the first point's doubles need aligning
+    point = f"{width}d12xiI"
+    return head, struct.Struct(f"<I{padding}x{point}"), struct.Struct(f"<I{point}")
+
+
+def encode(packet: Packet, period: float) -> bytes:
+    """Serialise a packet, with `time_from_start` = step x period."""
+    count, width = packet.values.shape
+    head, point, later = _template(packet.names, width)
+    parts = [_START.pack(_LITTLE_ENDIAN, *divmod(packet.run, _NANO)), head]
+    parts.append(count.to_bytes(4, "little"))
+    for step, row in enumerate(packet.values.tolist(), packet.step):
+        parts.append(point.pack(width, *row, *divmod(round(step * period * _NANO), _NANO)))
+        point = later
+    return b"".join(parts)
+
+
+class _Cursor:
+    """Walks through CDR once, noting the struct format of what it passes."""
+
+    def __init__(self, data: bytes) -> None:
+        if data[:2] not in (b"\0\0", b"\0\1"):
+            raise ValueError("not plain CDR")
+        self.order = "<" if data[1] else ">"
+        self.data, self.offset, self.format, self.fields = data, 4, [self.order, "4x"], 0
+
+    def skip(self, code: str, count: int, size: int) -> range:
+        padding = -(self.offset - 4) % size if count else 0
+        self.offset += padding + count * size
+        if self.offset > len(self.data):
+            raise ValueError("cut short")
+        self.format.append(f"{padding}x{count}{code}")
+        first = self.fields
+        self.fields += 1 if code == "s" else count
+        return range(first, self.fields)
+
+    def length(self, shape: list[int]) -> int:
+        shape += self.skip("I", 1, 4)
+        return int(struct.unpack_from(self.order + "I", self.data, self.offset - 4)[0])
+
+    def string(self, shape: list[int]) -> str:
+        size = self.length(shape)
+        shape += self.skip("s", size, 1)
+        return self.data[self.offset - size : self.offset].rstrip(b"\0").decode(errors="replace")
+
+
+_Pick = Callable[[tuple[Any, ...]], tuple[Any, ...]]
+
+
+def _picker(indices: list[int]) -> _Pick:
+    if len(indices) > 1:
+        return itemgetter(*indices)
+    return itemgetter(slice(indices[0], indices[0] + 1) if indices else slice(0))
+
+
+class _Layout:
+    """Where the fields lie in all messages that have the same names and array lengths."""
+
+    def __init__(self, data: bytes) -> None:
+        cursor = _Cursor(data)
+        shape: list[int] = []
+        values: list[int] = []
+        self.times: list[int] = []
+        cursor.skip("i", 1, 4)
+        cursor.skip("I", 1, 4)
+        cursor.string(shape)
+        self.names = tuple(cursor.string(shape) for _ in range(cursor.length(shape)))
+        widths = set()
+        for _ in range(cursor.length(shape)):
+            positions = cursor.skip("d", cursor.length(shape), 8)
+            widths.add(len(positions))
+            values += positions
+            for _unused_array in range(3):
+                cursor.skip("d", cursor.length(shape), 8)
+            self.times += cursor.skip("i", 1, 4)
+            cursor.skip("I", 1, 4)
+        if values and widths != {len(self.names)}:
+            raise BadPacketError(
+                "size", f"it has {len(self.names)} names, but {sorted(widths)} positions a point"
+            )
+        self.unpack = struct.Struct("".join(cursor.format)).unpack_from
+        self.values, self.shape = _picker(values), _picker(shape)
+        self.expected = self.shape(self.unpack(data))
+
+
+class Decoder:
+    """Decodes one topic's messages, with a single unpack once it has seen their layout."""
+
+    def __init__(self) -> None:
+        self._layouts: dict[int, _Layout] = {}
+
+    def __call__(self, data: bytes) -> Frame:
+        """Decode one message, or raise BadPacketError."""
+        layout = self._layouts.get(len(data))
+        if layout is None or layout.shape(fields := layout.unpack(data)) != layout.expected:
+            if len(self._layouts) > 1024:
+                self._layouts.clear()
+            try:
+                layout = self._layouts[len(data)] = _Layout(data)
+            except ValueError as error:
+                raise BadPacketError("size", f"it is not a JointTrajectory ({error})") from None
+            fields = layout.unpack(data)
+        times = [fields[index] + fields[index + 1] * 1e-9 for index in layout.times]
+        return Frame(fields[0] * _NANO + fields[1], layout.names, times, layout.values(fields))
+
+
+def decode_string(data: bytes) -> str:
+    """Decode a serialised std_msgs/String, or raise ValueError."""
+    return _Cursor(data).string([])

@@ -1,0 +1,1 @@
+"""The rclpy side of every node. Nothing outside `node` modules imports rclpy."""

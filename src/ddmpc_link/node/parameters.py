@@ -1,0 +1,67 @@
+"""Described and checked ROS parameters."""
+
+from collections.abc import Callable
+from typing import Any
+
+from rcl_interfaces.msg import ParameterDescriptor, SetParametersResult
+from rclpy.node import Node
+from rclpy.parameter import Parameter
+
+from ddmpc_link.checks import Check
+from ddmpc_link.errors import InputError, located
+
+__all__ = ["Parameters"]
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+class Parameters:
+    """Declares a node's parameters. They take any type that their check accepts: 1 for 1.0."""
+
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._live: dict[str, tuple[Check, Callable[[Any], None]]] = {}
+        node.add_on_set_parameters_callback(self._validate)
+        node.add_post_set_parameters_callback(self._apply)
+
+    def _declare(self, name: str, default: Any, doc: str, *, read_only: bool) -> Any:
+        descriptor = ParameterDescriptor(description=doc, read_only=read_only, dynamic_typing=True)
+        return _plain(self._node.declare_parameter(name, default, descriptor).value)
+
+    def fixed(self, name: str, default: Any, check: Check, doc: str) -> Any:
+        """Declare a read-only parameter and return its value."""
+        with located(f"parameter {name}"):
+            return check(self._declare(name, default, doc, read_only=True))
+
+    def live(
+        self, name: str, default: Any, check: Check, doc: str, apply: Callable[[Any], None]
+    ) -> None:
+        """Declare a parameter that may change. `apply` gets each value but the default."""
+        if name in self._live:
+            value = _plain(self._node.get_parameter(name).value)
+        else:
+            value = self._declare(name, default, doc, read_only=False)
+        self._live[name] = (check, apply)
+        if value != default:
+            with located(f"parameter {name}"):
+                apply(check(value))
+
+    def _validate(self, parameters: list[Parameter]) -> SetParametersResult:
+        try:
+            for parameter in parameters:
+                if parameter.name in self._live:
+                    with located(parameter.name):
+                        self._live[parameter.name][0](_plain(parameter.value))
+                elif parameter.name == "use_sim_time":
+                    raise InputError("use_sim_time cannot change while the node runs. Restart it.")
+        except InputError as error:
+            return SetParametersResult(successful=False, reason=str(error))
+        return SetParametersResult(successful=True)
+
+    def _apply(self, parameters: list[Parameter]) -> None:
+        for parameter in parameters:
+            if parameter.name in self._live:
+                check, apply = self._live[parameter.name]
+                apply(check(_plain(parameter.value)))

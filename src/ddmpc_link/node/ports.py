@@ -1,0 +1,94 @@
+"""Publishers and subscriptions for packets, and what discovery says about them."""
+
+from collections.abc import Callable
+from typing import Any
+
+from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+from trajectory_msgs.msg import JointTrajectory
+
+from ddmpc_link import topics
+from ddmpc_link.encoding import Decoder, encode
+from ddmpc_link.packet import BadPacketError, Packet
+
+__all__ = ["LATCHED", "OFFERED", "Outlet", "any_publisher", "is_heard", "mismatch", "subscribe"]
+
+OFFERED = QoSProfile(depth=4000)
+"""Reliable, and deep enough that a recorder which falls behind still gets everything."""
+
+LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+
+_ONLOOKERS = ("_", "rosbag2_recorder", "rqt", "plotjuggler", "foxglove", topics.RECORDER)
+
+
+def any_publisher(depth: int = 50) -> QoSProfile:
+    """Best effort: it matches every publisher, and no old packets follow a cut link."""
+    return QoSProfile(depth=depth, reliability=ReliabilityPolicy.BEST_EFFORT)
+
+
+class Outlet:
+    """Publishes packets on one topic."""
+
+    def __init__(self, node: Node, topic: str, period: float) -> None:
+        self.publisher = node.create_publisher(JointTrajectory, topic, OFFERED)
+        self.listeners: Callable[[], int] = self.publisher.get_subscription_count
+        self._period = period
+
+    def send(self, packet: Packet) -> None:
+        """Publish one packet."""
+        self.publisher.publish(encode(packet, self._period))
+
+
+def subscribe(
+    node: Node,
+    topic: str,
+    period: float,
+    accept: Callable[[Packet], None],
+    reject: Callable[[BadPacketError], None],
+) -> Any:
+    """Hand each packet to `accept`, and what decoding or `accept` refuses to `reject`."""
+    decode = Decoder()
+
+    def on_message(data: bytes) -> None:
+        try:
+            accept(decode(data).packet(period))
+        except BadPacketError as error:
+            reject(error)
+
+    return node.create_subscription(JointTrajectory, topic, on_message, any_publisher(), raw=True)
+
+
+def _incompatible(reader: Any, writer_qos: QoSProfile) -> str | None:
+    wanted = reader.qos_profile
+    if wanted.durability == DurabilityPolicy.TRANSIENT_LOCAL != writer_qos.durability:
+        return "durability transient_local"
+    if 0 < wanted.deadline.nanoseconds < 10**18:
+        return "a deadline"
+    if 0 < wanted.liveliness_lease_duration.nanoseconds < 10**18:
+        return "a liveliness lease"
+    return None
+
+
+def is_heard(node: Node, publisher: Any, *, by_loop: bool, by_recorder: bool) -> bool:
+    """Return whether the readers that must not miss a first message have been matched."""
+    readers = [
+        reader.node_name
+        for reader in node.get_subscriptions_info_by_topic(publisher.topic_name)
+        if not _incompatible(reader, publisher.qos_profile)
+    ]
+    if by_recorder and topics.RECORDER not in readers:
+        return False
+    if by_loop and all(name.startswith(_ONLOOKERS) for name in readers):
+        return False
+    return bool(publisher.get_subscription_count() >= len(readers))
+
+
+def mismatch(node: Node, publisher: Any) -> str | None:
+    """Name a subscriber that this publisher can never reach."""
+    for reader in node.get_subscriptions_info_by_topic(publisher.topic_name):
+        if policy := _incompatible(reader, publisher.qos_profile):
+            return (
+                f"QoS mismatch on {publisher.topic_name}: {reader.node_name} asks for {policy}, "
+                "which is not offered, so it gets nothing. Subscribe with default QoS."
+            )
+    return None

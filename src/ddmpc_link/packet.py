@@ -1,0 +1,74 @@
+"""The one kind of message that travels round the loop."""
+
+from typing import NamedTuple
+
+from ddmpc_link.arrays import Array
+
+__all__ = ["LARGEST_VALUE", "BadPacketError", "Channels", "Packet"]
+
+LARGEST_VALUE = 1e100
+"""Beyond this a value counts as non-finite: its square must not overflow."""
+
+
+class BadPacketError(Exception):
+    """A packet that must be treated as lost. `reason` is the counter it adds to."""
+
+    def __init__(self, reason: str, message: str) -> None:
+        super().__init__(message)
+        self.reason = reason
+
+
+class Channels(NamedTuple):
+    """The names of a loop's signals."""
+
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+
+    @property
+    def window(self) -> tuple[str, ...]:
+        """The columns of a window: outputs, then inputs."""
+        return self.outputs + self.inputs
+
+
+class Packet(NamedTuple):
+    """Values of named channels over consecutive steps.
+
+    Attributes:
+        run: The start of the run in nanoseconds, which tells runs apart.
+        step: The step of the first row.
+        names: One name a column.
+        values: (steps, channels), oldest first. A lockstep marker has no columns.
+    """
+
+    run: int
+    step: int
+    names: tuple[str, ...]
+    values: Array
+
+    @property
+    def end(self) -> int:
+        """The step after the last row: the one that a window is for."""
+        return self.step + len(self.values)
+
+    @property
+    def is_marker(self) -> bool:
+        """Whether this stands for a packet that was lost."""
+        return not self.values.size
+
+    def marker(self) -> "Packet":
+        """Return the same steps without values."""
+        return Packet(self.run, self.step, (), self.values[:, :0])
+
+    def select(self, names: tuple[str, ...]) -> Array:
+        """Return the finite values of exactly these channels, in this order."""
+        values = self.values
+        if self.names != names:
+            if sorted(self.names) != sorted(names):
+                raise BadPacketError(
+                    "channels", f"its channels are {list(self.names)}, not {list(names)}"
+                )
+            values = values[:, [self.names.index(name) for name in names]]
+        # On a few dozen numbers this is quicker than NumPy, and cannot warn of overflow.
+        if not sum(map(abs, values.ravel().tolist())) < LARGEST_VALUE:
+            raise BadPacketError("non_finite", "it holds a value that is not finite")
+        return values
