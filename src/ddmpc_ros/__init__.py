@@ -1,0 +1,27 @@
+"""Data-driven predictive control that rides through denial-of-service attacks."""
+
+from ddmpc_link import __version__
+from ddmpc_link.errors import InputError
+from ddmpc_link.status import Mode
+from ddmpc_ros.controller import ResilientController
+from ddmpc_ros.forecast import Forecast
+from ddmpc_ros.mpc import DataDrivenMPC
+from ddmpc_ros.plan import Plan, Target, Violation
+from ddmpc_ros.records import Record
+from ddmpc_ros.settings import MPCSettings
+from ddmpc_ros.solvers import SolverError
+
+__all__ = [
+    "DataDrivenMPC",
+    "Forecast",
+    "InputError",
+    "MPCSettings",
+    "Mode",
+    "Plan",
+    "Record",
+    "ResilientController",
+    "SolverError",
+    "Target",
+    "Violation",
+    "__version__",
+]

@@ -1,0 +1,157 @@
+"""The filter's linear algebra: one matrix for each pattern of outages.
+
+A Kalman filter's gains depend on when packets came, not on what they held. So each is worked
+out once, in square-root form, and kept for the next time that the pattern occurs.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.linalg import block_diag, solve_triangular
+
+from ddmpc_link.arrays import Array
+from ddmpc_ros.hankel import triangle
+from ddmpc_ros.predictor import Predictor
+
+__all__ = ["FilterGains", "Uncertainty"]
+
+_UNKNOWN = 1e7  # the standard deviation of a state nobody has measured, in units of the noise
+_DRIFT = 0.03  # how far the disturbance may move in a step, in units of the noise
+_TRUST = 1e-3  # the pull of the filtered window towards the measured one
+_SAME = 1e-3  # covariances this close share their gains
+_MOST_KEPT = 1000
+
+
+@dataclass
+class Uncertainty:
+    """A root of the state's covariance, and what followed from it after each gap seen so far."""
+
+    root: Array
+    after: dict[int, tuple[Array, "Uncertainty"]] = field(default_factory=dict)
+
+
+class FilterGains:
+    """The predictor as a state-space model with a constant, and the updates that it implies.
+
+    The state is the predictor's, then the constant term of each output (which is uncertain
+    with `offset_free`). An update maps (state before the new samples, window row by row) to
+    (state after them, flat window for the solve, innovations in standard deviations).
+    """
+
+    def __init__(
+        self, predictor: Predictor, network_noise: Array, lag: int, *, offset_free: bool
+    ) -> None:
+        p, plant = predictor.outputs, predictor.realisation()
+        self.order, self.lag, self.inputs, self.outputs = len(plant.a), lag, predictor.inputs, p
+        self.offset_free = offset_free
+        self.a = block_diag(plant.a, np.eye(p))
+        self.a[:p, self.order :] = np.eye(p)
+        self.b, self._d = np.pad(plant.b, ((0, p), (0, 0))), plant.d
+        self._c = np.pad(plant.c, ((0, 0), (0, p)))
+        self.initial = np.concatenate([np.zeros(self.order), predictor.constant])
+
+        # Noise-free records would give a filter that stops listening, so some noise is assumed.
+        noise = triangle(np.vstack([predictor.noise_root.T, np.diag(1e-2 * network_noise)])).T
+        size = np.hypot(np.linalg.norm(noise, axis=1), network_noise)
+        self._unit = np.tile(size, predictor.lag + 1)[:, None]
+        pushed = np.linalg.norm(
+            plant.b.reshape(-1, p, self.inputs).sum(0) * predictor.input_scale, axis=1
+        )
+        drift = np.diag(_DRIFT * size * offset_free)
+        self._state_noise = np.pad(block_diag(plant.k @ noise, drift), ((0, 0), (0, p)))
+        self._output_noise = np.hstack([noise, np.zeros((p, p)), np.diag(network_noise)])
+        doubt = np.concatenate(
+            [_UNKNOWN * self._unit[: self.order, 0], np.hypot(pushed, size) * offset_free]
+        )
+        self._unknown = np.diag(doubt)
+        self._explain = self._explanation(size)
+        self._known: dict[int, list[Uncertainty]] = {}
+        self._count = 0
+        self.first = self._update(self._unknown, lag, 0)
+        # One window cannot tell a disturbance from a state, so it leaves the disturbance alone.
+        self.first[0][self.order : len(self.a)] = np.eye(len(self.a), self.first[0].shape[1])[
+            self.order :
+        ]
+
+    def _run(self, count: int) -> tuple[Array, Array, Array, Array]:
+        """Follow the model over the last `count` samples of a window.
+
+        Returns the end state and the innovations as maps of (state, window), and as maps of
+        (state error, noises).
+        """
+        n, p, width = len(self.a), self.outputs, self.outputs + self.inputs
+        sources = self._state_noise.shape[1]
+        known, random = np.eye(n + self.lag * width), np.eye(n + count * sources)
+        state, error, innovations, output_errors = known[:n], random[:n], [], []
+        for index in range(count):
+            row = known[n + (self.lag - count + index) * width :][:width]
+            noise = random[n + index * sources :][:sources]
+            innovations.append(row[:p] - self._c @ state - self._d @ row[p:])
+            output_errors.append(self._c @ error + self._output_noise @ noise)
+            state = self.a @ state + self.b @ row[p:]
+            error = self.a @ error + self._state_noise @ noise
+        return state, np.vstack(innovations), error, np.vstack(output_errors)
+
+    def _explanation(self, size: Array) -> Array:
+        """Map (estimate, window) to the noise-free window that ends in that estimate."""
+        n, order, lag = len(self.a), self.order, self.lag
+        state, innovations, _, _ = self._run(lag)
+        known = np.eye(state.shape[1])
+        powers = [np.linalg.matrix_power(self.a, step) for step in range(order // self.outputs + 1)]
+        future = np.vstack([self._c @ power / size[:, None] for power in powers])
+        misfit = np.vstack(
+            [future @ state, np.sqrt(_TRUST) * innovations / np.tile(size, lag)[:, None]]
+        )
+        given = misfit.copy()
+        given[:, :order] = 0
+        given[: len(future), :n] -= future
+        unit = self._unit[:order]
+        start = known.copy()
+        start[:order] = -unit * np.linalg.lstsq(misfit[:, :order] * unit.T, given, rcond=None)[0]
+        window = known[n:].reshape(lag, self.outputs + self.inputs, -1)
+        y, u = (part.reshape(-1, len(known)) for part in np.split(window, [self.outputs], axis=1))
+        return np.vstack([u, y - innovations @ start])
+
+    def _update(self, root: Array, count: int, gap: int) -> tuple[Array, Uncertainty]:
+        n = len(self.a)
+        state, innovations, error, output_errors = self._run(count)
+        joint = np.vstack([output_errors, error])
+        factor = triangle(np.hstack([joint[:, :n] @ root, joint[:, n:]]).T).T
+        k = len(innovations)
+        white = solve_triangular(factor[:k, :k], innovations, lower=True)
+        estimate = state + factor[k:, :k] @ white
+        window = self._explain @ np.vstack([estimate, np.eye(state.shape[1])[n:]])
+        return np.vstack([estimate, window, white]), self._shared(factor[k:, k:], gap)
+
+    def _shared(self, root: Array, gap: int) -> Uncertainty:
+        """Return an uncertainty met before that is the same for all purposes, or a new one."""
+        size = np.linalg.norm(root, axis=1)
+        tolerance = _SAME * np.outer(size, size)
+        covariance = root @ root.T
+        known = self._known.setdefault(gap, [])
+        for other in known[-4:]:
+            if (np.abs(other.root @ other.root.T - covariance) <= tolerance).all():
+                return other
+        known.append(Uncertainty(root))
+        return known[-1]
+
+    def forget(self) -> None:
+        """Drop the updates worked out so far, which keeps memory flat under any attack."""
+        for other in (other for group in self._known.values() for other in group):
+            other.after.clear()
+        self._known, self._count = {0: [self.first[1]]}, 0
+
+    def after(self, before: Uncertainty, gap: int) -> tuple[Array, Uncertainty] | None:
+        """Return the update for a packet `gap` steps after the last; None if nothing is left."""
+        if gap in before.after:
+            return before.after[gap]
+        root = before.root
+        for _ in range(gap - self.lag):
+            root = triangle(np.hstack([self.a @ root, self._state_noise]).T).T
+            if np.abs(root / self._unit)[: self.order].max() > 100 * _UNKNOWN:
+                return None
+        self._count += 1
+        if self._count > _MOST_KEPT:
+            self.forget()
+        before.after[gap] = self._update(root, min(gap, self.lag), gap)
+        return before.after[gap]

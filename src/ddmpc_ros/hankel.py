@@ -1,0 +1,63 @@
+"""Hankel matrices, kept as triangular factors whose size does not depend on the data's."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.linalg import qr
+
+from ddmpc_link.arrays import Array
+
+__all__ = ["column_blocks", "compress", "triangle", "windows"]
+
+_BLOCK = 4096
+
+
+def windows(signal: Array, depth: int) -> Array:
+    """View (samples, channels) as a transposed Hankel matrix: a row for every `depth` samples."""
+    width = signal.shape[1]
+    if len(signal) < depth:
+        return np.empty((0, depth * width))
+    return sliding_window_view(signal.ravel(), depth * width)[::width]
+
+
+def column_blocks(records: Iterable[tuple[Array, ...]], depth: int) -> Iterator[Array]:
+    """Yield the Hankel columns of all records as rows, some thousands at a time.
+
+    A row holds `depth` samples of each signal of a record in turn. None spans two records.
+    """
+    pending: list[Array] = []
+    count = 0
+    for record in records:
+        views = [windows(signal, depth) for signal in record]
+        for start in range(0, len(views[0]), _BLOCK):
+            pending.append(np.hstack([view[start : start + _BLOCK] for view in views]))
+            count += len(pending[-1])
+            if count >= _BLOCK:
+                yield np.vstack(pending)
+                pending, count = [], 0
+    if pending:
+        yield np.vstack(pending)
+
+
+def triangle(rows: Array) -> Array:
+    """Return the square upper triangle R with R'R = rows'rows, without forming that product.
+
+    Large rows go first: Householder QR then keeps what the small rows hold, even where an
+    unstable experiment makes rows differ by ten orders of magnitude.
+    """
+    width = rows.shape[1]
+    order = np.argsort(-np.abs(rows).max(axis=1), kind="stable")
+    upper = qr(rows[order], mode="raw", check_finite=False, overwrite_a=True)[1]
+    return np.vstack([upper, np.zeros((width - len(upper), width))])
+
+
+def compress(blocks: Iterable[Array], *, centred: bool = False) -> Array:
+    """Return the `triangle` of all blocks stacked, with each column's mean removed if asked."""
+    factor = None
+    for block in blocks:
+        rows = np.column_stack([np.ones(len(block)), block]) if centred else block
+        factor = triangle(rows if factor is None else np.vstack([factor, rows]))
+    if factor is None:
+        raise ValueError("no record is as long as one Hankel column")
+    return factor[1:, 1:] if centred else factor

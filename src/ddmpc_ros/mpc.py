@@ -1,0 +1,255 @@
+"""The data-driven MPC: built once from records, then solved for each window."""
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from math import isfinite
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ddmpc_link.arrays import Array, per_channel
+from ddmpc_link.errors import InputError
+from ddmpc_ros import records as data
+from ddmpc_ros.filter_gains import FilterGains
+from ddmpc_ros.forecast import Forecast, forecast_outage
+from ddmpc_ros.hankel import column_blocks, compress
+from ddmpc_ros.identification import fit_predictor, has_offset
+from ddmpc_ros.limits import LimitedProblem, Limits
+from ddmpc_ros.plan import Plan, Target, Violation
+from ddmpc_ros.predictor import Predictor
+from ddmpc_ros.problem import Objective, Penalties, Problem
+from ddmpc_ros.settings import MPCSettings, weight_matrix
+from ddmpc_ros.target import SteadyStates
+from ddmpc_ros.tuning import choose_penalties
+
+__all__ = ["DataDrivenMPC"]
+
+_NOISE_FREE = 1e-10  # how closely the limit of zero noise is approached
+
+
+class DataDrivenMPC:
+    """Plans inputs from recorded data alone.
+
+    Args:
+        records: (u, y) pairs; u is (samples, inputs) and y is (samples, outputs).
+        settings: The horizon, weights, limits and so on.
+
+    Attributes:
+        lambda_g: The penalty in use, given or chosen; None when `noise_bound` is 0.
+        lambda_h: Likewise, one value per output.
+        warnings: What a user should know about this data and these settings.
+
+    Raises:
+        InputError: The data or the settings cannot give a controller.
+    """
+
+    def __init__(self, records: Iterable[Any], settings: MPCSettings) -> None:
+        if not isinstance(settings, MPCSettings):
+            raise InputError("settings must be an MPCSettings, such as MPCSettings(**mapping).")
+        self.settings = settings
+        self.warnings: list[str] = []
+        self.records = self._usable(data.as_records(records))
+        m, p = self.records[0].u.shape[1], self.records[0].y.shape[1]
+        self.objective = Objective(
+            horizon=settings.horizon,
+            lag=settings.lag,
+            input_weight=weight_matrix(settings.input_weight, m, "input_weight"),
+            output_weight=weight_matrix(settings.output_weight, p, "output_weight"),
+            terminal=settings.terminal == "equality",
+        )
+        self.limits = Limits(settings, m, p)
+        self._noise = per_channel(settings.noise_bound, p, "noise_bound")
+        if not settings.tracks and not self.limits.admits(np.zeros(m)):
+            raise InputError(
+                "the input limits exclude zero, which is sent when a plan runs out. "
+                "Widen them, or give a setpoint."
+            )
+        data.require_excitation(self.records, settings.excitation_order, centred=False)
+        self.affine = self._needs_offsets()
+        if self.affine:
+            data.require_excitation(self.records, settings.excitation_order, centred=True)
+
+        factor, penalties = self._factorise()
+        bound = float(self._noise.max())
+        self.lambda_g = penalties.combination / bound if bound else None
+        self.lambda_h = tuple((penalties.slack * bound).tolist()) if bound else None
+        self.problem = Problem(factor, self.objective, penalties)
+        self._limited = LimitedProblem(self.problem, self.limits) if self.limits.any else None
+        self._gain = np.ascontiguousarray((self._limited or self.problem).gain)
+        self._shapes = ((settings.lag, m), (settings.lag, p))
+        self._plan_shape = (settings.horizon, m)
+        self.default_target = self.target(settings.setpoint)
+        self._warn_of_setpoints()
+
+    def solve(self, u_past: ArrayLike, y_past: ArrayLike, target: Target | None = None) -> Plan:
+        """Return the best plan after this window. The result depends on nothing else.
+
+        Args:
+            u_past: The last inputs, (lag, inputs), oldest first.
+            y_past: The outputs measured at the same steps, (lag, outputs).
+            target: From `target()`; by default that of the settings' setpoint.
+
+        Raises:
+            InputError: The window has the wrong shape or is not finite.
+            SolverError: A limit is active and no plan could be shown to be optimal.
+        """
+        try:
+            u, y = np.asarray(u_past, dtype=float), np.asarray(y_past, dtype=float)
+        except (TypeError, ValueError):
+            raise InputError("u_past and y_past must be arrays of numbers.") from None
+        if (u.shape, y.shape) != self._shapes:
+            self._check_columns(u, y)
+        past = np.concatenate((u.ravel(), y.ravel()))
+        if not isfinite(sum(past.tolist())):
+            raise InputError("the window is not finite (NaN or infinity). Treat it as lost.")
+        return self.solve_flat(past, target or self.default_target)
+
+    def solve_flat(self, past: Array, target: Target) -> Plan:
+        """Solve for a window that is already checked and flat: all inputs, then all outputs."""
+        values = self._gain.dot(past)
+        if target.offset is not None:
+            values += target.offset
+        if self._limited is None:
+            return Plan(values.reshape(self._plan_shape), past, target, self.problem, 0.0)
+        inputs, soft_cost = self._limited.solve(values, past, target.u)
+        return Plan(inputs, past, target, self.problem, soft_cost)
+
+    def target(self, setpoint: ArrayLike | None, disturbance: Array | None = None) -> Target:
+        """Return the reachable steady state nearest to a setpoint (a number or one per output)."""
+        wanted = per_channel(setpoint, self.objective.outputs, "setpoint")
+        if not (np.abs(wanted) <= 1e50).all():
+            raise InputError(f"the setpoint {wanted.tolist()} must be finite.")
+        u, y, reached = np.zeros(self.objective.inputs), wanted, True
+        shifted = self.affine or wanted.any() or disturbance is not None
+        if shifted or not self.limits.admits(u):
+            u, y, reached = self._steady.nearest(
+                wanted, 0.0 if disturbance is None else disturbance
+            )
+        past = np.concatenate([u] * self.settings.lag + [y] * self.settings.lag)
+        offset = None
+        if past.any():
+            rest = (
+                self._limited.at_rest(u, y) if self._limited else np.tile(u, self.settings.horizon)
+            )
+            offset = rest - self._gain @ past
+        return Target(wanted, u, y, reached, past, offset)
+
+    def violations(self, plan: Plan) -> list[Violation]:
+        """Return the soft output limits that a plan passes by more than the noise bound."""
+        if not self.limits.has_outputs:
+            return []
+        return plan.violations(self.limits, self._noise + 1e-3 * self.predictor.output_scale)
+
+    def forecast(self) -> Forecast:
+        """Estimate the longest repeated outage that this controller survives."""
+        return self._forecast
+
+    def describe_weights(self) -> str:
+        """Say which penalties are in use."""
+        if self.lambda_g is None or self.lambda_h is None:
+            return "noise_bound 0: no lambda_g or lambda_h"
+        slack = ", ".join(dict.fromkeys(f"{value:.3g}" for value in self.lambda_h))
+        origin = "chosen from the data" if self.settings.automatic else "as given"
+        return f"lambda_g = {self.lambda_g:.3g}, lambda_h = {slack} ({origin})"
+
+    def filter_gains(self) -> FilterGains:
+        """Return new gains for a `WindowFilter`."""
+        noise = self.predictor.network_noise(self.settings.noise_bound)
+        offset_free = self.settings.offset_free
+        return FilterGains(self.predictor, noise, self.settings.lag, offset_free=offset_free)
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        """The one-step predictor fitted to the records."""
+        return fit_predictor(self.records, self.settings.lag, affine=self.affine)
+
+    @cached_property
+    def _steady(self) -> SteadyStates:
+        return SteadyStates(self.predictor, self.objective.output_weight, self.limits)
+
+    @cached_property
+    def _forecast(self) -> Forecast:
+        gains = self.filter_gains() if self.settings.filter else None
+        return forecast_outage(self.problem, self.predictor, gains, self.settings.solve_interval)
+
+    def _usable(self, records: list[data.Record]) -> list[data.Record]:
+        depth = self.settings.horizon + self.settings.lag
+        data.check_size(records, depth)
+        kept = data.within_precision(records, depth)
+        dropped = sum(len(u) for u, _ in records) - sum(len(u) for u, _ in kept)
+        if dropped:
+            self.warnings.append(
+                f"{dropped} samples are left out: the outputs had grown beyond what double "
+                "precision can hold beside the inputs. Record several short experiments."
+            )
+        return kept
+
+    def _needs_offsets(self) -> bool:
+        settings = self.settings
+        if isinstance(settings.affine, bool):
+            return settings.affine
+        return settings.tracks or (settings.automatic and has_offset(self.records, settings.lag))
+
+    def _factorise(self) -> tuple[Array, Penalties]:
+        settings, bound = self.settings, float(self._noise.max())
+        depth = settings.horizon + settings.lag
+        blocks, columns = column_blocks(self.records, depth), data.column_count(self.records, depth)
+        if not bound:
+            exact = (self.predictor.noise_size < 1e-5 * self.predictor.output_scale).all()
+            if exact or not settings.automatic:
+                if not exact:
+                    self.warnings.append(
+                        "noise_bound is 0, but the records are noisy, so plans will fit the noise. "
+                        "Give the bound, or leave lambda_g and lambda_h at auto."
+                    )
+                return self._noise_free(blocks, columns)
+        factor = compress(blocks, centred=self.affine)
+        combination = slack = None
+        if bound and not isinstance(settings.lambda_g, str):
+            combination = settings.lambda_g * bound
+        if bound and not isinstance(settings.lambda_h, str):
+            slack = settings.lambda_h * bound / self._noise**2
+        if combination is not None and slack is not None:
+            return factor, Penalties(combination, slack)
+        noise = self.predictor.network_noise(settings.noise_bound)
+        return factor, choose_penalties(
+            factor,
+            columns,
+            self.objective,
+            self.predictor,
+            noise,
+            combination=combination,
+            slack=slack,
+        )
+
+    def _noise_free(self, blocks: Iterator[Array], columns: int) -> tuple[Array, Penalties]:
+        """Only the span of the data counts in this limit, so its columns may be evened out."""
+        depth, fit = self.settings.horizon + self.settings.lag, self.predictor
+        scale = np.concatenate([np.tile(fit.input_scale, depth), np.tile(fit.output_scale, depth)])
+        if not self.affine:
+            blocks = (b / np.maximum(1, np.abs(b / scale).max(axis=1))[:, None] for b in blocks)
+        weight = np.diag(self.objective.output_weight)
+        combination = _NOISE_FREE**1.5 * columns * float(weight @ fit.output_scale**2)
+        return compress(blocks, centred=self.affine), Penalties(combination, weight / _NOISE_FREE)
+
+    def _warn_of_setpoints(self) -> None:
+        settings = self.settings
+        later = [self.target(change.value) for change in settings.setpoint_schedule or ()]
+        for target in [self.default_target, *later]:
+            if not target.reached:
+                self.warnings.append(target.shortfall())
+        if self.affine and settings.setpoint is None and not settings.setpoint_schedule:
+            centre = np.round(self.predictor.output_centre, 6).tolist()
+            self.warnings.append(
+                f"the records lie around outputs {centre}, but with no setpoint the controller "
+                "steers to zero. Set controller.setpoint."
+            )
+
+    def _check_columns(self, u: Array, y: Array) -> None:
+        for name, given, shape in zip(("u_past", "y_past"), (u, y), self._shapes, strict=True):
+            if given.shape != shape and (*given.shape, 1) != shape:
+                raise InputError(
+                    f"{name} has shape {given.shape}, but must have shape {shape}: "
+                    "one row for each of the last `lag` steps, oldest first."
+                )

@@ -1,0 +1,178 @@
+"""The node `ddmpc_controller`: a lifecycle node that activates itself."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
+from std_msgs.msg import Float64MultiArray
+
+from ddmpc_link import checks, topics
+from ddmpc_link.errors import InputError
+from ddmpc_link.node.base import Role
+from ddmpc_link.node.ports import Outlet, any_publisher, subscribe
+from ddmpc_link.packet import BadPacketError, Packet
+from ddmpc_link.status import REASONS, Mode
+from ddmpc_ros.controller import ResilientController
+from ddmpc_ros.mpc import DataDrivenMPC
+from ddmpc_ros.session import Decision, Session
+from ddmpc_ros.settings import MPCSettings
+from ddmpc_ros.setup import ControllerSetup
+
+__all__ = ["ControllerRole"]
+
+
+class _Lifecycle(LifecycleNode):  # type: ignore[misc]
+    """Tells its role when it becomes active, and when it stops being so."""
+
+    on_change: Callable[[bool], None]
+
+    def _become(self, *, active: bool) -> Any:
+        self.on_change(active)
+        return TransitionCallbackReturn.SUCCESS
+
+    def on_activate(self, _state: Any) -> Any:
+        return self._become(active=True)
+
+    def on_deactivate(self, _state: Any) -> Any:
+        return self._become(active=False)
+
+    on_shutdown = on_error = on_deactivate
+
+
+class ControllerRole(Role):
+    """Answers windows with commands while it is active, and is silent otherwise.
+
+    The controller is built at start-up, so that bad input ends the process with its reason.
+    """
+
+    def __init__(self, load: Callable[[str, str], ControllerSetup]) -> None:
+        node = _Lifecycle(topics.CONTROLLER)
+        super().__init__(node)
+        node.on_change = self._set_active
+        autostart = self.parameters.fixed(
+            "autostart", True, checks.flag, "Configure and activate without being asked."
+        )
+        setup: ControllerSetup = self.read_scenario(load)
+        self._mpc = mpc = DataDrivenMPC(setup.records, setup.settings)
+        self._channels, period = setup.link.channels, setup.link.period
+        self._session = Session(ResilientController(mpc), setup.link, lockstep=self.lockstep)
+        self._active = False
+        self._failures = 0
+        self._slowest = 0.0
+        self._declare_live(setup.settings)
+
+        self.describe(topics.CONTROLLER_SETUP, setup.link, setup.description(mpc))
+        self._commands = Outlet(node, topics.COMMAND, period)
+        self._status = Outlet(node, topics.CONTROLLER_STATUS, period)
+        self._plans = Outlet(node, topics.PLAN, period)
+        self.feeds.append(self._commands.publisher)
+        self.shows += [self._status.publisher, self._plans.publisher]
+        node.create_subscription(
+            Float64MultiArray, topics.SETPOINT, self._on_setpoint, any_publisher()
+        )
+        self.needs.append(subscribe(node, topics.RECEIVED, period, self._on_packet, self._on_bad))
+
+        for warning in mpc.warnings:
+            node.get_logger().warning(warning)
+        node.get_logger().info(f"{mpc.describe_weights()}; {mpc.forecast()}")
+        if autostart:
+            node.trigger_configure()
+            node.trigger_activate()
+
+    def _declare_live(self, settings: MPCSettings) -> None:
+        def reachable(value: Any) -> Any:
+            return self._mpc.target(checks.numbers()(value)).setpoint
+
+        def set_deadline(value: float) -> None:
+            self._session.cadence.deadline = value
+
+        self.parameters.live(
+            "setpoint",
+            self._mpc.default_target.setpoint.tolist(),
+            reachable,
+            "The outputs to hold: a number, or one per output. It replaces any schedule.",
+            self._set_setpoint,
+        )
+        self.parameters.live(
+            "deadline",
+            settings.deadline,
+            checks.number(*settings.DEADLINE_RANGE),
+            "The part of a period by which a packet may be late, from 0.05 to 0.95.",
+            set_deadline,
+        )
+
+    def _set_active(self, active: bool) -> None:
+        self._active = active
+        self._session.forget()
+
+    def _set_setpoint(self, setpoint: Any) -> None:
+        target = self._session.controller.set_setpoint(setpoint)
+        if not target.reached:
+            self.health.warn("unreachable", target.shortfall())
+
+    def _on_setpoint(self, message: Float64MultiArray) -> None:
+        try:
+            self._set_setpoint(list(message.data))
+        except InputError as error:
+            self.health.warn("setpoint", f"ignored a setpoint: {error}")
+
+    def _on_packet(self, packet: Packet) -> None:
+        if self._active:
+            self._session.receive(packet, self.now())
+
+    def _on_bad(self, error: BadPacketError) -> None:
+        self._session.count(error)
+        self.health.warn(error.reason, f"rejected a packet: {error}")
+        last = self._session.last
+        if self.lockstep and error.reason == "duplicate" and last:  # the answer did not arrive
+            self._commands.send(last.command)
+
+    def waiting_for(self) -> list[str]:
+        """Also wait to be active."""
+        return super().waiting_for() + ["activation"] * (not self._active)
+
+    def work(self) -> float:
+        """Send the command that is due, and only then what is there to be looked at."""
+        session = self._session
+        if decision := session.poll(self.now()):
+            self._commands.send(decision.command)
+            if self._status.listeners():
+                self._status.send(session.status(decision))
+            if self._plans.listeners() and (plan := session.plan(decision)):
+                self._plans.send(plan)
+            self._note(decision)
+        return session.cadence.due()
+
+    def _note(self, decision: Decision) -> None:
+        controller, health = self._session.controller, self.health
+        self._slowest = max(self._slowest, decision.seconds)
+        if decision.mode is Mode.ZERO:
+            health.error("zero", "no plan left: sending the steady input", log=False)
+        elif decision.window is None:
+            health.warn("replay", "packets lost: replaying the plan", log=False)
+        if controller.failures > self._failures:
+            self._failures = controller.failures
+            health.error("solver", "the solver failed; the packet counts as lost")
+        if decision.mode is Mode.SOLVE and controller.policy.plan:
+            for output, limit, amount in self._mpc.violations(controller.policy.plan):
+                name = self._channels.outputs[output]
+                health.warn(f"limit {name}", f"the plan passes {limit} of {name} by {amount:.3g}")
+
+    def diagnose(self) -> dict[str, Any]:
+        """Return the mode, the counts, and the slowest step since the last call."""
+        session, policy = self._session, self._session.controller.policy
+        last, slowest, self._slowest = session.last, self._slowest, 0.0
+        if not session.controller.target.reached:
+            self.health.warn("target", session.controller.target.shortfall(), log=False)
+        return {
+            "mode": last.mode.name.lower() if last else "waiting" if self._active else "inactive",
+            "step": last.command.step if last else -1,
+            "plan_age": last.command.step - policy.planned_at if last and policy.plan else math.nan,
+            "losses": session.losses,
+            "solver_failures": self._failures,
+            "solve_time_ms": f"{slowest * 1e3:.3f}",
+            "forecast_outage_steps": self._mpc.forecast().outage_steps,
+            "rejected": session.rejected.total(),
+            **{f"rejected_{reason}": session.rejected[reason] for reason in REASONS},
+        }

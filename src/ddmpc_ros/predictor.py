@@ -1,0 +1,129 @@
+"""A one-step predictor with correlated residuals (ARMAX), and its uncertainty.
+
+    y[t] = sum A[i] y[t-i] + sum B[i] u[t-i] + constant + e[t] + sum C[i] e[t-i]
+
+Plans never come from it. It serves the filter, the choice of weights, the forecast and the
+steady input. `identification.py` fits it.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ddmpc_link.arrays import Array
+
+__all__ = ["Predictor", "Realisation"]
+
+
+class Realisation(NamedTuple):
+    """x+ = a x + b u + k e and y = c x + d u + e. Leading axes, if any, run over draws."""
+
+    a: Array
+    b: Array
+    c: Array
+    d: Array
+    k: Array
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """The fitted predictor.
+
+    Attributes:
+        lag: The number of past samples it uses.
+        coefficients: (outputs, regressors): A[1..lag], B[0..lag], C[1..lag], the constant.
+        noise_root: (outputs, outputs): a root of the covariance of e.
+        spread: (coefficients, n): times a standard normal vector, an error of the fit.
+        input_scale, output_scale: Typical changes of each channel in the records.
+        input_centre, output_centre: The operating point of the records; zero if not affine.
+    """
+
+    lag: int
+    coefficients: Array
+    noise_root: Array
+    spread: Array
+    input_scale: Array
+    output_scale: Array
+    input_centre: Array
+    output_centre: Array
+
+    @property
+    def inputs(self) -> int:
+        """The number of inputs."""
+        return len(self.input_scale)
+
+    @property
+    def outputs(self) -> int:
+        """The number of outputs."""
+        return len(self.output_scale)
+
+    @property
+    def noise_size(self) -> Array:
+        """The standard deviation of the one-step error of each output."""
+        return np.asarray(np.linalg.norm(self.noise_root, axis=1))
+
+    @property
+    def constant(self) -> Array:
+        """The constant term, (outputs,)."""
+        return np.asarray(
+            self.coefficients[:, -1]
+            + self.balance() @ np.concatenate([self.input_centre, self.output_centre])
+        )
+
+    def _blocks(self, coefficients: Array) -> tuple[Array, Array, Array]:
+        """Return A, B and C, each as (..., delay, outputs, channels)."""
+        p, m, lag = self.outputs, self.inputs, self.lag
+        ends = np.cumsum([lag * p, (lag + 1) * m, lag * p])
+        parts = np.split(coefficients, ends, axis=-1)
+        a, b, c = (
+            part.reshape(*part.shape[:-1], -1, width).swapaxes(-3, -2)
+            for part, width in zip(parts, (p, m, p), strict=False)
+        )
+        return a, b, c
+
+    def balance(self) -> Array:
+        """Return the matrix M, (outputs, inputs + outputs), with M (u, y) = constant at rest."""
+        a, b, _ = self._blocks(self.coefficients)
+        return np.hstack([-b.sum(axis=0), np.eye(self.outputs) - a.sum(axis=0)])
+
+    def rest_point(self) -> tuple[Array, Array]:
+        """Return the steady input and output nearest to the operating point of the records."""
+        scale = np.concatenate([self.input_scale, self.output_scale])
+        weighted = self.balance() * scale / self.output_scale[:, None]
+        move = np.linalg.lstsq(weighted, self.coefficients[:, -1] / self.output_scale, rcond=None)[
+            0
+        ]
+        u, y = np.split(move * scale, [self.inputs])
+        return self.input_centre + u, self.output_centre + y
+
+    def realisation(self, coefficients: Array | None = None) -> Realisation:
+        """Return the observer form. The constant adds to the first `outputs` states."""
+        a, b, c = self._blocks(self.coefficients if coefficients is None else coefficients)
+        p, size = self.outputs, self.outputs * self.lag
+        d, b = b[..., 0, :, :], b[..., 1:, :, :]
+        a, b, c = (part.reshape(*part.shape[:-3], size, -1) for part in (a, b, c))
+        read = np.eye(p, size)
+        return Realisation(a @ read + np.eye(size, k=p), b + a @ d, read, d, a + c)
+
+    def draws(self, count: int) -> Realisation:
+        """Return `count` plants that the records cannot tell from the fit; always the same."""
+        normal = np.random.default_rng(0).standard_normal((count // 2, self.spread.shape[1]))
+        errors = (np.vstack([normal, -normal]) @ self.spread.T).reshape(
+            -1, *self.coefficients.shape
+        )
+        return self.realisation(self.coefficients + errors)
+
+    def network_noise(self, bound: float | tuple[float, ...]) -> Array:
+        """Return the standard deviation, per output, of noise uniform within `bound`.
+
+        One bound for outputs in very different units can only describe the noisiest. It is
+        scaled down for outputs that the records show to be over four times quieter.
+        """
+        size = self.noise_size
+        if (size < 1e-6 * self.output_scale).all():
+            size = self.output_scale  # noise-free records say nothing of the noise
+        share = 1.0 if isinstance(bound, tuple) else np.minimum(1, 4 * size / size.max())
+        return np.asarray(
+            np.array(bound) * share * np.ones(self.outputs) / np.sqrt(self.outputs + 2)
+        )

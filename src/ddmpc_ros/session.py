@@ -1,0 +1,159 @@
+"""The controller as the network sees it: packets in, commands out."""
+
+import math
+import time
+from collections import Counter, deque
+from typing import NamedTuple
+
+import numpy as np
+
+from ddmpc_link.arrays import Array
+from ddmpc_link.link import Link
+from ddmpc_link.packet import BadPacketError, Packet
+from ddmpc_link.status import REASONS, Mode, checksum, controller_columns
+from ddmpc_ros.cadence import Cadence
+from ddmpc_ros.controller import ResilientController
+
+__all__ = ["Decision", "Session", "window_of"]
+
+
+class Decision(NamedTuple):
+    """One step's outcome. `window` is None if no packet was accepted; `fresh` if it is a first."""
+
+    command: Packet
+    mode: Mode
+    window: Array | None
+    fresh: bool
+    seconds: float
+
+
+def window_of(packet: Packet, link: Link) -> Array:
+    """Return a packet's values as (lag, outputs + inputs) or (lag, outputs), or raise."""
+    if len(packet.values) != link.lag:
+        raise BadPacketError("size", f"it has {len(packet.values)} points, but lag is {link.lag}")
+    outputs = link.channels.outputs
+    return packet.select(outputs if len(packet.names) == len(outputs) else link.channels.window)
+
+
+class Session:
+    """Follows the plant's runs, and decides every step once.
+
+    Attributes:
+        last: The latest decision.
+        rejected: The packets refused, by reason.
+        losses: The steps decided without a packet.
+    """
+
+    def __init__(self, controller: ResilientController, link: Link, *, lockstep: bool) -> None:
+        self.controller, self._link, self._lockstep = controller, link, lockstep
+        self._columns = controller_columns(link.channels)
+        self.cadence = Cadence(link.period, controller.mpc.settings.deadline, lockstep=lockstep)
+        self.rejected: Counter[str] = Counter()
+        self.losses = 0
+        self._reason = math.nan
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop the run. The next packet starts one, whatever its stamp."""
+        self._run: int | None = None
+        self._ended: deque[int] = deque(maxlen=16)
+        self._ended_streak = 0
+        self._pending: tuple[int, Array | None] | None = None
+        self.last: Decision | None = None
+        self.cadence = Cadence(self._link.period, self.cadence.deadline, lockstep=self._lockstep)
+
+    def count(self, error: BadPacketError) -> None:
+        """Count a rejected packet."""
+        self.rejected[error.reason] += 1
+        self._reason = REASONS.index(error.reason)
+
+    def receive(self, packet: Packet, now: float) -> None:
+        """Take a packet, or raise BadPacketError. Of several in a row, `poll` uses the newest."""
+        step, window = packet.end, None
+        if packet.is_marker:
+            if len(packet.values) != self._link.lag:  # it does not say which step it is for
+                if packet.run != self._run:
+                    raise BadPacketError("size", "it has no values and starts no run")
+                step = self.cadence.next_step
+        else:
+            try:
+                window = window_of(packet, self._link)
+            except BadPacketError:
+                if self._lockstep and packet.run == self._run and step == self.cadence.next_step:
+                    self.cadence.admit(step, now)  # the plant is waiting for this step
+                    self._pending = (step, None)
+                raise
+        if packet.run != self._run:
+            self._switch_to(packet.run)
+        self.cadence.admit(step, now)
+        self._pending, self._ended_streak = (step, window), 0
+
+    def _switch_to(self, run: int) -> None:
+        # A straggler from an ended run must not end this one. But if this one is a single
+        # packet, or the ended run keeps coming, then it is this one that was the stray.
+        if run in self._ended and self.cadence.admitted > 1:
+            self._ended_streak += 1
+            if self._ended_streak < 3:
+                raise BadPacketError("stale", "it belongs to a run that has ended")
+        ended = self._ended
+        if self._run is not None:
+            ended.append(self._run)
+        self.forget()
+        self._run, self._ended = run, ended
+
+    def poll(self, now: float) -> Decision | None:
+        """Decide a step if a packet has come for it, or if its deadline has passed."""
+        if self._pending:
+            (step, window), self._pending = self._pending, None
+        elif (expired := self.cadence.expire(now)) is not None:
+            step, window = expired, None
+        else:
+            return None
+        started = time.perf_counter()
+        fresh = self.last is None or step <= self.last.command.step
+        if fresh:
+            self.controller.reset()
+        mode, inputs = self.controller.step(step, window)
+        command = Packet(self._run or 0, step, self._link.channels.inputs, inputs)
+        self.losses += window is None
+        self.last = Decision(command, mode, window, fresh, time.perf_counter() - started)
+        return self.last
+
+    def plan(self, decision: Decision) -> Packet | None:
+        """Return the new plan's outputs and inputs, if this decision made one."""
+        plan = self.controller.policy.plan
+        if not plan or decision.mode is not Mode.SOLVE:
+            return None
+        values = np.hstack([plan.outputs, plan.inputs])
+        return decision.command._replace(names=self._link.channels.window, values=values)
+
+    def status(self, decision: Decision) -> Packet:
+        """Return the row of `controller_status` for the latest decision."""
+        controller, step = self.controller, decision.command.step
+        plan, target = controller.policy.plan, controller.target
+        age = step - controller.policy.planned_at if plan else math.nan
+        solved = plan if decision.mode is Mode.SOLVE else None
+        predicted = np.full(len(target.y), math.nan)
+        if plan:
+            predicted = plan.outputs[int(age)] if age < len(plan.inputs) else plan.target.y
+        violation = np.zeros(len(target.y))
+        for output, limit, amount in controller.mpc.violations(solved) if solved else ():
+            violation[output] = amount if limit == "y_max" else -amount
+        row = [
+            decision.mode,
+            decision.window is not None,
+            0 if decision.window is None else checksum(decision.window),
+            decision.fresh,
+            age,
+            decision.seconds,
+            solved.cost if solved else math.nan,
+            self.rejected.total(),
+            self._reason,
+            controller.failures,
+            controller.has_live_setpoint,
+            *target.setpoint,
+            *target.y,
+            *predicted,
+            *violation,
+        ]
+        return decision.command._replace(names=self._columns, values=np.array([row], dtype=float))
