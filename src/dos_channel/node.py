@@ -1,0 +1,91 @@
+"""The node `dos_channel`."""
+
+import heapq
+import math
+from collections import Counter
+from collections.abc import Callable
+from itertools import count
+from typing import Any
+
+from rclpy.node import Node
+from std_srvs.srv import SetBool
+
+from ddmpc_link import topics
+from ddmpc_link.node.base import Role
+from ddmpc_link.node.ports import Outlet, subscribe
+from ddmpc_link.packet import BadPacketError, Packet
+from dos_channel.channel import Channel, ChannelSetup
+
+__all__ = ["ChannelRole"]
+
+
+class ChannelRole(Role):
+    """Carries `measured` to `received`, and `command` to `delivered` if that is attacked too."""
+
+    def __init__(self, load: Callable[[str, str], ChannelSetup]) -> None:
+        super().__init__(Node(topics.CHANNEL))
+        setup: ChannelSetup = self.read_scenario(load)
+        node, period = self.node, setup.link.period
+        self._channel = Channel(setup, lockstep=self.lockstep)
+        self._received = Outlet(node, topics.RECEIVED, period)
+        self._truth = Outlet(node, topics.ATTACK, period)
+        self.needs.append(subscribe(node, topics.MEASURED, period, self._on_window, self._on_bad))
+        self.feeds.append(self._received.publisher)
+        self.shows.append(self._truth.publisher)
+        if setup.attack.network.command:
+            self._delivered = Outlet(node, topics.DELIVERED, period)
+            self.needs.append(
+                subscribe(node, topics.COMMAND, period, self._on_command, self._on_bad)
+            )
+            self.feeds.append(self._delivered.publisher)
+        self.describe(topics.CHANNEL_SETUP, setup.link, setup.description())
+        node.create_service(SetBool, "jam", self._on_jam)
+        self._held: list[tuple[float, int, Packet]] = []
+        self._order = count()
+        self._counts: Counter[str] = Counter()
+        self._attacked = False
+
+    def _on_window(self, window: Packet) -> None:
+        try:
+            deliveries = self._channel.carry_window(window)
+        except BadPacketError:
+            if self.lockstep:
+                self._received.send(window.marker())
+            raise
+        for delay, packet in deliveries:
+            if delay:
+                heapq.heappush(self._held, (self.now() + delay, next(self._order), packet))
+            else:
+                self._received.send(packet)
+        if self._truth.listeners():
+            self._truth.send(self._channel.truth(window))
+        self._attacked = self._channel.attacked(window.end)
+        self._counts["losses" if self._attacked else "passed"] += 1
+        if self._attacked:
+            self.health.warn("attack", "jamming", log=False)
+
+    def _on_command(self, command: Packet) -> None:
+        if delivered := self._channel.carry_command(command):
+            self._delivered.send(delivered)
+
+    def _on_bad(self, error: BadPacketError) -> None:
+        self._counts["rejected"] += 1
+        self.health.warn(error.reason, f"dropped a packet: {error}")
+
+    def _on_jam(self, request: Any, response: Any) -> Any:
+        self._channel.manual = request.data
+        response.success = True
+        response.message = "jamming until told to stop" if request.data else "back on the schedule"
+        return response
+
+    def work(self) -> float:
+        """Release the windows whose delay is over."""
+        while self._held and self._held[0][0] <= self.now():
+            self._received.send(heapq.heappop(self._held)[2])
+        return self._held[0][0] if self._held else math.inf
+
+    def diagnose(self) -> dict[str, Any]:
+        """Return the attack's state and the counts."""
+        mode = "manual" if self._channel.manual else "attacked" if self._attacked else "free"
+        counts = {key: self._counts[key] for key in ("passed", "losses", "rejected")}
+        return {"mode": mode, **counts, "held": len(self._held)}

@@ -1,0 +1,56 @@
+"""The `attack` section of a scenario: a pattern's keys, side by side with the network's."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+from ddmpc_link import checks
+from ddmpc_link.errors import InputError
+from ddmpc_link.schema import Section, build, one_of, plain, refuse_unknown, setting
+from dos_channel.patterns import PATTERNS, FromFile, NoAttack, Pattern
+
+__all__ = ["Attack", "Network"]
+
+_pattern = one_of(*PATTERNS)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Network(Section):
+    """What the channel does besides losing windows."""
+
+    network_noise: float = setting(checks.number(0), "Radius of the noise on the outputs.", 0.0)
+    delay: float = setting(checks.number(0, 60), "Seconds by which every window is held.", 0.0)
+    jitter: float = setting(checks.number(0, 60), "Up to this many seconds more, uniformly.", 0.0)
+    duplicate: float = setting(checks.number(0, 1), "Probability that a window comes twice.", 0.0)
+    reorder: float = setting(checks.number(0, 1), "Probability that the next overtakes it.", 0.0)
+    command: Pattern | None = setting(
+        _pattern, "An attack on the commands too: a `kind` with its keys.", None
+    )
+
+
+@dataclass(frozen=True)
+class Attack:
+    """The pattern of lost windows, and the rest of the network."""
+
+    pattern: Pattern = NoAttack()
+    network: Network = Network()
+
+    @classmethod
+    def from_section(cls, section: Any, folder: Path) -> "Attack":
+        """Check the section, and read any schedule file, whose path is relative to `folder`."""
+        if not isinstance(section, Mapping):
+            raise InputError("needs 'key: value' entries, such as {kind: none}.")
+        shared = [item.name for item in fields(Network)]
+        refuse_unknown(
+            section, ["kind", *shared, *{f.name: 0 for p in PATTERNS for f in fields(p)}]
+        )
+        network = build(Network, {key: section[key] for key in shared if key in section})
+        pattern = _pattern({key: value for key, value in section.items() if key not in shared})
+        if isinstance(network.command, FromFile):
+            network = replace(network, command=network.command.read(folder))
+        return cls(pattern.read(folder) if isinstance(pattern, FromFile) else pattern, network)
+
+    def section(self) -> dict[str, Any]:
+        """Return the section that `from_section` takes, with no file in it."""
+        return dict(plain(self.pattern) | plain(self.network))

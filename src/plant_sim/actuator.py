@@ -1,0 +1,82 @@
+"""The last word on what a plant gets: a command, else its buffered plan, else the safe input."""
+
+import numpy as np
+
+from ddmpc_link.arrays import Array, channel_limits, per_channel
+from ddmpc_link.packet import BadPacketError, Packet
+from ddmpc_link.status import Source
+from plant_sim.settings import PlantSettings
+
+__all__ = ["Actuator"]
+
+_MOST_AHEAD = 2  # steps by which a command may be early
+
+
+class Actuator:
+    """Enforces the limits, the buffer's size and the latch.
+
+    Attributes:
+        step: The next step to apply.
+        latched: Why the safe input is being held, or None.
+        late: Commands that came after their step had been applied.
+        clipped: Steps at which a command was beyond the limits.
+    """
+
+    def __init__(self, plant: PlantSettings, run: int) -> None:
+        m, p = plant.sizes
+        self._run, self._channels, self._buffer = run, plant.channels, plant.buffer
+        self._lower, self._upper = channel_limits(plant.u_min, plant.u_max, m, "u")
+        self._output_range = channel_limits(plant.output_min, plant.output_max, p, "output")
+        self._watches_outputs = bool(np.isfinite(self._output_range).any())
+        safe = plant.rest_input if plant.safe_input is None else plant.safe_input
+        self.safe_input = np.clip(per_channel(safe, m, "safe_input"), self._lower, self._upper)
+        self._current: tuple[int, Array] = (-1, np.empty((0, m)))
+        self._coming: dict[int, Array] = {}
+        self.step = 0
+        self.latched: str | None = None
+        self.late = self.clipped = 0
+
+    def offer(self, command: Packet) -> None:
+        """Take a command, or raise BadPacketError. A late one still serves its later steps."""
+        if command.run != self._run:
+            raise BadPacketError("stale", "its stamp is not that of this run")
+        if command.is_marker:
+            return
+        inputs = command.select(self._channels.inputs)[: self._buffer]
+        if command.step > self.step + _MOST_AHEAD:
+            raise BadPacketError("future", f"it is for step {command.step}, at step {self.step}")
+        if command.step >= self.step:
+            self._coming[command.step] = inputs
+        elif command.step > self._current[0]:
+            self.late += 1
+            self._current = (command.step, inputs)
+
+    def apply(self, step: int) -> tuple[Array, Source]:
+        """Return the input for this step. Steps rise, and may skip."""
+        for start in sorted(self._coming):
+            if start <= step:
+                self._current = (start, self._coming.pop(start))
+        self.step = step + 1
+        start, inputs = self._current
+        if self.latched:
+            return self.safe_input, Source.LATCHED
+        if step - start >= len(inputs):
+            return self.safe_input, Source.SAFE
+        wanted = inputs[step - start]
+        u = np.minimum(np.maximum(wanted, self._lower), self._upper)
+        self.clipped += u.tolist() != wanted.tolist()
+        return u, Source.COMMAND if start == step else Source.BUFFER
+
+    def watch(self, y: Array) -> None:
+        """Latch if an output is beyond its bound."""
+        if self._watches_outputs and not self.latched:
+            beyond = (y < self._output_range[0]) | (y > self._output_range[1])
+            if beyond.any():
+                index = int(beyond.argmax())
+                self.latched = f"{self._channels.outputs[index]} = {y[index]:g} is beyond its bound"
+
+    def reset(self) -> None:
+        """Release the latch. What was planned before counts no more."""
+        if self.latched:
+            self.latched = None
+            self._current = (self._current[0], self._current[1][:0])

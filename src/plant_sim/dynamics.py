@@ -1,0 +1,99 @@
+"""How simulated plants move from one step to the next."""
+
+import math
+from typing import Protocol
+
+import numpy as np
+
+from ddmpc_link.arrays import Array, per_channel
+from ddmpc_link.errors import InputError
+from plant_sim.settings import LinearPlant, Pendulum, SimulatedPlant
+
+__all__ = ["Dynamics", "LinearDynamics", "PendulumDynamics", "make_dynamics"]
+
+_GRAVITY = 9.81
+_LONGEST_SUBSTEP = 0.01
+
+
+class Dynamics(Protocol):
+    """A plant without its noise. It rests at state zero."""
+
+    def output(self, x: Array, u: Array) -> Array:
+        """Return the output at this step."""
+        ...
+
+    def advance(self, x: Array, u: Array) -> Array:
+        """Return the state one period later, with the input held."""
+        ...
+
+
+class LinearDynamics:
+    """The discrete-time matrices `a`, `b`, `c`, `d`, about an operating point."""
+
+    def __init__(self, plant: LinearPlant, period: float) -> None:
+        (m, p), n = plant.sizes, plant.states
+        self.a, self.b, self.c = np.array(plant.A), np.array(plant.B), np.array(plant.C)
+        self.d = np.zeros((p, m)) if plant.D is None else np.array(plant.D)
+        if plant.time == "continuous":
+            from scipy.linalg import expm
+
+            with np.errstate(all="ignore"):
+                held = expm(period * np.block([[self.a, self.b], [np.zeros((m, n + m))]]))
+            if not np.isfinite(held).all():
+                raise InputError(
+                    f"the plant overflows within one period of {period} s. Shorten it."
+                )
+            self.a, self.b = held[:n, :n].copy(), held[:n, n:].copy()
+        self.input_offset = per_channel(plant.input_offset, m, "input_offset")
+        self.output_offset = per_channel(plant.output_offset, p, "output_offset")
+
+    def output(self, x: Array, u: Array) -> Array:
+        """Return the output at this step."""
+        return np.asarray(self.c.dot(x) + self.d.dot(u - self.input_offset) + self.output_offset)
+
+    def advance(self, x: Array, u: Array) -> Array:
+        """Return the state one period later."""
+        return np.asarray(self.a.dot(x) + self.b.dot(u - self.input_offset))
+
+
+class PendulumDynamics:
+    """The full nonlinear equations, integrated by fourth-order Runge-Kutta."""
+
+    def __init__(self, plant: Pendulum, period: float) -> None:
+        self._plant = plant
+        self._substeps = math.ceil(period / _LONGEST_SUBSTEP)
+        self._dt = period / self._substeps
+
+    def _rates(self, x: Array, force: float) -> Array:
+        plant = self._plant
+        _, angle, speed, turn = x
+        sin, cos = np.sin(angle), np.cos(angle)
+        swing = plant.pole_mass * sin * (plant.length * turn**2 - _GRAVITY * cos)
+        push = (force - plant.friction * speed + swing) / (
+            plant.cart_mass + plant.pole_mass * sin**2
+        )
+        return np.array([speed, turn, push, (_GRAVITY * sin - push * cos) / plant.length])
+
+    def output(self, x: Array, u: Array) -> Array:  # noqa: ARG002
+        """Return position and angle."""
+        return x[:2].copy()
+
+    def advance(self, x: Array, u: Array) -> Array:
+        """Return the state one period later."""
+        dt, force = self._dt, u[0]
+        for _ in range(self._substeps):
+            first = self._rates(x, force)
+            second = self._rates(x + dt / 2 * first, force)
+            third = self._rates(x + dt / 2 * second, force)
+            fourth = self._rates(x + dt * third, force)
+            x = x + dt / 6 * (first + 2 * second + 2 * third + fourth)
+        return x
+
+
+def make_dynamics(plant: SimulatedPlant, period: float) -> Dynamics:
+    """Return the dynamics that the settings describe."""
+    if isinstance(plant, LinearPlant):
+        return LinearDynamics(plant, period)
+    if isinstance(plant, Pendulum):
+        return PendulumDynamics(plant, period)
+    raise InputError(f"a plant of kind {plant.kind} has no equations of its own. Give data.files.")

@@ -1,0 +1,1 @@
+"""The plant nodes: `plant_sim` and `plant_bridge`."""

@@ -1,0 +1,230 @@
+"""The `plant` section of a scenario."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ddmpc_link import checks
+from ddmpc_link.arrays import channel_limits, per_channel
+from ddmpc_link.checks import Matrix, Numbers
+from ddmpc_link.errors import InputError
+from ddmpc_link.packet import Channels
+from ddmpc_link.schema import Section, setting
+
+__all__ = [
+    "PLANTS",
+    "FittedPlant",
+    "LinearPlant",
+    "Pendulum",
+    "PlantSettings",
+    "Rig",
+    "SimulatedPlant",
+]
+
+_numbers = checks.numbers()
+_limit = checks.numbers(checks.number(infinite=True))
+_positive = checks.number(0, above=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlantSettings(Section):
+    """What simulated plants and rigs have in common: names, and the actuator's guards."""
+
+    inputs: tuple[str, ...] | None = setting(checks.names, "Input names. Unset: u1, u2, ...", None)
+    outputs: tuple[str, ...] | None = setting(
+        checks.names, "Output names. Unset: y1, y2, ...", None
+    )
+    u_min: Numbers | None = setting(
+        _limit, "The actuator's lower limit. Unset: the controller's.", None
+    )
+    u_max: Numbers | None = setting(
+        _limit, "The actuator's upper limit. Unset: the controller's.", None
+    )
+    safe_input: Numbers | None = setting(
+        _numbers, "Applied when there is no command. Unset: the input at rest.", None
+    )
+    buffer: int | None = setting(
+        checks.integer(1), "How many inputs of a command the plant keeps. Unset: all.", None
+    )
+    output_min: Numbers | None = setting(
+        _limit, "An output below this latches the safe input.", None
+    )
+    output_max: Numbers | None = setting(
+        _limit, "An output above this latches the safe input.", None
+    )
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """The numbers of inputs and outputs."""
+        return len(self.inputs or ()), len(self.outputs or ())
+
+    @property
+    def channels(self) -> Channels:
+        """The names, given or made up."""
+        m, p = self.sizes
+        return Channels(
+            self.inputs or tuple(f"u{index + 1}" for index in range(m)),
+            self.outputs or tuple(f"y{index + 1}" for index in range(p)),
+        )
+
+    @property
+    def rest_input(self) -> Numbers:
+        """The input at which the plant rests."""
+        return 0.0
+
+    def validate(self) -> None:
+        """Check that lists have one value per channel, and that the safe input is allowed."""
+        m, p = self.sizes
+        for key, names, count in zip(("inputs", "outputs"), self.channels, (m, p), strict=True):
+            if len(names) != count:
+                raise InputError(f"{key} has {len(names)} names, but the plant has {count} {key}.")
+        if m and p:
+            lower, upper = channel_limits(self.u_min, self.u_max, m, "u")
+            channel_limits(self.output_min, self.output_max, p, "output")
+            safe = per_channel(self.safe_input, m, "safe_input")
+            if self.safe_input is not None and ((safe < lower) | (safe > upper)).any():
+                raise InputError(f"safe_input {safe.tolist()} must lie within u_min and u_max.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SimulatedPlant(PlantSettings):
+    """What all simulated plants have in common."""
+
+    x0: Numbers = setting(_numbers, "The state at step 0.", 0.0)
+    process_noise: float = setting(
+        checks.number(0), "Radius of the noise added to the state at each step.", 0.0
+    )
+    disturbance: Numbers = setting(
+        _numbers, "Added to the input in the loop, not in the data.", 0.0
+    )
+    disturbance_start: int = setting(checks.integer(0), "The step at which it begins.", 0)
+    gain: Numbers = setting(_numbers, "Multiplies the input in the loop, not in the data.", 1.0)
+    diverged_above: float | None = setting(
+        _positive, "The run stops once the outputs are this far from rest. Unset: automatic.", None
+    )
+
+    @property
+    def states(self) -> int:
+        """The number of states; 0 while it is not known."""
+        return 0
+
+    def validate(self) -> None:
+        """Check the lengths of the lists."""
+        super().validate()
+        if self.states:
+            per_channel(self.x0, self.states, "x0")
+            per_channel(self.disturbance, self.sizes[0], "disturbance")
+            per_channel(self.gain, self.sizes[0], "gain")
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinearPlant(SimulatedPlant):
+    """x' = A x + B (u - input_offset), y = C x + D (u - input_offset) + output_offset."""
+
+    kind = "linear"
+    A: Matrix = setting(checks.matrix, "State matrix.")
+    B: Matrix = setting(checks.matrix, "Input matrix.")
+    C: Matrix = setting(checks.matrix, "Output matrix.")
+    D: Matrix | None = setting(checks.matrix, "Feedthrough. Unset: zero.", None)
+    time: str = setting(
+        checks.choice("continuous", "discrete"),
+        "`discrete`, or `continuous` to discretise exactly with the input held.",
+    )
+    input_offset: Numbers = setting(_numbers, "The input at which the plant rests.", 0.0)
+    output_offset: Numbers = setting(_numbers, "The output at rest.", 0.0)
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """The numbers of inputs and outputs."""
+        return len(self.B[0]), len(self.C)
+
+    @property
+    def states(self) -> int:
+        """The number of states."""
+        return len(self.A)
+
+    @property
+    def rest_input(self) -> Numbers:
+        """The input at which the plant rests."""
+        return self.input_offset
+
+    def validate(self) -> None:
+        """Check that the matrices fit together."""
+        n, (m, p) = self.states, self.sizes
+        for name, shape in {"A": (n, n), "B": (n, m), "C": (p, n), "D": (p, m)}.items():
+            value = getattr(self, name)
+            if value is not None and np.shape(value) != shape:
+                raise InputError(
+                    f"{name} is {len(value)} x {len(value[0])}, but must be {shape[0]} x {shape[1]} "
+                    f"for {n} states, {m} inputs and {p} outputs. Write it as a list of rows."
+                )
+        per_channel(self.input_offset, m, "input_offset")
+        per_channel(self.output_offset, p, "output_offset")
+        super().validate()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pendulum(SimulatedPlant):
+    """A point mass on a cart. State: position, angle from upright, and their rates."""
+
+    kind = "pendulum"
+    cart_mass: float = setting(_positive, "In kg.", 1.0)
+    pole_mass: float = setting(_positive, "In kg.", 0.2)
+    length: float = setting(_positive, "From the pivot to the mass, in m.", 1.0)
+    friction: float = setting(checks.number(0), "Of the cart, in N s/m.", 0.1)
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """One force in; position and angle out."""
+        return 1, 2
+
+    @property
+    def states(self) -> int:
+        """The number of states."""
+        return 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class FittedPlant(SimulatedPlant):
+    """A linear stand-in fitted to the scenario's data, for trying a controller without the rig."""
+
+    kind = "fitted"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rig(PlantSettings):
+    """A real plant behind `plant_bridge`."""
+
+    kind = "rig"
+    state_topic: str = setting(checks.text, "The rig's sensor_msgs/JointState.", "joint_states")
+    command_topic: str = setting(
+        checks.text,
+        "The rig's std_msgs/Float64MultiArray, one value per input in their order.",
+        "forward_command_controller/commands",
+    )
+    joints: tuple[str, ...] | None = setting(
+        checks.list_of(checks.text), "The joint behind each output. Unset: the output's name.", None
+    )
+    fields: tuple[str, ...] = setting(
+        checks.list_of(checks.choice("position", "velocity", "effort")),
+        "`position`, `velocity` or `effort`: one for all outputs, or one each.",
+        "position",
+    )
+    stale_after: float | None = setting(
+        _positive, "Seconds after which a reading is too old to send. Unset: one period.", None
+    )
+
+    def validate(self) -> None:
+        """Insist on what cannot be guessed for real hardware."""
+        for key in ("inputs", "outputs", "u_min", "u_max", "safe_input"):
+            if getattr(self, key) is None:
+                raise InputError(f"a rig needs '{key}'. Add it: nothing is guessed for hardware.")
+        super().validate()
+        m, p = self.sizes
+        if not np.isfinite(channel_limits(self.u_min, self.u_max, m, "u")).all():
+            raise InputError("a rig needs finite u_min and u_max on every input.")
+        if len(self.fields) not in (1, p) or (self.joints is not None and len(self.joints) != p):
+            raise InputError(f"joints and fields need one entry for each of the {p} outputs.")
+
+
+PLANTS = (LinearPlant, Pendulum, FittedPlant, Rig)

@@ -1,0 +1,84 @@
+"""What simulator and bridge share: the actuator, the windows and the status rows."""
+
+import math
+from collections import deque
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ddmpc_link.arrays import Array
+from ddmpc_link.link import Link
+from ddmpc_link.packet import Packet
+from ddmpc_link.schema import plain
+from ddmpc_link.status import Source, plant_columns
+from plant_sim.actuator import Actuator
+from plant_sim.settings import PlantSettings
+
+__all__ = ["PlantSetup", "Station"]
+
+
+@dataclass(frozen=True)
+class PlantSetup:
+    """The plant's part of a scenario. `steps` is None for a run without end."""
+
+    plant: PlantSettings
+    link: Link
+    seed: int
+    steps: int | None
+    commands_attacked: bool = False
+
+    def description(self) -> dict[str, Any]:
+        """Return what the setup topic carries."""
+        part = {"seed": self.seed, "steps": self.steps or "endless", "plant": plain(self.plant)}
+        return {"scenario": part}
+
+
+class Station:
+    """One run at the plant's end.
+
+    Attributes:
+        u, y, source: The latest sample; `y` is NaN where the sensors gave nothing fresh.
+        step: The step of that sample; -1 before the first.
+    """
+
+    def __init__(self, setup: PlantSetup, run: int) -> None:
+        self.setup, self.run = setup, run
+        self.actuator = Actuator(setup.plant, run)
+        self._samples: deque[list[float]] = deque(maxlen=setup.link.lag)
+        self._names, self._columns = setup.link.channels.window, plant_columns(setup.link.channels)
+        self.u, self.source = self.actuator.safe_input, Source.SAFE
+        self.y = self._no_reading = np.full(len(setup.link.channels.outputs), math.nan)
+        self.step = -1
+        self.diverged = False
+
+    @property
+    def finished(self) -> bool:
+        """Whether the run has had its last step."""
+        return self.diverged or self.step + 1 >= (self.setup.steps or math.inf)
+
+    def actuate(self, step: int) -> Array:
+        """Begin a step and return its input."""
+        if step != self.step + 1:
+            self._samples.clear()
+        self.step = step
+        self.u, self.source = self.actuator.apply(step)
+        return self.u
+
+    def sense(self, y: Array | None) -> Packet | None:
+        """End the step. Return the window for the next, if there are `lag` fresh samples."""
+        self.y = self._no_reading if y is None else y
+        if y is None:
+            self._samples.clear()
+            return None
+        self.actuator.watch(y)
+        self._samples.append(y.tolist() + self.u.tolist())
+        if len(self._samples) < self.setup.link.lag or self.finished:
+            return None
+        first = self.step + 1 - len(self._samples)
+        return Packet(self.run, first, self._names, np.array(self._samples))
+
+    def status(self, latency: float = math.nan) -> Packet:
+        """Return this step's row of `plant_status`."""
+        row = [self.source, latency, self.actuator.late, self.diverged, *self.u, *self.y]
+        return Packet(self.run, self.step, self._columns, np.array([row], dtype=float))
