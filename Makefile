@@ -1,0 +1,44 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+# The environment brings its own rclpy, which must never meet a sourced ROS.
+unexport PYTHONPATH AMENT_PREFIX_PATH LD_LIBRARY_PATH RMW_IMPLEMENTATION _ROS_WHEELS_BOOTSTRAP_COMPLETE
+
+.PHONY: demo test lint bench soak
+
+demo: $(VENV)/.product
+	$(BIN)/ddmpc run batch_reactor
+
+test: lint
+	$(BIN)/pytest -n 2
+
+lint: $(VENV)/.tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(VENV)/.product $(VENV)-peers/.installed
+	$(BIN)/python benchmarks --peers $(VENV)-peers/bin/python $(ONLY)
+
+soak: $(VENV)/.product
+	$(BIN)/python benchmarks soak
+
+$(VENV)/.product: setup.py package.xml $(wildcard launch/*.py config/*.yaml)
+	$(PYTHON) -m venv $(VENV)
+	touch $(VENV)/COLCON_IGNORE
+	$(BIN)/pip install --quiet --editable '.[ros]'
+	touch $@
+
+$(VENV)/.tools: $(VENV)/.product
+	$(BIN)/pip install --quiet --editable '.[ros,test,lint]'
+	touch $@
+
+# The peers pin versions of their own, and one asks for a GUI toolkit that its solver never uses.
+$(VENV)-peers/.installed: benchmarks/peers.txt
+	$(PYTHON) -m venv $(VENV)-peers
+	touch $(VENV)-peers/COLCON_IGNORE
+	$(VENV)-peers/bin/pip install --quiet --requirement $<
+	$(VENV)-peers/bin/pip install --quiet --no-deps direct-data-driven-mpc==1.3.1
+	touch $@

@@ -1,0 +1,40 @@
+# A nonlinear pendulum on a cart, held upright. Each record of the experiment starts upright and
+# ends before the pole leans far enough for the nonlinearity to matter.
+format: 1
+seed: 0
+period: 0.05
+steps: 300
+
+plant:
+  kind: pendulum
+  inputs: [force]
+  outputs: [position, angle]
+  x0: [0, 0.1, 0, 0]
+  process_noise: 1e-4
+  diverged_above: 1.5
+
+attack:
+  kind: random
+  start: 20
+  kappa_f: 1
+  nu_f: 12
+  kappa_d: 4.5
+  nu_d: 2
+  network_noise: 1e-4
+
+data:
+  samples: 40
+  records: 40
+  signal: uniform
+  amplitude: 0.3
+  output_bound: [0.5, 0.15]
+
+controller:
+  horizon: 20
+  lag: 2
+  order: 4
+  noise_bound: 1e-4
+  input_weight: 0.01
+  output_weight: [1, 3]
+  u_min: -20
+  u_max: 20

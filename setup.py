@@ -1,0 +1,72 @@
+"""Builds with pip and with colcon. The metadata is here because colcon cannot read [project]."""
+
+import re
+import sys
+from pathlib import Path
+
+from setuptools import find_packages, setup
+
+NODES = (
+    "ddmpc_controller",
+    "dos_channel",
+    "plant_sim",
+    "plant_bridge",
+    "ddmpc_recorder",
+    "ddmpc_player",
+)
+MESSAGES = ("std-msgs", "std-srvs", "sensor-msgs", "trajectory-msgs", "diagnostic-msgs")
+HERE = Path(__file__).parent
+FOR_PIP = bool({"bdist_wheel", "editable_wheel", "dist_info"} & set(sys.argv))
+
+
+def files(pattern: str) -> list[str]:
+    """Return matching paths relative to the package, as colcon wants them."""
+    return sorted(str(path.relative_to(HERE)) for path in HERE.glob(pattern))
+
+
+setup(
+    name="ddmpc_ros",
+    version=re.findall(r"<version>(.*)</version>", (HERE / "package.xml").read_text())[0],
+    description="Data-driven predictive control for ROS 2 that rides through DoS attacks",
+    long_description=(HERE / "README.md").read_text(encoding="utf-8"),
+    long_description_content_type="text/markdown",
+    license="Apache-2.0",
+    python_requires=">=3.10",
+    package_dir={"": "src"},
+    packages=find_packages("src"),
+    package_data={"": ["py.typed"]},
+    data_files=[
+        ("share/ament_index/resource_index/packages", ["resource/ddmpc_ros"]),
+        ("share/ddmpc_ros", ["package.xml"]),
+        ("share/ddmpc_ros/launch", files("launch/*.launch.py")),
+        ("share/ddmpc_ros/config", files("config/*.yaml")),
+        ("lib/ddmpc_ros" if FOR_PIP else "bin", files("resource/forward/*")),
+    ],
+    # rosdep has no key for DAQP, and colcon's executables refuse to start if anything listed
+    # here is missing. So under colcon, package.xml alone names the dependencies.
+    install_requires=[
+        "numpy>=1.26",
+        "scipy>=1.11",
+        "daqp>=0.11",
+        "osqp>=1.0",
+        "cvxpy>=1.5",
+        "control>=0.10.1",
+        "matplotlib>=3.6",
+        "openpyxl>=3.1",
+        "PyYAML>=6",
+        "rosbags>=0.11.9,<0.12",
+        "tqdm>=4.60",
+    ]
+    * FOR_PIP,
+    extras_require={
+        "ros": ["ros-jazzy-rclpy[fastrtps]==7.1.6", *(f"ros-jazzy-{m}==5.3.6" for m in MESSAGES)],
+        "test": ["pytest>=8", "pytest-xdist", "hypothesis", "mpmath", "mcap"],
+        "lint": ["ruff==0.17.8", "mypy==2.5.0", "import-linter==2.18", "types-PyYAML"],
+    },
+    entry_points={
+        "console_scripts": [
+            "ddmpc = ddmpc_bench.cli:main",
+            *(f"{node} = ddmpc_bench.nodes:main" for node in NODES),
+        ]
+    },
+)

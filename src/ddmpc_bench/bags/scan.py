@@ -1,0 +1,115 @@
+"""One pass over a bag: its packets sorted by run and topic, and what the nodes said of themselves."""
+
+import json
+from collections import defaultdict
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ddmpc_bench.bags.contents import Contents
+from ddmpc_bench.bags.reader import read_messages
+from ddmpc_bench.series import Series
+from ddmpc_link import checks, topics
+from ddmpc_link.encoding import Decoder, decode_string
+from ddmpc_link.errors import InputError
+from ddmpc_link.packet import BadPacketError
+from ddmpc_link.status import FORMAT_VERSION
+
+__all__ = ["RawRun", "Scan", "Setup", "last_name", "scan_bag"]
+
+
+class Setup(NamedTuple):
+    """A message of a setup topic."""
+
+    topic: str
+    time: int
+    content: dict[str, Any]
+
+
+@dataclass
+class RawRun:
+    """The packets with one stamp, by recorded topic, and when the first and last were recorded."""
+
+    stamp: int
+    first: int
+    last: int
+    series: dict[str, list[Series]] = field(default_factory=lambda: defaultdict(list))
+
+
+class Scan(NamedTuple):
+    """Everything in a bag that concerns a loop."""
+
+    contents: Contents
+    runs: list[RawRun]
+    setups: list[Setup]
+
+
+def last_name(topic: str) -> str:
+    """Return a topic's name without its namespace."""
+    return topic.rpartition("/")[2]
+
+
+def _setup(data: bytes) -> dict[str, Any] | None:
+    """Return the description in a string message, or None if it is some other string."""
+    if b'"ddmpc_format"' not in data[:40]:
+        return None
+    try:
+        content = json.loads(decode_string(data))
+        if content["ddmpc_format"] <= FORMAT_VERSION:
+            content["part"] = checks.choice(*topics.SETUPS)(content["part"])
+            content["period"] = checks.number(1e-9, 1e9)(content["period"])
+            content["lag"] = checks.integer(1, 10**4)(content["lag"])
+            content["inputs"], content["outputs"] = map(
+                checks.names, (content["inputs"], content["outputs"])
+            )
+            mappings = [content["scenario"], content["topics"], content.get("versions", {})]
+            mappings += [
+                content["scenario"].get(key, {}) for key in ("plant", "attack", "controller")
+            ]
+            if not all(isinstance(mapping, dict) for mapping in mappings):
+                raise TypeError
+            return dict(content)
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+        raise BadPacketError("size", "a setup message is damaged") from None
+    raise InputError(
+        f"it has format {content['ddmpc_format']}, and this release reads up to {FORMAT_VERSION}. "
+        "Upgrade ddmpc_ros."
+    )
+
+
+def scan_bag(bag: Path) -> Scan:
+    """Read a bag. Of commands only the first row is kept, and plans are passed over."""
+    contents, setups, damaged = Contents(), [], 0
+    runs: dict[int, RawRun] = {}
+    readers: dict[str, tuple[Decoder | None, bool, bool]] = {}
+    stores: dict[tuple[Any, ...], tuple[Series, RawRun]] = {}
+    for topic, time, data in read_messages(bag, contents):
+        if topic not in readers:
+            kind, name = contents.types[topic].replace("/msg/", "/"), last_name(topic)
+            packets = kind == "trajectory_msgs/JointTrajectory" and name != topics.PLAN
+            is_command = name in (topics.COMMAND, topics.DELIVERED)
+            readers[topic] = (Decoder() if packets else None, is_command, kind == "std_msgs/String")
+        decode, first_only, is_text = readers[topic]
+        try:
+            if decode is None:
+                if is_text and (content := _setup(data)):
+                    setups.append(Setup(topic, time, content))
+                continue
+            stamp, names, times, values = decode(data)
+        except BadPacketError:
+            damaged += 1
+            continue
+        if not values:
+            continue
+        key = (topic, stamp, names, 1 if first_only else len(times))
+        if key not in stores:
+            run = runs.setdefault(stamp, RawRun(stamp, time, time))
+            stores[key] = (Series(names, key[3]), run)
+            stores[key][0].spacing = times[1] - times[0] if len(times) > 1 else None
+            run.series[topic].append(stores[key][0])
+        series, run = stores[key]
+        series.add(times[0], values[: len(names)] if first_only else values)
+        run.last = time
+    if damaged:
+        contents.damage.append(f"{damaged:,} malformed messages were left out.")
+    return Scan(contents, sorted(runs.values(), key=lambda run: run.first), setups)

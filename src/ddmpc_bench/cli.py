@@ -1,0 +1,194 @@
+"""The `ddmpc` command: its arguments, and its exit codes. It imports nothing heavy."""
+
+import argparse
+import os
+import sys
+from collections.abc import Callable, Sequence
+from importlib import import_module
+from pathlib import Path
+
+from ddmpc_link import __version__
+from ddmpc_link.errors import InputError
+from ddmpc_link.process import use_one_thread
+
+__all__ = ["build_parser", "main"]
+
+_Parser = argparse.ArgumentParser
+_EXIT_CODES = "exit codes: 0 done; 1 diverged, data unfit or replay differs; 2 bad input"
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or not 0 < int(text) <= 10**7:
+        raise argparse.ArgumentTypeError(f"needs a whole number from 1 to 10000000, not '{text}'")
+    return int(text)
+
+
+def _output(parser: _Parser) -> None:
+    parser.add_argument("--out", type=Path, metavar="DIR", help="default: a new folder in results/")
+    parser.add_argument("--overwrite", action="store_true", help="replace an earlier result there")
+
+
+def _overrides(parser: _Parser) -> None:
+    parser.add_argument(
+        "--set", action="extend", nargs="+", default=[], metavar="KEY=VALUE", dest="overrides",
+        help="replace a key or a section with a YAML value, such as controller.horizon=12",
+    )  # fmt: skip
+
+
+def _scenario(parser: _Parser) -> None:
+    parser.add_argument(
+        "scenario", nargs="?", metavar="SCENARIO",
+        help="a YAML file, or batch_reactor (the default), four_tank, pendulum, pendulum_rig",
+    )  # fmt: skip
+    _overrides(parser)
+
+
+def _report(parser: _Parser) -> None:
+    _output(parser)
+    parser.add_argument("--figures", choices=("png", "pdf"), help="also save each figure as a file")
+
+
+def _bag(parser: _Parser) -> None:
+    parser.add_argument("bag", type=Path, metavar="BAG", help="a bag's folder or file")
+    parser.add_argument(
+        "--run", type=_count, metavar="N", help="which run in it; default: the longest"
+    )
+    parser.add_argument(
+        "--topic", action="append", default=[], metavar="ROLE=NAME",
+        help="the recorded topic of measured, received or command, if it is not recognised",
+    )  # fmt: skip
+
+
+def _namespace(parser: _Parser) -> None:
+    parser.add_argument(
+        "--namespace", help="default: the root, or /run_2 and so on if that is in use"
+    )
+
+
+def _workers(parser: _Parser) -> None:
+    parser.add_argument(
+        "--seeds", type=_count, default=20, metavar="N", help="seeds per point (20)"
+    )
+    parser.add_argument("--workers", type=_count, metavar="N", help="default: all cores")
+    _output(parser)
+
+
+def _run(parser: _Parser) -> None:
+    parser.add_argument(
+        "--lockstep", action="store_true", help="wait for packets, not for the clock"
+    )
+    parser.add_argument(
+        "--no-channel", action="store_true", help="connect plant and controller directly"
+    )
+
+
+def _check(parser: _Parser) -> None:
+    add = parser.add_argument
+    add(
+        "files",
+        nargs="+",
+        type=Path,
+        metavar="FILE",
+        help="CSV, TSV, text, .npz, .mat, .xlsx or a bag",
+    )
+    add("--inputs", metavar="A,B", help="input columns, by name or by number from 1")
+    add("--outputs", metavar="C,D", help="output columns")
+    add("--time", metavar="COLUMN", help="the time column, or none; default: found by its name")
+    add("--period", type=float, metavar="SECONDS", help="default: from the time column")
+    add("--decimal", choices=("point", "comma"), help="where the file leaves it open")
+    add("--encoding", help="such as cp1251; default: detected")
+    add("--sheet", help="of an .xlsx file")
+    for name in ("lag", "order", "horizon"):
+        add(f"--{name}", type=_count, metavar="N", help="default: suggested from the data")
+    add("--json", action="store_true", help="print the findings as JSON")
+    add(
+        "--plot",
+        type=Path,
+        metavar="FILE",
+        help="save the held-out predictions as .png, .pdf or .svg",
+    )
+    add("--scenario", type=Path, metavar="FILE", help="write a scenario to start from")
+    add("--out", type=Path, metavar="DIR", help="write both: scenario.yaml and prediction.png")
+    add("--overwrite", action="store_true", help="replace those files if they exist")
+
+
+def _collect(parser: _Parser) -> None:
+    add = parser.add_argument
+    add("--signal", choices=("uniform", "prbs", "multisine"), help="short for --set data.signal=")
+    add("--samples", type=_count, metavar="N", help="short for --set data.samples=")
+    add("--records", type=_count, metavar="N", help="short for --set data.records=")
+    add(
+        "--ros",
+        action="store_true",
+        help="drive a simulated plant over the topics; a rig always is",
+    )
+    add("--attach", action="store_true", help="drive a plant node that is running already")
+
+
+def _sweep(parser: _Parser) -> None:
+    parser.add_argument(
+        "--grid", action="append", default=[], metavar="KEY=A,B,...",
+        help="a scenario key, `noise` or `outage`, with its values; default: noise and outage",
+    )  # fmt: skip
+
+
+def _analyze(parser: _Parser) -> None:
+    parser.add_argument("--compare", type=Path, metavar="BAG", help="set a second run beside it")
+    parser.add_argument("--compare-run", type=_count, metavar="N", help="which run is the second")
+
+
+_COMMANDS: dict[str, tuple[str, tuple[Callable[[_Parser], None], ...]]] = {
+    "run": ("run the nodes over DDS, and record", (_scenario, _run, _namespace, _report)),
+    "simulate": ("run the same loop in one process, without ROS", (_scenario, _report)),
+    "check": ("say whether logged data is fit for a controller", (_check,)),
+    "collect": ("record an experiment", (_scenario, _collect, _namespace, _output)),
+    "analyze": ("report on a recording", (_bag, _analyze, _report)),
+    "replay": ("run the controller again on a recording's packets", (_bag, _overrides, _report)),
+    "sweep": ("simulate a grid of settings over many seeds", (_scenario, _sweep, _workers)),
+    "paper": ("redraw the paper's four figures", (_workers,)),
+}
+
+
+def build_parser() -> _Parser:
+    """Return the parser of all commands."""
+    parser = _Parser(
+        prog="ddmpc",
+        description="Data-driven predictive control under denial-of-service attacks.",
+        epilog=_EXIT_CODES,
+    )
+    parser.add_argument("--version", action="version", version=f"ddmpc_ros {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, (summary, groups) in _COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary, epilog=_EXIT_CODES)
+        for add_arguments in groups:
+            add_arguments(command)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit code."""
+    options = build_parser().parse_args(arguments)
+    if hasattr(options, "scenario") and hasattr(options, "overrides") and not options.scenario:
+        # --set takes several values, and so also a scenario that is named after them.
+        named_last = len(options.overrides) > 1 and "=" not in options.overrides[-1]
+        options.scenario = options.overrides.pop() if named_last else "batch_reactor"
+    use_one_thread()
+    if reconfigure := getattr(sys.stdout, "reconfigure", None):
+        reconfigure(errors="replace", line_buffering=True)
+    try:
+        return int(import_module(f"ddmpc_bench.commands.{options.command}").main(options))
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        print(
+            f"error: {where}{error.strerror}. Check the path, its permissions and the free space.",
+            file=sys.stderr,
+        )
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return 130
+    return 2

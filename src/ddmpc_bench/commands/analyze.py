@@ -1,0 +1,41 @@
+"""`ddmpc analyze`."""
+
+from argparse import Namespace
+
+from ddmpc_bench.bags.reader import bag_location
+from ddmpc_bench.bags.runs import read_run
+from ddmpc_bench.commands.telling import exit_code, tell_result
+from ddmpc_bench.results import make_folder, save_recorded_scenario, write_results
+from ddmpc_bench.summary import summarise
+from ddmpc_link.errors import InputError
+
+
+def remappings(options: Namespace) -> dict[str, str]:
+    """Return the --topic options as a mapping from role to topic."""
+    pairs = [entry.replace(":=", "=").partition("=") for entry in options.topic]
+    if not all(role and topic for role, _, topic in pairs):
+        raise InputError("write --topic as ROLE=NAME, such as --topic received=/rig/windows.")
+    return {role: "/" + topic.lstrip("/") for role, _, topic in pairs}
+
+
+def main(options: Namespace) -> int:
+    """Write the trace, the summary and the report of a recording."""
+    remap = remappings(options)
+    recording, other, labels = read_run(options.bag, options.run, remap), None, ("", "")
+    if options.compare or options.compare_run:
+        second = options.compare or options.bag
+        other = read_run(second, options.compare_run, remap)
+        first_label, second_label = (
+            f"{bag}{f' run {run}' if run else ''}"
+            for bag, run in ((options.bag, options.run), (second, options.compare_run))
+        )
+        labels = (first_label, second_label)
+    summary = summarise(recording)
+    bags = [bag_location(bag) for bag in (options.bag, options.compare) if bag]
+    folder = make_folder(options.out, "analysis", overwrite=options.overwrite, keep=bags)
+    save_recorded_scenario(folder, recording)
+    report = write_results(
+        folder, recording, summary, other=other, labels=labels, figures=options.figures
+    )
+    tell_result(summary, report)
+    return exit_code(summary)

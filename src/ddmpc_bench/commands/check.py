@@ -1,0 +1,139 @@
+"""`ddmpc check`."""
+
+import csv
+import json
+import textwrap
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from ddmpc_bench.data.fitness import AHEAD, Fitness, assess
+from ddmpc_bench.data.logs import read_logs
+from ddmpc_bench.data.settings import Source
+from ddmpc_bench.data.starter import starter_scenario
+from ddmpc_bench.report.facts import number
+from ddmpc_bench.summary import jsonable
+from ddmpc_link import checks
+from ddmpc_link.errors import InputError, located
+from ddmpc_link.status import FORMAT_VERSION
+
+_VERDICTS = {
+    "fit": "The data is fit for a controller.",
+    "weak": "The data can make a controller, but has weaknesses.",
+    "unfit": "The data is not fit for a controller.",
+}
+
+
+def _findings(result: Fitness) -> dict[str, Any]:
+    logs, prediction = result.logs, result.prediction
+    findings = {
+        "format": FORMAT_VERSION,
+        "verdict": result.verdict,
+        "samples": result.samples,
+        "records": len(logs.records),
+        "inputs": logs.channels.inputs,
+        "outputs": logs.channels.outputs,
+        "period": logs.period,
+        "lag": result.lag,
+        "order": result.order,
+        "horizon": result.horizon,
+        "noise_bound": result.noise_bound,
+        "excitation_found": result.excitation_found,
+        "excitation_needed": result.excitation_needed,
+        "condition": result.condition,
+        "ten_step_fit": prediction.fits[-1].round(2) if prediction else None,
+        "forecast": vars(result.forecast) if result.forecast else None,
+        "faults": result.faults,
+        "warnings": result.weaknesses,
+        "notes": logs.notes,
+    }
+    return dict(jsonable(findings))
+
+
+def _in_words(result: Fitness) -> str:
+    logs, names = result.logs, result.logs.channels
+    period = f"every {logs.period:.4g} s" if logs.period else "with no time column"
+    lines = {
+        "Data": f"{result.samples:,} samples in {len(logs.records)} record(s), {period}",
+        "Channels": f"{', '.join(names.inputs)} -> {', '.join(names.outputs)}",
+        "Excitation": f"order {result.excitation_found} found, {result.excitation_needed} needed",
+    }
+    if result.condition:
+        lines["Conditioning"] = f"{result.condition:.1e} (Hankel matrix; up to 1e11 is handled)"
+        lines["Suggested"] = (
+            f"lag {result.lag}, order {result.order}, horizon {result.horizon}, "
+            f"noise bound {number(result.noise_bound)}"
+        )
+    if result.prediction:
+        fits = zip(names.outputs, result.prediction.fits[-1], strict=True)
+        each = ", ".join(f"{name} {fit:.1f}%" for name, fit in fits)
+        lines["Prediction"] = f"{each} fit, {AHEAD} steps ahead on held-out data"
+    if result.forecast:
+        lines["Forecast"] = f"{result.forecast} (an estimate for the linear loop, not a proof)"
+    remarks = [("problem", result.faults), ("warning", result.weaknesses), ("note", logs.notes)]
+    return "\n".join(
+        [_VERDICTS[result.verdict]]
+        + [f"  {label + ':':<14}{text}" for label, text in lines.items()]
+        + [
+            textwrap.fill(f"{kind}: {t}", 100, subsequent_indent="  ")
+            for kind, texts in remarks
+            for t in texts
+        ]
+    )
+
+
+def _targets(options: Namespace) -> tuple[Path | None, Path | None]:
+    scenario = options.scenario or (options.out and options.out / "scenario.yaml")
+    plot = options.plot or (options.out and options.out / "prediction.png")
+    if plot and plot.suffix not in (".png", ".pdf", ".svg"):
+        raise InputError(f"{plot}: the plot's name must end in .png, .pdf or .svg.")
+    for path in filter(None, (scenario, plot)):
+        if path.resolve() in [file.resolve() for file in options.files]:
+            raise InputError(f"{path} is one of the logs. Choose another name.")
+        if path.exists() and not options.overwrite:
+            raise InputError(f"{path} exists. Choose another name, or replace it with --overwrite.")
+    return scenario, plot
+
+
+def main(options: Namespace) -> int:
+    """Judge the files, and write the plot and the scenario that were asked for."""
+    scenario, plot = _targets(options)
+    reading = {key: getattr(options, key) for key in ("time", "decimal", "encoding", "sheet")}
+    for key in ("inputs", "outputs"):
+        if text := getattr(options, key):
+            reading[key] = [name.strip() for name in next(csv.reader([text.replace("\n", " ")]))]
+    sources = [Source(file=str(path), **reading) for path in options.files]
+    with located("--period"):
+        period = (
+            options.period if options.period is None else checks.number(1e-5, 1e5)(options.period)
+        )
+    logs = read_logs(sources, period)
+    result = assess(logs, lag=options.lag, order=options.order, horizon=options.horizon)
+
+    written = {}
+    if plot and result.prediction:
+        from ddmpc_bench.report.data_figure import save_prediction_figure
+
+        plot.parent.mkdir(parents=True, exist_ok=True)
+        save_prediction_figure(plot, result.prediction, logs.channels.outputs)
+        written["plot"] = str(plot)
+    if scenario and result.mpc and not result.faults:
+        if logs.period is None:
+            logs.notes.append(
+                "the scenario's period is set to 1 s. Give the true one with --period."
+            )
+        text = starter_scenario(
+            result.mpc, sources, logs.channels, logs.period or 1.0, scenario.parent
+        )
+        scenario.parent.mkdir(parents=True, exist_ok=True)
+        scenario.write_text(text, encoding="utf-8")
+        written["scenario"] = str(scenario)
+    if options.json:
+        print(json.dumps(_findings(result) | written, indent=2))
+    else:
+        print(
+            "\n".join([_in_words(result), *(f"{kind}: {path}" for kind, path in written.items())])
+        )
+        if not result.faults and not written:
+            print("Add --out DIR for a plot of the predictions and a scenario to start from.")
+    return int(bool(result.faults))

@@ -1,0 +1,147 @@
+"""`ddmpc collect`."""
+
+import os
+import shlex
+import sys
+from argparse import Namespace
+from contextlib import ExitStack
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from tqdm import tqdm
+
+from ddmpc_bench.collecting import MOST_RETRIES, Collector, bounded_experiment
+from ddmpc_bench.commands.telling import warn
+from ddmpc_bench.processes import Processes, check_namespace, free_namespace, prepare_ros
+from ddmpc_bench.results import make_folder, write_scenario
+from ddmpc_bench.scenario import Scenario, load_scenario
+from ddmpc_bench.topology import NodeSpec, plant_node
+from ddmpc_link import topics
+from ddmpc_link.errors import InputError
+from ddmpc_link.process import StopRequest
+from ddmpc_link.yaml_text import dump_yaml
+from ddmpc_ros import Record
+from ddmpc_ros.records import require_excitation
+from plant_sim.excitation import Experiment
+from plant_sim.experiment import run_experiment
+from plant_sim.settings import SimulatedPlant
+
+
+def _in_process(
+    scenario: Scenario, plant: SimulatedPlant, design: Experiment, stop: object
+) -> list[Record]:
+    records, missing, general = [], design.samples * design.records, scenario.general
+    for u, y in run_experiment(
+        design,
+        plant,
+        general.period,
+        general.seed,
+        limited=True,
+        records=MOST_RETRIES * design.records,
+        stop=stop,
+    ):
+        records.append(Record(u[:missing], y[:missing]))
+        missing -= len(u)
+        if missing <= 0:
+            break
+    return records
+
+
+def _plant_spec(scenario: Scenario, scratch: Path, record: int) -> NodeSpec:
+    """Describe a plant that runs until it is stopped; a simulated one starts at rest."""
+    document = scenario.resolved() | {"steps": "endless", "seed": scenario.general.seed + record}
+    del document["attack"]
+    simulated = isinstance(scenario.plant, SimulatedPlant)
+    if simulated:
+        document["plant"] |= {"x0": 0, "disturbance": 0, "gain": 1, "diverged_above": 1e60}
+    path = scratch / "plant.yaml"
+    path.write_text(dump_yaml(document), encoding="utf-8")
+    parameters = {"scenario": str(path), "peers": topics.COLLECTOR}
+    return NodeSpec(plant_node(scenario), {**parameters, "lockstep": simulated})
+
+
+def _over_topics(
+    scenario: Scenario, collector: Collector, options: Namespace, stack: ExitStack, stop: object
+) -> bool:
+    """Drive the plant until the collector has enough. Returns whether that went well."""
+    from ddmpc_bench.nodes.collector import CollectorRole
+    from ddmpc_link.node.base import run_role
+
+    nodes, scratch = (
+        stack.enter_context(Processes(options.namespace)),
+        stack.enter_context(TemporaryDirectory()),
+    )
+    collector.await_restart = isinstance(scenario.plant, SimulatedPlant) and not options.attach
+    bar = stack.enter_context(
+        tqdm(total=collector.wanted, unit="sample", mininterval=0.2 if os.isatty(2) else 5)
+    )
+    plants = 0
+
+    def supervise() -> None:
+        nonlocal plants
+        bar.update(collector.samples - bar.n)
+        if ended := nodes.ended():
+            raise InputError(
+                f"the node {ended[0]} ended (exit code {ended[1]}). The data so far is kept."
+            )
+        again = collector.await_restart and collector.resting and collector.started == plants
+        if not options.attach and (not plants or again):
+            nodes.stop()
+            nodes.start(_plant_spec(scenario, Path(scratch), plants))
+            plants += 1
+
+    arguments = [
+        "ddmpc",
+        "--ros-args",
+        "-r",
+        f"__ns:={options.namespace}",
+        "--disable-external-lib-logs",
+    ]
+    return run_role(lambda: CollectorRole(collector, supervise), stop, arguments) == 0
+
+
+def main(options: Namespace) -> int:
+    """Run the scenario's experiment, and write its records with a scenario that uses them."""
+    shortcuts = [
+        f"data.{k}={v}" for k in ("signal", "samples", "records") if (v := getattr(options, k))
+    ]
+    scenario = load_scenario(options.scenario, [*options.overrides, *shortcuts])
+    document, plant, design = scenario.resolved(), scenario.plant, bounded_experiment(scenario)
+    collector = Collector(scenario, design, tqdm.write)
+    if design.output_bound != scenario.data.output_bound:
+        print(
+            f"The plant is unstable, so each record ends at data.output_bound = {design.output_bound:g}."
+        )
+    stop, well = StopRequest(), True
+    with ExitStack() as stack:
+        if options.ros or options.attach or not isinstance(plant, SimulatedPlant):
+            prepare_ros()
+            wanted = options.namespace or (None if isinstance(plant, SimulatedPlant) else "/")
+            options.namespace = (
+                check_namespace(wanted or "/")
+                if options.attach
+                else stack.enter_context(free_namespace(wanted))
+            )
+            folder = make_folder(options.out, "experiment", overwrite=options.overwrite)
+            well = _over_topics(scenario, collector, options, stack, stop)
+            records = collector.records()
+        else:
+            folder = make_folder(options.out, "experiment", overwrite=options.overwrite)
+            records = _in_process(scenario, plant, design, stop)
+    if not records:
+        print("Nothing was recorded.", file=sys.stderr)
+        return 128 + stop.signal if stop else 1
+
+    path = write_scenario(folder, document, records, scenario.link)
+    print(f"Recorded {sum(len(u) for u, _ in records):,} samples in {len(records)} record(s).")
+    try:
+        require_excitation(records, scenario.controller.excitation_order, centred=False)
+    except InputError as error:
+        warn([str(error)])
+        well = False
+    inputs, outputs = (shlex.quote(",".join(names)) for names in scenario.channels)
+    print(
+        f"check them: ddmpc check {shlex.quote(str(folder))}/data/*.csv --inputs {inputs} --outputs {outputs}"
+    )
+    print(f"use them:   ddmpc run {shlex.quote(str(path))}")
+    return 128 + stop.signal if stop else int(not well)

@@ -1,0 +1,70 @@
+"""`ddmpc replay`."""
+
+from argparse import Namespace
+from copy import copy
+
+import numpy as np
+
+from ddmpc_bench.bags.reader import bag_location
+from ddmpc_bench.bags.runs import read_run
+from ddmpc_bench.commands.analyze import remappings
+from ddmpc_bench.recording import Recording
+from ddmpc_bench.replay import Replayed, compare, recorded_scenario, replay, same_build
+from ddmpc_bench.results import make_folder, save_recorded_scenario, write_results
+from ddmpc_bench.scenario import Scenario
+from ddmpc_bench.summary import summarise
+from ddmpc_link.schema import plain
+
+_OPEN_LOOP = (
+    "This is open loop: the inputs are what these settings would have commanded on the recorded "
+    "packets. The plant never got them, so the outputs are still the recorded ones. "
+    "For the closed loop, use `ddmpc simulate`."
+)
+
+
+def _with_replayed(recording: Recording, replayed: Replayed, scenario: Scenario) -> Recording:
+    result, decided = copy(recording), ~np.isnan(replayed.modes)
+    result.inputs = np.where(decided[:, None], replayed.inputs, recording.inputs)
+    result.modes = np.where(decided, replayed.modes, recording.modes).astype(np.int8)
+    result.scenario = recording.scenario | {"controller": plain(scenario.controller)}
+    return result
+
+
+def main(options: Namespace) -> int:
+    """Recompute a recording's commands, and compare."""
+    recording = read_run(options.bag, options.run, remappings(options))
+    scenario, what_if = (
+        recorded_scenario(recording, options.overrides, str(options.bag)),
+        bool(options.overrides),
+    )
+    replayed = replay(recording, scenario, what_if=what_if)
+    result = compare(recording, replayed.inputs, exact=same_build(recording, scenario) or what_if)
+    differs = result.first_difference is not None
+
+    shown = _with_replayed(recording, replayed, scenario)
+    shown.notes = [_OPEN_LOOP] * what_if + recording.notes
+    if differs and not what_if and recording.steps[0]:
+        shown.notes.append("What the filter knew before the recording began cannot be rebuilt.")
+    summary = summarise(shown) | {
+        "verdict": "open loop" if what_if else "differs" if differs else "identical",
+        "headline": result.sentence,
+        "first_difference": result.first_difference,
+        "largest_difference": result.largest,
+    }
+    if what_if:
+        mpc = scenario.mpc
+        summary |= {"lambda_g": mpc.lambda_g, "lambda_h": mpc.lambda_h and list(mpc.lambda_h)}
+        summary["forecast"] = vars(mpc.forecast())
+    keep = [bag_location(options.bag)]
+    folder = make_folder(options.out, "replay", overwrite=options.overwrite, keep=keep)
+    save_recorded_scenario(folder, shown)
+    other, labels = recording if differs else None, ("replayed", "recorded")
+    report = write_results(
+        folder, shown, summary, other=other, labels=labels, figures=options.figures
+    )
+    print(
+        "\n".join(
+            [result.sentence, *(f"note: {note}" for note in shown.notes), f"report: {report}"]
+        )
+    )
+    return int(differs and not what_if)

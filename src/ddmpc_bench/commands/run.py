@@ -1,0 +1,80 @@
+"""`ddmpc run`."""
+
+import os
+import select
+import sys
+import time
+from argparse import Namespace
+
+from tqdm import tqdm
+
+from ddmpc_bench.bags.runs import read_run
+from ddmpc_bench.commands.telling import exit_code, tell_outlook, tell_result
+from ddmpc_bench.outlook import outlook
+from ddmpc_bench.processes import Processes, free_namespace, prepare_ros
+from ddmpc_bench.results import make_folder, save_scenario, write_results
+from ddmpc_bench.scenario import load_scenario
+from ddmpc_bench.summary import summarise
+from ddmpc_bench.topology import loop_nodes, specify
+from ddmpc_link import topics
+from ddmpc_link.errors import InputError
+from ddmpc_link.process import StopRequest
+
+_START_PATIENCE = 60.0  # seconds, besides the time that the controller takes to build
+
+
+def _watch(nodes: Processes, steps: int | None, stop: StopRequest, patience: float) -> str | None:
+    """Show progress until the run is over. Returns what went wrong, if anything did."""
+    pipe, plant = nodes.children[topics.RECORDER].stdout, next(iter(nodes.children))
+    give_up = time.monotonic() + patience
+    with tqdm(total=steps, unit="step", mininterval=0.2 if os.isatty(2) else 5, miniters=1) as bar:
+        while not stop and not (ended := nodes.ended()):
+            if pipe and select.select([pipe], [], [], 0.05)[0]:
+                for line in os.read(pipe.fileno(), 4096).split()[-1:]:
+                    bar.update(int(line) - bar.n if line.isdigit() else 0)
+            if not bar.n and time.monotonic() > give_up:
+                return "the nodes did not connect. Check that DDS works on this host."
+        if stop or not ended:
+            return None
+        name, code = ended
+        if name == plant and code in (0, 1):
+            bar.leave = False  # the summary takes its place
+            return None
+    cause = f"was killed by signal {-code}" if code < 0 else f"ended with exit code {code}"
+    return f"the node {name} {cause}, so the run was stopped."
+
+
+def main(options: Namespace) -> int:
+    """Start the nodes, wait for the run's end, and report on the bag."""
+    scenario = load_scenario(options.scenario, options.overrides)
+    wiring = {"lockstep": options.lockstep, "channel": not options.no_channel}
+    names = loop_nodes(scenario.check(), **wiring)
+    prepare_ros()
+    started = time.monotonic()
+    expected = outlook(scenario, channel=wiring["channel"])
+    patience = _START_PATIENCE + 5 * (time.monotonic() - started)
+    is_rig = names[0] == topics.PLANT_BRIDGE
+    # A rig is in one place, so a second run on it is refused, not moved.
+    with free_namespace(options.namespace or ("/" if is_rig else None)) as namespace:
+        folder = make_folder(options.out, scenario.name, overwrite=options.overwrite)
+        tell_outlook(expected)
+        specs = specify(names, save_scenario(folder, scenario), **wiring, bag=folder / "bag")
+        specs[-1].parameters["progress"] = True
+        print(f"running {', '.join(names)} in the namespace {namespace}")
+        stop = StopRequest()
+        with Processes(namespace) as nodes:
+            for spec in specs:
+                nodes.start(spec)
+            problem = _watch(nodes, scenario.steps, stop, float("inf") if is_rig else patience)
+    if problem:
+        print(f"error: {problem}", file=sys.stderr)
+    try:
+        recording = read_run(folder / "bag")
+    except InputError:
+        print(f"The run ended before its first step. The scenario is in {folder}.", file=sys.stderr)
+        return 128 + stop.signal if stop else 1
+    recording.notes += [problem.capitalize()] if problem else []
+    summary = summarise(recording)
+    tell_result(summary, write_results(folder, recording, summary, figures=options.figures))
+    unfinished = problem or (summary["verdict"] == "incomplete" and not stop)
+    return 1 if unfinished else exit_code(summary, stop if scenario.steps else None)

@@ -1,0 +1,52 @@
+"""`ddmpc sweep`."""
+
+from argparse import Namespace
+from typing import Any
+
+from ddmpc_bench.commands.telling import warn
+from ddmpc_bench.results import make_folder
+from ddmpc_bench.scenario import load_scenario
+from ddmpc_bench.sweep import grid_cases, run_sweep
+from ddmpc_link.errors import InputError, located
+from ddmpc_link.process import StopRequest
+from ddmpc_link.yaml_text import parse_yaml
+
+_DEFAULT_GRID = ("noise=1e-4,1e-3,1e-2", "outage=0,5,10,15,20,25,30,35,40,50")
+
+
+def _grid(entries: list[str]) -> dict[str, list[Any]]:
+    grid: dict[str, list[Any]] = {}
+    for entry in entries or _DEFAULT_GRID:
+        key, _, text = (part.strip() for part in entry.partition("="))
+        with located(f"--grid {entry}"):
+            values = parse_yaml(f"[{text}]")
+            if len(values) == 1 and isinstance(values[0], list):
+                values = values[0]
+            if not key or not values or key in grid:
+                raise InputError(
+                    "give each key once, as KEY=A,B,C; such as controller.horizon=8,10."
+                )
+        grid[key] = values
+    return grid
+
+
+def main(options: Namespace) -> int:
+    """Write sweep.csv and survival.png."""
+    scenario, grid = load_scenario(options.scenario, options.overrides), _grid(options.grid)
+    first = scenario.general.seed
+    cases = grid_cases(scenario, grid, range(first, first + options.seeds))
+    folder = make_folder(options.out, "sweep", overwrite=options.overwrite)
+    stop = StopRequest()
+    rows = run_sweep(cases, folder / "sweep.csv", options.workers, stop)
+    refused = [row["error"] for row in rows if row["verdict"] == "refused"]
+    warn([f"{len(refused)} runs could not start; the first: {refused[0]}"] if refused else [])
+    print(
+        f"{len(rows)} of {len(cases)} runs finished; {sum(r['survived'] for r in rows)} survived."
+    )
+    print(f"table: {folder / 'sweep.csv'}")
+    if rows:
+        from ddmpc_bench.report.study_figures import save_survival_map
+
+        save_survival_map(folder / "survival.png", rows, [key for key in grid if key != "seed"])
+        print(f"map: {folder / 'survival.png'}")
+    return 128 + stop.signal if stop else 2 * (len(refused) == len(rows))

@@ -1,0 +1,74 @@
+"""The `data` section of a scenario."""
+
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from ddmpc_link import checks
+from ddmpc_link.errors import InputError
+from ddmpc_link.schema import Section, build, setting
+from plant_sim.excitation import Experiment
+
+__all__ = ["DataSettings", "Reading", "Source"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading(Section):
+    """How to read a file."""
+
+    inputs: tuple[str, ...] | None = setting(
+        checks.names, "Input columns, by name or number from 1. Unset: the plant's names.", None
+    )
+    outputs: tuple[str, ...] | None = setting(checks.names, "Output columns, likewise.", None)
+    time: str | None = setting(
+        checks.text, "The time column, or `none`. Unset: found by its name.", None
+    )
+    decimal: str | None = setting(
+        checks.choice("point", "comma"), "`point` or `comma`, where the file leaves it open.", None
+    )
+    encoding: str | None = setting(
+        checks.text, "A code page such as `cp1251`. Unset: detected.", None
+    )
+    sheet: str | None = setting(checks.text, "The sheet of an .xlsx file that has several.", None)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Source(Reading):
+    """One file, and how to read it."""
+
+    file: str = setting(checks.text, "The path.")
+
+
+def _source(value: Any) -> Source:
+    return build(Source, {"file": value} if isinstance(value, str) else value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DataSettings(Experiment, Reading):
+    """Files to read or, without them, an experiment to simulate."""
+
+    files: tuple[Source, ...] | None = setting(
+        checks.list_of(_source),
+        "Logs or bags. An entry is a path, or `{file: PATH}` with its own reading keys.",
+        None,
+    )
+
+    def validate(self) -> None:
+        """Refuse reading keys that would have no effect."""
+        super().validate()
+        for item in fields(Reading):
+            if getattr(self, item.name) is not None and not self.files:
+                raise InputError(f"'{item.name}' says how to read `files`, but there are none.")
+
+    def sources(self, folder: Path) -> list[Source]:
+        """Return the files, with their paths joined to `folder` and the shared keys filled in."""
+        if not self.files:
+            raise InputError("without a plant there is no experiment to run. Give `files`.")
+        names = [item.name for item in fields(Reading)]
+        return [
+            Source(
+                file=str(folder / Path(source.file).expanduser()),
+                **{name: getattr(source, name) or getattr(self, name) for name in names},
+            )
+            for source in self.files
+        ]

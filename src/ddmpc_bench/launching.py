@@ -1,0 +1,160 @@
+"""What the launch files share. Only they import this, for it needs launch_ros."""
+
+import atexit
+import shutil
+import tempfile
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from launch import LaunchDescription
+from launch.actions import DeclareLaunchArgument, EmitEvent, LogInfo, OpaqueFunction
+from launch.events import Shutdown
+from launch_ros.actions import Node
+from launch_ros.parameter_descriptions import ParameterValue
+
+from ddmpc_link import checks, topics
+from ddmpc_link.errors import InputError, located
+from ddmpc_link.process import use_one_thread
+
+__all__ = ["describe", "loop_actions", "replay_actions"]
+
+_ARGUMENTS = {
+    "scenario": "A YAML file, or the name of a shipped scenario.",
+    "overrides": "Changes to the scenario, such as 'steps=50; attack={kind: none}'.",
+    "namespace": "The namespace of the nodes and their topics.",
+    "lockstep": "Wait for packets, not for the clock (true or false).",
+    "record": "Record a bag (true or false).",
+    "out": "The folder for the bag and the resolved scenario; by default a new one in results/.",
+    "channel": "Pass the windows through dos_channel; false if the network is really jammed.",
+    "nodes": "The nodes to start on this host: all, or some of plant, channel, controller.",
+    "use_sim_time": "Follow /clock (true or false).",
+    "bag": "The recording to replay.",
+    "run": "Which run in the recording, from 1; 0 is the longest.",
+}
+_FLAGS = ("lockstep", "record", "channel", "use_sim_time")
+_PARTS = ("plant", "channel", "controller")
+
+
+def describe(actions: Callable[[dict[str, Any]], list[Any]], **defaults: str | None) -> Any:
+    """Return a launch description with these arguments, which `actions` turns into nodes."""
+    use_one_thread()
+
+    def expand(context: Any) -> list[Any]:
+        # Taken as typed: launch would read 1e-4 or y by rules of its own.
+        values = {name: context.launch_configurations[name] for name in defaults}
+        for name in set(_FLAGS) & set(values):
+            with located(name):
+                values[name] = checks.flag(values[name])
+        try:
+            return actions(values)
+        except OSError as error:
+            raise InputError(f"{error.filename}: {error.strerror}. Check the path.") from None
+
+    declared = [
+        DeclareLaunchArgument(name, default_value=default, description=_ARGUMENTS[name])
+        for name, default in defaults.items()
+    ]
+    return LaunchDescription([*declared, OpaqueFunction(function=expand)])
+
+
+def _scratch() -> Path:
+    folder = tempfile.mkdtemp(prefix="ddmpc-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return Path(folder)
+
+
+def _node(spec: Any, namespace: str, *, ends_launch: bool, **options: Any) -> Any:
+    def on_exit(event: Any, context: Any) -> list[Any]:
+        if context.is_shutdown:
+            return []
+        if event.returncode:  # the only way to give `ros2 launch` an exit code
+            raise InputError(f"{spec.name} ended with exit code {event.returncode}.")
+        return [EmitEvent(event=Shutdown(reason=f"{spec.name} has finished"))]
+
+    values = {k: ParameterValue(v, value_type=type(v)) for k, v in spec.parameters.items()}
+    return Node(
+        package="ddmpc_ros",
+        executable=spec.name,
+        namespace=namespace,
+        parameters=[values],
+        remappings=list(spec.remappings),
+        output="screen",
+        on_exit=on_exit if ends_launch else None,
+        **options,
+    )
+
+
+def loop_actions(values: dict[str, Any], *, rig: bool) -> list[Any]:
+    """Check the scenario, then start the loop. With a rig, a dead controller or channel restarts."""
+    from ddmpc_bench.document import split_overrides
+    from ddmpc_bench.outlook import outlook
+    from ddmpc_bench.processes import check_namespace
+    from ddmpc_bench.results import make_folder, save_scenario
+    from ddmpc_bench.scenario import load_scenario
+    from ddmpc_bench.topology import loop_nodes, specify
+
+    scenario = load_scenario(values["scenario"], split_overrides(values["overrides"]))
+    wiring = {"lockstep": values.get("lockstep", False), "channel": values.get("channel", True)}
+    names = loop_nodes(scenario.check(), **wiring)
+    plant, namespace = names[0], check_namespace(values["namespace"])
+    if rig != (plant == topics.PLANT_BRIDGE):
+        right = "closed_loop" if rig else "hil"
+        raise InputError(f"this plant is of kind {scenario.plant.kind}. Use {right}.launch.py.")
+    if values.get("nodes", "all") != "all":
+        with located("nodes"):
+            parts = checks.list_of(checks.choice(*_PARTS))(
+                values["nodes"].replace(",", " ").split()
+            )
+        wanted = dict(zip(_PARTS, (plant, topics.CHANNEL, topics.CONTROLLER), strict=True))
+        names = [name for name in names if name in [wanted[part] for part in parts]]
+
+    expected = outlook(scenario, channel=wiring["channel"])
+    lines = [*expected.facts, *(f"warning: {warning}" for warning in expected.warnings)]
+    folder, bag = _scratch(), None
+    if values["record"] or values["out"]:
+        folder = make_folder(
+            Path(values["out"]) if values["out"] else None, scenario.name, overwrite=False
+        )
+        bag = folder / "bag"
+        lines.append(f"recording; afterwards run: ddmpc analyze {bag}")
+    actions = [LogInfo(msg=line) for line in lines]
+    for spec in specify(names, save_scenario(folder, scenario), **wiring, bag=bag):
+        spec.parameters["use_sim_time"] = values["use_sim_time"]
+        restarts = rig and spec.name in (topics.CHANNEL, topics.CONTROLLER)
+        survivable = restarts or (rig and spec.name == topics.RECORDER)
+        actions.append(
+            _node(spec, namespace, ends_launch=not survivable, respawn=restarts, respawn_delay=1.0)
+        )
+    return actions
+
+
+def replay_actions(values: dict[str, Any]) -> list[Any]:
+    """Start a controller and the player in a namespace of their own, which nobody can choose."""
+    from ddmpc_bench.bags.runs import read_run
+    from ddmpc_bench.document import split_overrides
+    from ddmpc_bench.replay import recorded_scenario, same_build
+    from ddmpc_bench.results import write_scenario
+    from ddmpc_bench.topology import NodeSpec, specify
+
+    bag, overrides = Path(values["bag"]).absolute(), split_overrides(values["overrides"])
+    with located("run"):
+        run = checks.integer(0)(checks.number()(values["run"]))
+    recording = read_run(bag, run)
+    scenario = recorded_scenario(recording, overrides, str(bag))
+    path = write_scenario(_scratch(), scenario.document, scenario.records, scenario.link)
+    (controller,) = specify([topics.CONTROLLER], path, lockstep=True, channel=True, bag=None)
+    parameters = {
+        "bag": str(bag),
+        "run": run,
+        "lag": scenario.controller.lag,
+        "exact": same_build(recording, scenario) or bool(overrides),
+        "what_if": bool(overrides),
+        "peers": topics.CONTROLLER,
+    }
+    namespace = f"/{topics.REPLAY_NAMESPACE}_{uuid.uuid4().hex[:12]}"
+    return [
+        _node(s, namespace, ends_launch=True)
+        for s in (NodeSpec(topics.PLAYER, parameters), controller)
+    ]

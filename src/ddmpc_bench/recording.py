@@ -1,0 +1,162 @@
+"""One run, step by step, whether it came from the in-process loop or from a bag."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ddmpc_bench.series import Series, by_step
+from ddmpc_link import topics
+from ddmpc_link.arrays import Array, Flags
+from ddmpc_link.errors import InputError
+from ddmpc_link.link import Link
+from ddmpc_link.status import Mode, Source
+
+__all__ = ["MODE_NAMES", "Recording"]
+
+MODE_NAMES = ("solve", "replay", "zero", "buffer", "safe", "latched", "unknown")
+_MOST_EMPTY = 100_000  # steps by which a packet may lie apart from the rest and still count
+
+
+@dataclass
+class Recording:
+    """The topics of one run. Every array has one row a step, with NaN where nothing is known.
+
+    Attributes:
+        series: The packets, by topic.
+        setups: What the nodes said of themselves, by setup topic.
+        notes: What a reader should know about this recording.
+    """
+
+    link: Link
+    series: dict[str, list[Series]]
+    setups: dict[str, dict[str, Any]]
+    notes: list[str] = field(default_factory=list)
+
+    def has(self, topic: str) -> bool:
+        """Return whether anything was recorded on this topic."""
+        return bool(self.series.get(topic))
+
+    @cached_property
+    def _samples_from(self) -> str:
+        for topic in (topics.PLANT_STATUS, topics.MEASURED, topics.RECEIVED):
+            if self.has(topic):
+                return topic
+        raise InputError("the run holds no samples. Record `measured` or `received` too.")
+
+    @cached_property
+    def steps(self) -> Array:
+        """The step numbers, from the first sample to the last."""
+        parts = self.series[self._samples_from]
+        seen = np.unique(
+            np.hstack([s.steps(self.link.period) + row for s in parts for row in {0, s.rows - 1}])
+        )
+        groups = np.split(seen, np.flatnonzero(np.diff(seen) > _MOST_EMPTY) + 1)
+        bulk = max(groups, key=len)
+        if bulk[-1] - bulk[0] > 1000 * len(bulk) + _MOST_EMPTY:
+            raise InputError("its steps are too scattered to be one run. Check the period.")
+        return np.arange(bulk[0], bulk[-1] + 1)
+
+    @property
+    def time(self) -> Array:
+        """Seconds since the start of the run."""
+        return np.round(self.steps * self.link.period, 9)
+
+    def column(self, topic: str, name: str) -> Array:
+        """Return one field of one topic."""
+        return by_step(self.series.get(topic, ()), name, self.steps, self.link.period)
+
+    def controller(self, name: str) -> Array:
+        """Return one field of `controller_status`."""
+        return self.column(topics.CONTROLLER_STATUS, name)
+
+    def per_output(self, group: str) -> Array:
+        """Return `setpoint`, `target`, `predicted` or `violation`, as (steps, outputs)."""
+        return np.column_stack(
+            [self.controller(f"{group}/{n}") for n in self.link.channels.outputs]
+        )
+
+    def _signals(self, prefix: str, names: tuple[str, ...]) -> Array:
+        topic = self._samples_from
+        prefix *= topic == topics.PLANT_STATUS
+        return np.column_stack([self.column(topic, prefix + name) for name in names])
+
+    @cached_property
+    def inputs(self) -> Array:
+        """The applied inputs; the commanded ones where the plant did not report them."""
+        applied = self._signals("input/", self.link.channels.inputs)
+        if self._samples_from == topics.PLANT_STATUS:
+            return applied
+        return np.where(np.isnan(applied), self.commands, applied)
+
+    @cached_property
+    def outputs(self) -> Array:
+        """The outputs, without network noise if the plant's side was recorded."""
+        return self._signals("output/", self.link.channels.outputs)
+
+    @property
+    def commands(self) -> Array:
+        """The first input of each step's command."""
+        return np.column_stack([self.column(topics.COMMAND, n) for n in self.link.channels.inputs])
+
+    @cached_property
+    def received(self) -> Flags:
+        """Whether the controller accepted a window for each step."""
+        arrived = np.zeros(len(self.steps), dtype=bool)
+        for series in self.series.get(topics.RECEIVED, ()):
+            arrived |= np.isin(self.steps, series.steps(self.link.period) + series.rows)
+        if not self.has(topics.CONTROLLER_STATUS):
+            return arrived
+        return np.asarray(self.controller("accepted") == 1)
+
+    @cached_property
+    def expected(self) -> Flags:
+        """The steps for which there could have been a window: all but the first `lag`."""
+        return np.asarray(self.steps >= self.link.lag + self.steps[0] * bool(self.steps[0]))
+
+    @property
+    def lost(self) -> Flags:
+        """The steps whose window the controller went without."""
+        return np.asarray(self.expected & ~self.received)
+
+    @cached_property
+    def modes(self) -> Array:
+        """Indices into MODE_NAMES: the controller's mode, or the actuator's fallback."""
+        modes = self.controller("mode")
+        if not self.has(topics.CONTROLLER_STATUS):  # then the commands' lengths would be needed
+            commanded = np.where(self.commands.any(axis=1), Mode.REPLAY, Mode.ZERO)
+            modes = np.where(self.received, Mode.SOLVE, commanded).astype(float)
+            modes[np.isnan(self.commands[:, 0]) & ~self.received] = np.nan
+        source = self.column(topics.PLANT_STATUS, "source")
+        if self.steps[0] == 0:  # before the first packet the input is zero by design
+            before = np.cumsum(~np.isnan(modes)) == 0
+            before &= (source != Source.LATCHED) & (self.has(topics.COMMAND) | ~np.isnan(source))
+            modes[before], source[before] = Mode.ZERO, Source.COMMAND
+        modes = np.where(source > Source.COMMAND, source + Mode.ZERO, modes)
+        known = (modes >= 0) & (modes < len(MODE_NAMES))
+        return np.asarray(np.where(known, modes, len(MODE_NAMES) - 1).astype(np.int8))
+
+    @cached_property
+    def targets(self) -> Array:
+        """What the controller steered to at each step; zero where it never said."""
+        targets = self.per_output("target")
+        known = ~np.isnan(targets[:, 0])
+        if not known.any():
+            return np.zeros_like(targets)
+        return np.asarray(
+            targets[np.maximum.accumulate(np.where(known, np.arange(len(known)), known.argmax()))]
+        )
+
+    @cached_property
+    def errors(self) -> Array:
+        """The distance of the outputs from the target: their norm, without a setpoint."""
+        return np.asarray(np.hypot.reduce(np.abs(self.outputs - self.targets), axis=1))
+
+    @cached_property
+    def scenario(self) -> dict[str, Any]:
+        """The parts of the scenario that the nodes published, put together."""
+        document: dict[str, Any] = {"period": self.link.period}
+        for setup in self.setups.values():
+            document |= setup.get("scenario", {})
+        return document

@@ -1,0 +1,99 @@
+"""A summary as labelled lines of text, for the report and the terminal."""
+
+from typing import Any
+
+__all__ = ["attack_facts", "headline_facts", "number", "timing_facts"]
+
+Facts = list[tuple[str, str]]
+
+
+def number(value: Any) -> str:
+    """Format a figure to three digits. JSON has null for infinity."""
+    if isinstance(value, list):
+        return ", ".join(dict.fromkeys(map(number, value)))
+    if value is None:
+        return "none"
+    return f"{value:,}" if isinstance(value, int) else f"{value:.3g}"
+
+
+def _counts(counts: dict[str, int]) -> str:
+    return ", ".join(f"{name} {count:,}" for name, count in counts.items()) or "none"
+
+
+def _forecast(summary: dict[str, Any]) -> str:
+    forecast = summary["forecast"]
+    if not forecast:
+        return "none"
+    if not forecast["stable"]:
+        return "unstable"
+    return f"{forecast['outage_steps']}{'+' * forecast['unbounded']} steps"
+
+
+def headline_facts(summary: dict[str, Any]) -> Facts:
+    """Return the few figures that go with the verdict."""
+    attack = summary["attack"]
+    return [
+        ("RMS error, second half", number(summary["rms_second_half"])),
+        ("Peak error", number(summary["peak"])),
+        ("Packets lost", f"{attack['duration']:,} of {attack['steps']:,}"),
+        ("Longest outage", f"{attack['longest_outage']:,} steps"),
+        ("Forecast", _forecast(summary)),
+    ]
+
+
+def attack_facts(summary: dict[str, Any]) -> Facts:
+    """Return the audit of the losses."""
+    attack = summary["attack"]
+    causes = {key: attack[f"{key}_losses"] for key in ("scheduled", "manual", "other")}
+    facts = [("Losses", _counts(causes) if attack["ground_truth"] else number(attack["duration"]))]
+    if attack["duration"]:
+        load = f"{attack['load']:.4g} ({'below 1' if attack['load'] < 1 - 1e-9 else 'not below 1'})"
+        facts += [
+            ("Outages", number(attack["frequency"])),
+            (
+                "Frequency bound",
+                f"ν_f = {number(attack['nu_f'])}, tightest κ_f = {number(attack['kappa_f'])}",
+            ),
+            (
+                "Duration bound",
+                f"ν_d = {number(attack['nu_d'])}, tightest κ_d = {number(attack['kappa_d'])}",
+            ),
+            ("1/ν_f + 1/ν_d", load),
+            ("Longest gap between packets", f"{attack['longest_gap']:,} steps"),
+            ("Bound T on that gap", number(attack["gap_bound"])),
+        ]
+    if budget := attack.get("budget"):
+        limits = ", ".join(
+            f"{name} = {number(budget[key])}"
+            for name, key in (("κ_f", "kappa_f"), ("κ_d", "kappa_d"), ("T", "gap_bound"))
+        )
+        facts.append(
+            ("The scenario's budget", f"{'kept' if budget['kept'] else 'exceeded'} ({limits})")
+        )
+    if forecast := summary["forecast"]:
+        within = forecast["unbounded"] or attack["longest_outage"] <= forecast["outage_steps"]
+        relation = "within it" if within and forecast["stable"] else "beyond it"
+        facts.append(("Forecast", f"{_forecast(summary)}; the longest outage was {relation}"))
+    if attack["commands_lost"]:
+        facts.append(("Commands jammed", number(attack["commands_lost"])))
+    return facts
+
+
+def timing_facts(summary: dict[str, Any]) -> Facts:
+    """Return how the loop kept time, and what went wrong."""
+    facts = [("Steps by mode", _counts(summary["modes"]))]
+    for label, key in (
+        ("Window out to command in", "latency_ms"),
+        ("Filter and solve", "solve_time_ms"),
+    ):
+        if summary[key]:
+            facts.append((label, ", ".join(f"{k} {number(v)} ms" for k, v in summary[key].items())))
+    return [
+        *facts,
+        ("Missed deadlines", f"{summary['missed_deadlines']:,} steps without their command"),
+        ("Late commands", number(summary["late_commands"])),
+        ("Rejected packets", _counts(summary["rejected_packets"])),
+        ("Solver failures", number(summary["solver_failures"])),
+        ("Plans beyond an output limit", _counts(summary["output_limit_violations"])),
+        ("Steps without a sample", number(summary["missing_steps"])),
+    ]

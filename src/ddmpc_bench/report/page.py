@@ -1,0 +1,160 @@
+"""Puts the report together as one file that loads nothing and runs nothing."""
+
+import base64
+import io
+from html import escape
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from ddmpc_bench.recording import Recording
+from ddmpc_bench.report import facts, statistics, timeline
+from ddmpc_bench.report.style import styled
+from ddmpc_bench.summary import summarise
+from ddmpc_link.yaml_text import dump_yaml
+
+__all__ = ["write_report"]
+
+_MOST_SETTINGS = 20_000  # characters; scenario.yaml has them all
+_GOOD, _BAD = ("held", "identical"), ("diverged", "latched", "uncontrolled", "differs")
+_CSS = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1d2430; background: #f4f5f7; margin: 0 }
+main { max-width: 1040px; margin: 0 auto; padding: 24px 16px }
+header, section { background: #fff; border-radius: 8px; padding: 18px 24px; margin-bottom: 16px }
+header { border-left: 8px solid #e69f00 } header.good { border-color: #009e73 }
+header.bad { border-color: #c0392b }
+h1 { margin: 0; font-size: 28px; text-transform: capitalize } h2 { margin: 0; font-size: 18px }
+p { margin: 4px 0 12px; color: #4a5363; overflow-wrap: anywhere }
+dl { display: flex; flex-wrap: wrap; gap: 12px 40px; margin: 0 }
+dt { font-size: 13px; color: #4a5363 } dd { margin: 0; font-size: 20px; font-weight: 600 }
+img { width: 100%; height: auto } table { border-collapse: collapse; width: 100% }
+th, td { text-align: left; padding: 5px 12px 5px 0; border-top: 1px solid #e4e7eb }
+th { font-weight: 500; color: #4a5363; width: 30% } td { overflow-wrap: anywhere }
+pre { background: #f4f5f7; padding: 12px; overflow-x: auto; font-size: 13px }
+.note { background: #fdf3dc; color: #1d2430; padding: 8px 12px; margin: 12px 0 0 }
+summary { cursor: pointer; margin-top: 8px }
+"""
+
+
+def _table(rows: list[Any]) -> str:
+    lines = (
+        f"<tr><th>{escape(label)}</th>{''.join(f'<td>{escape(str(c))}</td>' for c in cells)}</tr>"
+        for label, *cells in rows
+    )
+    return f"<table>{''.join(lines)}</table>"
+
+
+def _section(title: str, lead: str, *parts: str) -> str:
+    body = "".join(parts)
+    return f"<section><h2>{title}</h2><p>{escape(lead)}</p>{body}</section>\n" if body else ""
+
+
+def _header(summary: dict[str, Any]) -> str:
+    word = summary["verdict"]
+    tone = "good" if word in _GOOD else "bad" if word in _BAD else "open"
+    cards = "".join(
+        f"<div><dt>{label}</dt><dd>{escape(value)}</dd></div>"
+        for label, value in facts.headline_facts(summary)
+    )
+    notes = "".join(f'<p class="note">{escape(note)}</p>' for note in summary["notes"])
+    return (
+        f'<header class="{tone}"><h1>{escape(word)}</h1><p>{escape(summary["headline"])}</p>'
+        f"<dl>{cards}</dl>{notes}</header>\n"
+    )
+
+
+def _flat(value: Any, prefix: str = "") -> dict[str, str]:
+    if not isinstance(value, dict):
+        return {prefix[1:]: str(value)[:200]}
+    return {k: v for key, item in value.items() for k, v in _flat(item, f"{prefix}.{key}").items()}
+
+
+def _side_by_side(runs: tuple[Recording, Recording], labels: tuple[str, str]) -> str:
+    summaries = [summarise(run) for run in runs]
+    left, right = (dict(facts.headline_facts(s) + facts.timing_facts(s)) for s in summaries)
+    rows: list[Any] = [("Run", *labels), ("Verdict", *(s["verdict"] for s in summaries))]
+    rows += [(label, left[label], right.get(label, "none")) for label in left]
+    left, right = (_flat(run.scenario) for run in runs)
+    changed = [key for key in left | right if left.get(key) != right.get(key)]
+    return _table(
+        rows + [(key, left.get(key, "unset"), right.get(key, "unset")) for key in changed]
+    )
+
+
+def write_report(
+    folder: Path,
+    run: Recording,
+    summary: dict[str, Any],
+    other: Recording | None,
+    labels: tuple[str, str],
+    figures: str | None,
+) -> Path:
+    """Write report.html and, with `figures` (png or pdf), each figure as a file."""
+
+    def image(name: str, figure: Figure | None) -> str:
+        if figure is None:
+            return ""
+        if figures:
+            (folder / "figures").mkdir(exist_ok=True)
+            figure.savefig(folder / "figures" / f"{name}.{figures}", dpi=200)
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+        encoded = base64.b64encode(buffer.getvalue()).decode()
+        return f'<img alt="Figure: {name}" src="data:image/svg+xml;base64,{encoded}">'
+
+    channels = run.link.channels
+    settings = [("Inputs", ", ".join(channels.inputs)), ("Outputs", ", ".join(channels.outputs))]
+    settings += [
+        (key, facts.number(summary[key])) for key in ("lambda_g", "lambda_h") if summary[key]
+    ]
+    settings.append(("Versions", ", ".join(f"{k} {v}" for k, v in summary["versions"].items())))
+    document = escape(dump_yaml(run.scenario)[:_MOST_SETTINGS])
+    with styled():
+        body = _header(summary)
+        if other:
+            body += _section(
+                "Side by side",
+                "The shading is that of the first run. Settings that differ end the table.",
+                image("comparison", timeline.comparison_figure(run, other, labels)),
+                _side_by_side((run, other), labels),
+            )
+        body += _section(
+            "Signals",
+            "The controller solves on each packet, replays its plan during an outage, and sends "
+            "zero (or the steady input) once the plan has run out.",
+            image("signals", timeline.signals_figure(run)),
+        )
+        body += _section(
+            "Predict, then reset",
+            "The error grows with the age of the plan, and each packet resets it.",
+            image("prediction", statistics.prediction_figure(run)),
+        )
+        body += _section(
+            "The attack, as observed",
+            "From the packets that the controller went without. The forecast is an estimate "
+            "for the linear loop with no limit active, not a proof.",
+            image("attack", statistics.attack_figure(run, summary)),
+            _table(facts.attack_facts(summary)),
+        )
+        body += _section(
+            "Timing and faults",
+            f"The period is {run.link.period:g} s.",
+            image("timing", statistics.timing_figure(run)),
+            _table(facts.timing_facts(summary)),
+        )
+    body += _section(
+        "To repeat this run",
+        "scenario.yaml beside this report holds these settings and the controller's data.",
+        _table(settings),
+        f"<details><summary>Settings</summary><pre>{document}</pre></details>",
+    )
+    path = folder / "report.html"
+    path.write_text(
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>ddmpc: {escape(summary['verdict'])}</title><style>{_CSS}</style></head>\n"
+        f"<body><main>\n{body}</main></body></html>\n",
+        encoding="utf-8",
+    )
+    return path

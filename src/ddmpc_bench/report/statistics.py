@@ -1,0 +1,104 @@
+"""Figures that sum a run up: predictions, the attack, and timing."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ddmpc_bench.recording import Recording
+from ddmpc_bench.report.style import COLOURS, log_scale, panels, thinned
+from ddmpc_bench.report.timeline import shade
+from ddmpc_bench.summary import prediction_errors
+from ddmpc_link import topics
+from dos_channel.audit import outages
+
+__all__ = ["attack_figure", "prediction_figure", "timing_figure"]
+
+_OLDEST = 200
+
+
+def prediction_figure(run: Recording) -> Figure | None:
+    """Draw the prediction error against the plan's age, and the optimal cost over time."""
+    ages, errors = prediction_errors(run)
+    if not (errors > 0).any():
+        return None
+    figure, (by_age, cost) = panels(1, 2, 3.0)
+    seen = np.unique(ages[ages <= _OLDEST])
+    low, middle, high = np.array(
+        [np.quantile(errors[ages == age], [0.1, 0.5, 0.9]) for age in seen]
+    ).T
+    by_age.fill_between(seen, low, high, alpha=0.2, lw=0, label="10% to 90%")
+    by_age.plot(seen, middle, "o-", ms=3, label="median")
+    horizon = run.scenario.get("controller", {}).get("horizon")
+    if horizon and seen[-1] >= horizon:
+        by_age.axvline(horizon, color=COLOURS[1], ls=":", label="plan runs out")
+    by_age.set(title="Prediction error", xlabel="plan age (steps)", ylabel="‖y - predicted‖")
+    by_age.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    by_age.legend()
+    log_scale(by_age)
+
+    costs = run.controller("cost")
+    cost.plot(*thinned(run.time, np.where(costs > 0, costs, np.nan)), ".-", ms=2.5, lw=0.7)
+    shade(cost, run.lost, run.time, run.link.period)
+    cost.set(title="Optimal cost", xlabel="time (s)")
+    if (costs > 0).any():
+        log_scale(cost)
+    return figure
+
+
+def attack_figure(run: Recording, summary: dict[str, Any]) -> Figure | None:
+    """Draw the outages beside the forecast, and the use of the two bounds over time."""
+    attack, spans = summary["attack"], outages(run.lost)
+    if not len(spans):
+        return None
+    figure, (lengths, budget) = panels(1, 2, 3.0)
+    values, counts = np.unique(np.diff(spans), return_counts=True)
+    lengths.vlines(values, 0, counts, lw=5, label="observed")
+    forecast = summary["forecast"]
+    if forecast and not forecast["unbounded"]:
+        lengths.axvline(forecast["outage_steps"], color=COLOURS[1], ls="--", label="forecast")
+    lengths.set(
+        title="Outages", xlabel="length (steps)", ylabel="number", ylim=(0, counts.max() * 1.4)
+    )
+    lengths.set_xlim(left=0)
+    for axis in (lengths.xaxis, lengths.yaxis):
+        axis.set_major_locator(MaxNLocator(integer=True))
+    lengths.legend(ncols=2, loc="upper left")
+
+    starts = np.zeros(len(run.steps))
+    starts[spans[:, 0]] = 1
+    highest = 0.0
+    for events, key, label, colour in (
+        (run.lost, "d", "duration", 0),
+        (starts, "f", "frequency", 2),
+    ):
+        excess = np.append(0, np.cumsum(events - 1 / (attack[f"nu_{key}"] or np.inf)))
+        used = (excess - np.minimum.accumulate(excess))[1:]
+        budget.plot(*thinned(run.time, used), color=COLOURS[colour], label=label)
+        allowed = attack.get("budget", {}).get(f"kappa_{key}", 0)
+        if allowed:
+            budget.axhline(allowed, color=COLOURS[colour], ls="--", lw=0.9)
+        highest = max(highest, used.max(), allowed)
+    title = "Use of the bounds" + (" (dashed: κ allowed)" if "budget" in attack else "")
+    budget.set(title=title, xlabel="time (s)", ylabel="κ needed", ylim=(0, 1.25 * highest or 1))
+    budget.legend(ncols=2, loc="upper left")
+    return figure
+
+
+def timing_figure(run: Recording) -> Figure | None:
+    """Draw the distributions of the loop's latency and of the controller's time."""
+    series = {
+        "Window out to command in": run.column(topics.PLANT_STATUS, "latency"),
+        "Filter and solve": run.controller("solve_time")[run.received],
+    }
+    series = {title: 1e3 * s[(s > 0) & (s < 1e6)] for title, s in series.items()}
+    series = {title: times for title, times in series.items() if len(times)}
+    if not series:
+        return None
+    figure, axes = panels(1, len(series), 2.4)
+    for panel, (title, times) in zip(axes, series.items(), strict=True):
+        panel.hist(times, np.geomspace(times.min() * 0.9, times.max() * 1.1, 50))
+        panel.set(title=title, xlabel="ms", ylabel="steps")
+        log_scale(panel, "x")
+    return figure

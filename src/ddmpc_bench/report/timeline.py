@@ -1,0 +1,160 @@
+"""Figures over time: the signals, the attack and the controller's mode."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from ddmpc_bench.recording import MODE_NAMES, Recording
+from ddmpc_bench.report.style import (
+    ATTACK,
+    COLOURS,
+    MODE_COLOURS,
+    legend,
+    log_scale,
+    panels,
+    thinned,
+)
+from ddmpc_link import topics
+from ddmpc_link.arrays import Array, Flags
+from dos_channel.audit import outages
+
+__all__ = ["comparison_figure", "shade", "signals_figure"]
+
+_MOST_SPANS = 400
+_OTHER_LOSS = "#f6d5c3"
+_MOST_PANELS = 4
+
+
+def _shares(flags: Flags, time: Array, period: float) -> tuple[Array, Array]:
+    starts = np.unique(np.linspace(0, len(flags), _MOST_SPANS, endpoint=False).astype(int))
+    shares = np.add.reduceat(flags.astype(float), starts) / np.diff(starts, append=len(flags))
+    return np.append(time[starts], time[-1] + period), shares
+
+
+def shade(axes: Any, flags: Flags, time: Array, period: float, colour: str = ATTACK) -> None:
+    """Shade the flagged steps; where there are too many outages to draw, by their density."""
+    spans, alpha = outages(flags), None
+    boxes = np.column_stack([time[spans[:, 0]], np.diff(spans)[:, 0] * period])
+    if len(spans) > _MOST_SPANS:
+        edges, alpha = _shares(flags, time, period)
+        boxes = np.column_stack([edges[:-1], np.diff(edges)])
+    if len(boxes):
+        place = axes.get_xaxis_transform()
+        axes.broken_barh(boxes, (0, 1), transform=place, color=colour, alpha=alpha, lw=0, zorder=0)
+
+
+def _shade_losses(axes: Any, run: Recording) -> list[tuple[Any, str]]:
+    jammed = run.lost
+    if run.has(topics.ATTACK):
+        jammed = run.column(topics.ATTACK, "attacked") == 1
+    kinds = [(jammed, ATTACK, "attack"), (run.lost & ~jammed, _OTHER_LOSS, "other loss")]
+    for flags, colour, _ in kinds:
+        shade(axes, flags, run.time, run.link.period, colour)
+    return [(Patch(color=colour), label) for flags, colour, label in kinds if flags.any()]
+
+
+def _groups(values: Array) -> list[list[int]]:
+    """Put channels of like size in one panel, and others in panels of their own."""
+    count = values.shape[1]
+    ranges = np.nan_to_num(np.fmax.reduce(values) - np.fmin.reduce(values))
+    whole = np.nan_to_num(np.fmax.reduce(values, axis=None) - np.fmin.reduce(values, axis=None))
+    if count <= _MOST_PANELS and ranges.min() < whole / 10:
+        return [[index] for index in range(count)]
+    return [list(range(count))]
+
+
+def _limits(run: Recording, prefix: str, index: int) -> list[float]:
+    found = []
+    for section in ("controller", "plant") if prefix == "u" else ("controller",):
+        for side in ("min", "max"):
+            value = np.ravel(run.scenario.get(section, {}).get(f"{prefix}_{side}", np.nan))
+            found.append(float(value[index % len(value)]))
+    return [value for value in set(found) if np.isfinite(value)]
+
+
+def _draw_group(axes: Any, run: Recording, prefix: str, group: list[int]) -> None:
+    is_output = prefix == "y"
+    values = run.outputs if is_output else run.inputs
+    names = run.link.channels.outputs if is_output else run.link.channels.inputs
+    setpoints = run.per_output("setpoint")
+    entries, extras = [], {}
+    for index in group:
+        colour = COLOURS[index % len(COLOURS)]
+        style = "default" if is_output else "steps-post"
+        line = axes.plot(*thinned(run.time, values[:, index]), color=colour, drawstyle=style)[0]
+        entries.append((line, names[index]))
+        if is_output and np.nan_to_num(setpoints).any():
+            points = thinned(run.time, setpoints[:, index])
+            extras["setpoint"] = axes.plot(
+                *points, "--", color=colour, lw=0.9, drawstyle="steps-post"
+            )[0]
+        size = np.fmax.reduce(np.abs(values[:, index]))
+        for limit in _limits(run, prefix, index):
+            if abs(limit) < 20 * size:  # a far limit would flatten the signal
+                extras["limit"] = axes.axhline(limit, color=colour, ls=":", lw=1)
+    legend(axes, [*entries[:12], *((line, label) for label, line in extras.items())])
+    axes.set_ylabel("outputs" if is_output else "inputs")
+
+
+def _draw_modes(axes: Any, run: Recording) -> None:
+    entries, floor = [], 0.0
+    busy = np.count_nonzero(np.diff(run.modes)) > _MOST_SPANS
+    for code in np.unique(run.modes):
+        flags, colour = run.modes == code, MODE_COLOURS[code]
+        if busy:
+            edges, shares = _shares(flags, run.time, run.link.period)
+            axes.stairs(floor + shares, edges, baseline=floor, fill=True, color=colour, lw=0)
+            floor = floor + shares
+        else:
+            shade(axes, flags, run.time, run.link.period, colour)
+        entries.append((Patch(color=colour), MODE_NAMES[code]))
+    axes.set(yticks=[], ylim=(0, 1), ylabel="mode", xlabel="time (s)")
+    legend(axes, entries, ncols=1 + (len(entries) > 3), bbox_to_anchor=(1.0, 1.3))
+
+
+def _draw_norm(axes: Any, run: Recording, **style: Any) -> Any:
+    line = axes.plot(*thinned(run.time, np.where(run.errors > 0, run.errors, np.nan)), **style)[0]
+    axes.set_ylabel("‖y - target‖" if run.targets.any() else "‖y‖")
+    if (run.errors > 0).any():
+        log_scale(axes)
+    return line
+
+
+def signals_figure(run: Recording) -> Figure:
+    """Draw outputs, inputs, the output's norm and the mode, with the attack shaded."""
+    groups = [("y", g) for g in _groups(run.outputs)] + [("u", g) for g in _groups(run.inputs)]
+    heights = [1.6] * (len(groups) + 1) + [0.35]
+    figure, axes = panels(len(heights), 1, sum(heights) + 0.8, sharex=True, height_ratios=heights)
+    for panel, (prefix, group) in zip(axes, groups, strict=False):
+        _draw_group(panel, run, prefix, group)
+        _shade_losses(panel, run)
+    _draw_norm(axes[-2], run, color="#222222")
+    legend(axes[-2], _shade_losses(axes[-2], run))
+    _draw_modes(axes[-1], run)
+    axes[-1].set_xlim(run.time[0], run.time[-1] + run.link.period)
+    return figure
+
+
+def comparison_figure(first: Recording, second: Recording, labels: tuple[str, str]) -> Figure:
+    """Draw two runs over each other: the norm, and the first channels that both have."""
+    shared = [
+        (side, name)
+        for side in ("outputs", "inputs")
+        for name in getattr(first.link.channels, side)[:_MOST_PANELS]
+        if name in getattr(second.link.channels, side)
+    ]
+    figure, axes = panels(len(shared) + 1, 1, 1.4 * len(shared) + 2, sharex=True)
+    entries = []
+    for run, label, colour in zip((first, second), labels, COLOURS, strict=False):
+        entries.append((_draw_norm(axes[0], run, color=colour), label[-26:]))
+        for panel, (side, name) in zip(axes[1:], shared, strict=True):
+            column = getattr(run, side)[:, getattr(run.link.channels, side).index(name)]
+            panel.plot(*thinned(run.time, column), color=colour)
+            panel.set_ylabel(name[:20])
+    for panel in axes:
+        shading = _shade_losses(panel, first)
+    legend(axes[0], entries + shading)
+    axes[-1].set_xlabel("time (s)")
+    return figure

@@ -1,0 +1,142 @@
+"""The output folder."""
+
+import json
+import re
+import shutil
+from collections.abc import Sequence
+from datetime import datetime
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ddmpc_bench.data.writing import write_csv, write_records
+from ddmpc_bench.recording import MODE_NAMES, Recording
+from ddmpc_bench.scenario import Scenario
+from ddmpc_link import topics
+from ddmpc_link.errors import InputError
+from ddmpc_link.link import Link
+from ddmpc_link.schema import plain
+from ddmpc_link.status import FORMAT_VERSION
+from ddmpc_link.yaml_text import dump_yaml
+from ddmpc_ros import Record
+from ddmpc_ros.setup import unpack_records
+from plant_sim.excitation import Experiment
+
+__all__ = [
+    "make_folder",
+    "save_recorded_scenario",
+    "save_scenario",
+    "write_results",
+    "write_scenario",
+]
+
+_OURS = (
+    "trace.csv",
+    "summary.json",
+    "report.html",
+    "scenario.yaml",
+    "bag",
+    "data/record_[0-9]*.csv",
+    "figures/*.png",
+    "figures/*.pdf",
+    "sweep.csv",
+    "survival.png",
+    "paper*.csv",
+    "figure_[0-9].png",
+)
+
+
+def make_folder(
+    out: Path | None, label: str, *, overwrite: bool, keep: Sequence[Path] = ()
+) -> Path:
+    """Return a folder with no earlier result in it.
+
+    Args:
+        out: None makes a new folder under `results`.
+        label: The start of that folder's name.
+        overwrite: Remove an earlier result's files, and no others.
+        keep: Bags that are being read, and so must not be touched.
+    """
+    if out is None:
+        stem = f"{re.sub(r'[^A-Za-z0-9_-]', '_', Path(label).stem)}-{datetime.now():%Y%m%d-%H%M%S}"
+        for number in count(1):
+            out = Path("results") / (stem if number == 1 else f"{stem}-{number}")
+            try:
+                out.mkdir(parents=True)
+            except FileExistsError:
+                continue
+            return out
+    assert out is not None  # noqa: S101
+    if out.exists() and not out.is_dir():
+        raise InputError(f"{out} is a file. Give a folder to --out.")
+    if any(out.resolve().is_relative_to(path.resolve()) for path in keep):
+        raise InputError(f"{out} is inside the bag, which is never changed. Choose another --out.")
+    earlier = [
+        path
+        for pattern in _OURS
+        for path in out.glob(pattern)
+        if not any(kept.resolve().is_relative_to(path.resolve()) for kept in keep)
+    ]
+    if earlier and not overwrite:
+        raise InputError(
+            f"{out} already holds a result ({earlier[0].name}). Choose another folder, "
+            "or replace it with --overwrite."
+        )
+    for path in earlier:
+        shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink()
+    out.mkdir(parents=True, exist_ok=True)
+    return out
+
+
+def write_scenario(
+    folder: Path, document: dict[str, Any], records: list[Record], link: Link
+) -> Path:
+    """Write scenario.yaml, with the records beside it as its data."""
+    experiment = plain(Experiment()).keys() | {"center", "output_bound"}
+    data = {key: value for key, value in document.get("data", {}).items() if key in experiment}
+    if records:
+        document = document | {"data": write_records(folder, records, link) | data}
+    path = folder / "scenario.yaml"
+    path.write_text(dump_yaml(document), encoding="utf-8")
+    return path
+
+
+def save_scenario(folder: Path, scenario: Scenario) -> Path:
+    """Write the resolved scenario with its data."""
+    return write_scenario(folder, scenario.resolved(), scenario.records, scenario.link)
+
+
+def save_recorded_scenario(folder: Path, recording: Recording) -> None:
+    """Write as much of the scenario as the recording holds."""
+    controller = recording.setups.get(topics.CONTROLLER_SETUP)
+    if recording.setups:
+        records = unpack_records(controller) if controller else []
+        document = {"format": FORMAT_VERSION} | recording.scenario
+        write_scenario(folder, document, records, recording.link)
+
+
+def write_results(
+    folder: Path,
+    recording: Recording,
+    summary: dict[str, Any],
+    *,
+    other: Recording | None = None,
+    labels: tuple[str, str] = ("", ""),
+    figures: str | None = None,
+) -> Path:
+    """Write the trace, the summary and the report. Returns the report's path."""
+    names = recording.link.channels
+    modes = np.array(MODE_NAMES, dtype=object)[recording.modes]
+    columns = [recording.steps, recording.time, recording.received.astype(int), modes]
+    write_csv(
+        folder / "trace.csv",
+        ["step", "time", "received", "mode", *names.inputs, *names.outputs],
+        [*columns, *recording.inputs.T, *recording.outputs.T],
+    )
+    (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
+
+    from ddmpc_bench.report.page import write_report
+
+    return write_report(folder, recording, summary, other, labels, figures)
