@@ -4,7 +4,7 @@ import re
 import sys
 from pathlib import Path
 
-from setuptools import find_packages, setup
+from setuptools import Distribution, find_packages, setup
 
 NODES = (
     "ddmpc_controller",
@@ -24,7 +24,14 @@ def files(pattern: str) -> list[str]:
     return sorted(str(path.relative_to(HERE)) for path in HERE.glob(pattern))
 
 
+class WithData(Distribution):
+    """Editable installs look for a method of this name, and otherwise skip the data files."""
+
+    has_data = Distribution.has_data_files
+
+
 setup(
+    distclass=WithData,
     name="ddmpc_ros",
     version=re.findall(r"<version>(.*)</version>", (HERE / "package.xml").read_text())[0],
     description="Data-driven predictive control for ROS 2 that rides through DoS attacks",

@@ -120,6 +120,11 @@ class Recording:
         """The steps whose window the controller went without."""
         return np.asarray(self.expected & ~self.received)
 
+    @property
+    def latencies(self) -> Array:
+        """Seconds from window out to command in, for the windows that got through."""
+        return np.asarray(self.column(topics.PLANT_STATUS, "latency")[self.received])
+
     @cached_property
     def modes(self) -> Array:
         """Indices into MODE_NAMES: the controller's mode, or the actuator's fallback."""

@@ -157,7 +157,7 @@ def summarise(recording: Recording) -> dict[str, Any]:
         "forecast": controller.get("forecast"),
         "lambda_g": controller.get("lambda_g"),
         "lambda_h": controller.get("lambda_h"),
-        "latency_ms": _spread(recording.column(topics.PLANT_STATUS, "latency")),
+        "latency_ms": _spread(recording.latencies),
         "solve_time_ms": _spread(recording.controller("solve_time")[recording.received]),
         "late_commands": int(_known(late).max(initial=0)),
         "missed_deadlines": modes["buffer"] + modes["safe"],

@@ -85,6 +85,11 @@ class ResilientController:
         self.commanded.pop(step - LONGEST_GAP - 1, None)
         return mode, inputs
 
+    def prepare(self) -> None:
+        """Use idle time so that the next step is quick. It changes no result."""
+        if self._filter and self._last_step is not None:
+            self._filter.prepare(self._last_step + 1)
+
     def _skip_to(self, step: int) -> None:
         if self._last_step is not None and step <= self._last_step:
             self.reset()

@@ -60,6 +60,11 @@ class WindowFilter:
         self._step, self._state, self._uncertainty = step, result[: self._size], update[1]
         return np.asarray(result[self._size : self._window_end])
 
+    def prepare(self, step: int) -> None:
+        """Work out ahead of time the gains for a packet at this step."""
+        if self._uncertainty and 0 < step - self._step <= LONGEST_GAP:
+            self._gains.prepare(self._uncertainty, step - self._step)
+
     def _inputs_known(self, step: int, window: Array, commanded: Mapping[int, Array]) -> bool:
         """Trust the commands of an outage only if the window shows its last ones applied."""
         if any(missed not in commanded for missed in range(self._step, step)):

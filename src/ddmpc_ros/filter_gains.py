@@ -5,6 +5,7 @@ out once, in square-root form, and kept for the next time that the pattern occur
 """
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
@@ -18,7 +19,7 @@ __all__ = ["FilterGains", "Uncertainty"]
 _UNKNOWN = 1e7  # the standard deviation of a state nobody has measured, in units of the noise
 _DRIFT = 0.03  # how far the disturbance may move in a step, in units of the noise
 _TRUST = 1e-3  # the pull of the filtered window towards the measured one
-_SAME = 1e-3  # covariances this close share their gains
+_SAME = 0.02  # covariances this close share their gains
 _MOST_KEPT = 1000
 
 
@@ -28,6 +29,13 @@ class Uncertainty:
 
     root: Array
     after: dict[int, tuple[Array, "Uncertainty"]] = field(default_factory=dict)
+
+
+class _Prepared(NamedTuple):
+    before: Uncertainty
+    gap: int
+    root: Array  # at the start of the window
+    update: tuple[Array, Array] | None
 
 
 class FilterGains:
@@ -63,11 +71,13 @@ class FilterGains:
         doubt = np.concatenate(
             [_UNKNOWN * self._unit[: self.order, 0], np.hypot(pushed, size) * offset_free]
         )
-        self._unknown = np.diag(doubt)
+        self._runs = {count: self._run(count) for count in range(1, lag + 1)}
         self._explain = self._explanation(size)
+        matrix, root = self._update(np.diag(doubt), lag)
+        self.first = matrix, Uncertainty(root)
+        self._prepared = _Prepared(self.first[1], 0, root, None)
         self._known: dict[int, list[Uncertainty]] = {}
-        self._count = 0
-        self.first = self._update(self._unknown, lag, 0)
+        self.forget()
         # One window cannot tell a disturbance from a state, so it leaves the disturbance alone.
         self.first[0][self.order : len(self.a)] = np.eye(len(self.a), self.first[0].shape[1])[
             self.order :
@@ -95,7 +105,7 @@ class FilterGains:
     def _explanation(self, size: Array) -> Array:
         """Map (estimate, window) to the noise-free window that ends in that estimate."""
         n, order, lag = len(self.a), self.order, self.lag
-        state, innovations, _, _ = self._run(lag)
+        state, innovations, _, _ = self._runs[lag]
         known = np.eye(state.shape[1])
         powers = [np.linalg.matrix_power(self.a, step) for step in range(order // self.outputs + 1)]
         future = np.vstack([self._c @ power / size[:, None] for power in powers])
@@ -112,26 +122,29 @@ class FilterGains:
         y, u = (part.reshape(-1, len(known)) for part in np.split(window, [self.outputs], axis=1))
         return np.vstack([u, y - innovations @ start])
 
-    def _update(self, root: Array, count: int, gap: int) -> tuple[Array, Uncertainty]:
+    def _update(self, root: Array, count: int) -> tuple[Array, Array]:
+        """Return the update for `count` new samples, and the root of the covariance after it."""
         n = len(self.a)
-        state, innovations, error, output_errors = self._run(count)
+        state, innovations, error, output_errors = self._runs[count]
         joint = np.vstack([output_errors, error])
         factor = triangle(np.hstack([joint[:, :n] @ root, joint[:, n:]]).T).T
         k = len(innovations)
-        white = solve_triangular(factor[:k, :k], innovations, lower=True)
+        white = solve_triangular(factor[:k, :k], innovations, lower=True, check_finite=False)
         estimate = state + factor[k:, :k] @ white
-        window = self._explain @ np.vstack([estimate, np.eye(state.shape[1])[n:]])
-        return np.vstack([estimate, window, white]), self._shared(factor[k:, k:], gap)
+        window = self._explain[:, :n] @ estimate
+        window[:, n:] += self._explain[:, n:]
+        return np.vstack([estimate, window, white]), factor[k:, k:]
 
     def _shared(self, root: Array, gap: int) -> Uncertainty:
         """Return an uncertainty met before that is the same for all purposes, or a new one."""
-        size = np.linalg.norm(root, axis=1)
-        tolerance = _SAME * np.outer(size, size)
-        covariance = root @ root.T
         known = self._known.setdefault(gap, [])
-        for other in known[-4:]:
-            if (np.abs(other.root @ other.root.T - covariance) <= tolerance).all():
-                return other
+        if known:
+            size = np.linalg.norm(root, axis=1)
+            roots = np.array([other.root for other in known])
+            difference = np.abs(roots @ roots.swapaxes(1, 2) - root @ root.T)
+            alike = (difference <= _SAME * np.outer(size, size)).all(axis=(1, 2))
+            if alike.any():
+                return known[int(alike.argmax())]
         known.append(Uncertainty(root))
         return known[-1]
 
@@ -141,17 +154,33 @@ class FilterGains:
             other.after.clear()
         self._known, self._count = {0: [self.first[1]]}, 0
 
+    def prepare(self, before: Uncertainty, gap: int) -> None:
+        """Do the work of `after` ahead of time. Whether this is called changes no result."""
+        last = self._prepared
+        if gap in before.after or (last.before is before and last.gap == gap):
+            return
+        root, done = before.root, self.lag
+        if last.before is before and last.gap < gap:
+            root, done = last.root, max(last.gap, self.lag)
+        for _ in range(gap - done):
+            if self._within_reach(root):
+                root = triangle(np.hstack([self.a @ root, self._state_noise]).T).T
+        update = self._update(root, min(gap, self.lag)) if self._within_reach(root) else None
+        self._prepared = _Prepared(before, gap, root, update)
+
+    def _within_reach(self, root: Array) -> bool:
+        return bool(np.abs(root / self._unit)[: self.order].max() <= 100 * _UNKNOWN)
+
     def after(self, before: Uncertainty, gap: int) -> tuple[Array, Uncertainty] | None:
         """Return the update for a packet `gap` steps after the last; None if nothing is left."""
         if gap in before.after:
             return before.after[gap]
-        root = before.root
-        for _ in range(gap - self.lag):
-            root = triangle(np.hstack([self.a @ root, self._state_noise]).T).T
-            if np.abs(root / self._unit)[: self.order].max() > 100 * _UNKNOWN:
-                return None
+        self.prepare(before, gap)
+        if self._prepared.update is None:
+            return None
         self._count += 1
         if self._count > _MOST_KEPT:
             self.forget()
-        before.after[gap] = self._update(root, min(gap, self.lag), gap)
+        matrix, root = self._prepared.update
+        before.after[gap] = matrix, self._shared(root, gap)
         return before.after[gap]

@@ -142,6 +142,8 @@ class ControllerRole(Role):
             if self._plans.listeners() and (plan := session.plan(decision)):
                 self._plans.send(plan)
             self._note(decision)
+            if not self.lockstep:
+                session.controller.prepare()
         return session.cadence.due()
 
     def _note(self, decision: Decision) -> None:

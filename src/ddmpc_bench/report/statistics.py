@@ -89,7 +89,7 @@ def attack_figure(run: Recording, summary: dict[str, Any]) -> Figure | None:
 def timing_figure(run: Recording) -> Figure | None:
     """Draw the distributions of the loop's latency and of the controller's time."""
     series = {
-        "Window out to command in": run.column(topics.PLANT_STATUS, "latency"),
+        "Window out to command in": run.latencies,
         "Filter and solve": run.controller("solve_time")[run.received],
     }
     series = {title: 1e3 * s[(s > 0) & (s < 1e6)] for title, s in series.items()}
