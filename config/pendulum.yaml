@@ -1,5 +1,5 @@
-# A nonlinear pendulum on a cart, held upright. Each record of the experiment starts upright and
-# ends before the pole leans far enough for the nonlinearity to matter.
+# A nonlinear pendulum on a cart, held upright. Each record of the experiment starts upright, with
+# the cart somewhere else, and ends before the pole leans far enough for the nonlinearity to matter.
 format: 1
 seed: 0
 period: 0.05
@@ -9,8 +9,8 @@ plant:
   kind: pendulum
   inputs: [force]
   outputs: [position, angle]
-  x0: [0, 0.1, 0, 0]
-  process_noise: 1e-4
+  x0: [0, 0.05, 0, 0]
+  process_noise: 2e-5
   diverged_above: 1.5
 
 attack:
@@ -23,11 +23,12 @@ attack:
   network_noise: 1e-4
 
 data:
-  samples: 40
+  samples: 30
   records: 40
   signal: uniform
-  amplitude: 0.3
-  output_bound: [0.5, 0.15]
+  amplitude: 1
+  start_spread: [0.3, 0, 0.3, 0]
+  output_bound: [2, 0.3]
 
 controller:
   horizon: 20

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -51,8 +52,8 @@ class Collector:
         self, scenario: Scenario, experiment: Experiment, say: Callable[[str], None]
     ) -> None:
         self.link, self._say = scenario.link, say
-        self._design = lambda record: design_inputs(
-            experiment, scenario.plant, scenario.general.seed, record, limited=True
+        self._design = partial(
+            design_inputs, experiment, scenario.plant, scenario.general.seed, limited=True
         )
         self._inputs = self._design(0)
         self._safe = Actuator(scenario.plant, 0).safe_input
@@ -91,7 +92,7 @@ class Collector:
             self._rows = []
 
     def answer(self, window: Packet) -> Packet | None:
-        """Return the command for a window. Raises BadPacketError for one that is not this loop's."""
+        """Return the command for a window. Raises BadPacketError for a foreign one."""
         values, last = window_of(window, self.link), self._last
         if last and window.run == last.run and window.end < last.end:
             return None

@@ -87,7 +87,7 @@ def _node(spec: Any, namespace: str, *, ends_launch: bool, **options: Any) -> An
 
 
 def loop_actions(values: dict[str, Any], *, rig: bool) -> list[Any]:
-    """Check the scenario, then start the loop. With a rig, a dead controller or channel restarts."""
+    """Check the scenario and start the loop. With a rig, a dead controller or channel restarts."""
     from ddmpc_bench.document import split_overrides
     from ddmpc_bench.outlook import outlook
     from ddmpc_bench.processes import check_namespace

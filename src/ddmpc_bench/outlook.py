@@ -63,6 +63,7 @@ def outlook(scenario: Scenario, *, channel: bool = True) -> Outlook:
     elif found.longest_outage > forecast.outage_steps and not forecast.unbounded:
         warnings.append(
             f"the attack is stronger than the forecast: its longest outage is "
-            f"{found.longest_outage} steps, and the controller should survive {forecast.outage_steps}."
+            f"{found.longest_outage} steps, and the controller should survive "
+            f"{forecast.outage_steps}."
         )
     return Outlook(facts, warnings)

@@ -51,7 +51,7 @@ class Comparison(NamedTuple):
 
 
 class Replayed(NamedTuple):
-    """`inputs` (steps, inputs) and `modes` (steps,) go with the recording's steps; NaN if undecided."""
+    """`inputs` (steps, inputs) and `modes` (steps,) by the recording's steps; NaN if unknown."""
 
     inputs: Array
     modes: Array
@@ -92,8 +92,9 @@ def recorded_scenario(recording: Recording, overrides: Sequence[str], name: str)
     for override in overrides:
         if not override.strip().startswith(("controller.", "controller=")):
             raise InputError(
-                f"override '{override}': the packets are recorded, so only controller.* can change. "
-                "For anything else, use `ddmpc simulate` on the scenario.yaml that `analyze` writes."
+                f"override '{override}': the packets are recorded, so only controller.* can "
+                "change. For anything else, use `ddmpc simulate` on the scenario.yaml that "
+                "`analyze` writes."
             )
         apply_override(document, override)
     scenario = Scenario(document, Path(), name, unpack_records(setup))

@@ -114,18 +114,9 @@ class Scenario:
     @cached_property
     def plant(self) -> PlantSettings:
         """The plant, with the controller's input limits where it has none of its own."""
-        with self._section("plant") as entries:
-            if isinstance(entries, dict):
-                limits = {key: self._peek("controller", key) for key in ("u_min", "u_max")}
-                entries = {
-                    key: value for key, value in limits.items() if value is not None
-                } | entries
-            try:
-                plant: PlantSettings = one_of(*PLANTS)(entries)
-            except InputError:
-                if isinstance(entries, dict) and entries != self.document["plant"]:
-                    self._blame_controller()
-                raise
+        limits = self._controller_limits()
+        with self._section("plant") as own:
+            plant: PlantSettings = one_of(*PLANTS)(limits | own if isinstance(own, dict) else own)
         if isinstance(plant, FittedPlant):
             from ddmpc_bench.stand_in import fit_stand_in
 
@@ -136,13 +127,13 @@ class Scenario:
                 plant = fit_stand_in(plant, records, lag, channels)
         return replace(plant, inputs=plant.channels.inputs, outputs=plant.channels.outputs)
 
-    def _blame_controller(self) -> None:
-        """Name a limit that is wrong in the controller's section as such."""
-        with located("taken from the controller"):
-            for key in ("u_min", "u_max"):
-                if self._peek("controller", key) is not None:
-                    with located(key):
-                        checks.numbers(checks.number(infinite=True))(self._peek("controller", key))
+    def _controller_limits(self) -> dict[str, Any]:
+        limits = {}
+        for key in ("u_min", "u_max"):
+            if (value := self._peek("controller", key)) is not None:
+                with self._section("controller"), located(key):
+                    limits[key] = checks.limit(value)
+        return limits
 
     @cached_property
     def logs(self) -> Logs:
@@ -217,8 +208,8 @@ class Scenario:
         wanted = tuple(map(len, link.channels))
         if records and (found := tuple(signal.shape[1] for signal in records[0])) != wanted:
             raise InputError(
-                f"{self.name}: the data has {found[0]} inputs and {found[1]} outputs, but the plant "
-                f"has {wanted[0]} and {wanted[1]}. Check data.inputs and data.outputs."
+                f"{self.name}: the data has {found[0]} inputs and {found[1]} outputs, but the "
+                f"plant has {wanted[0]} and {wanted[1]}. Check data.inputs and data.outputs."
             )
         return ControllerSetup(settings, records, link)
 

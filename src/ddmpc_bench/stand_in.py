@@ -1,6 +1,7 @@
 """Turns `plant.kind: fitted` into a linear plant."""
 
 from dataclasses import fields
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,7 @@ def fit_stand_in(
     model, (u, y) = predictor.realisation(), predictor.rest_point()
     given = {item.name: getattr(plant, item.name) for item in fields(plant)}
     matrices = dict(zip("ABCD", map(np.ndarray.tolist, model[:4]), strict=True))
-    found = {
+    found: dict[str, Any] = {
         "inputs": names.inputs,
         "outputs": names.outputs,
         "input_offset": u,

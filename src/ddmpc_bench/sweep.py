@@ -13,11 +13,10 @@ from itertools import islice, product
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-from tqdm import tqdm
-
 from ddmpc_bench.data.writing import as_text
 from ddmpc_bench.document import apply_override
 from ddmpc_bench.loop import simulate
+from ddmpc_bench.progress import Progress
 from ddmpc_bench.scenario import Scenario
 from ddmpc_bench.summary import rms_second_half, verdict
 from ddmpc_link.errors import InputError
@@ -94,7 +93,12 @@ def _start_worker() -> None:
 
 
 def in_parallel(
-    work: Callable[[Case], T], cases: list[Case], workers: int | None = None, stop: object = False
+    work: Callable[[Case], T],
+    cases: list[Case],
+    workers: int | None = None,
+    stop: object = False,
+    *,
+    progress: bool = True,
 ) -> Iterator[tuple[int, T]]:
     """Yield each case's index and result as it finishes, with a progress bar, until `stop`."""
     workers = workers or len(os.sched_getaffinity(0))
@@ -108,14 +112,14 @@ def in_parallel(
             running = {pool.submit(work, case): i for i, case in islice(waiting, 2 * workers)}
         finally:
             signal.signal(signal.SIGINT, interrupt)
-        with tqdm(total=len(cases), unit="run", mininterval=0.2 if os.isatty(2) else 10) as bar:
+        with Progress(len(cases), "run", shown=progress) as bar:
             while running:
                 for future in wait(running, return_when=FIRST_COMPLETED).done:
                     index = running.pop(future)
                     if stop and future.exception():  # the signal reached the worker too
                         continue
                     yield index, future.result()
-                    bar.update()
+                    bar.show(bar.done + 1)
                     for i, case in islice(waiting, 0 if stop else 1):
                         running[pool.submit(work, case)] = i
 
@@ -123,7 +127,7 @@ def in_parallel(
 def run_sweep(
     cases: list[Case], path: Path, workers: int | None, stop: object
 ) -> list[dict[str, Any]]:
-    """Write each result to a CSV as it finishes, and at the end put the rows in the grid's order."""
+    """Write each result to a CSV as it finishes; at the end, put the rows in the grid's order."""
     columns = [*cases[0].values, *_RESULTS]
     rows: dict[int, dict[str, Any]] = {}
 

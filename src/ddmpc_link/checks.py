@@ -15,6 +15,7 @@ __all__ = [
     "choice",
     "flag",
     "integer",
+    "limit",
     "list_of",
     "matrix",
     "names",
@@ -97,6 +98,10 @@ def numbers(item: Check | None = None) -> Check:
         return tuple(map(single, value)) if isinstance(value, list | tuple) else single(value)
 
     return check
+
+
+limit = numbers(number(infinite=True))
+"""Accepts one side of a range: a number or one per channel, infinite where there is none."""
 
 
 def matrix(value: Any) -> Matrix:

@@ -23,6 +23,7 @@ class Stream(IntEnum):
     EXCITATION = 5
     EXPERIMENT = 6
     TRANSPORT = 7
+    START = 8
 
 
 def generator(seed: int, stream: Stream, part: int = 0) -> np.random.Generator:

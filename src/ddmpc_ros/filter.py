@@ -32,7 +32,7 @@ class WindowFilter:
     @property
     def disturbance(self) -> Array:
         """The estimated change of the predictor's constant term, (outputs,)."""
-        return (self._state - self._gains.initial)[self._gains.order :]
+        return np.asarray(self._state - self._gains.initial)[self._gains.order :]
 
     def update(self, step: int, window: Array, commanded: Mapping[int, Array]) -> Array:
         """Take the window for `step`, (lag, outputs + inputs), and return it flat and filtered.

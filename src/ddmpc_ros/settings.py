@@ -18,7 +18,6 @@ MOST_HORIZON = 500
 MOST_LAG = 50
 
 _positive = checks.number(0, above=True)
-_limit = checks.numbers(checks.number(infinite=True))
 _setpoint = checks.numbers(checks.number(-1e50, 1e50))
 
 
@@ -80,8 +79,8 @@ class MPCSettings(Section):
         "Used when a limit is active: `daqp`, `osqp`, `cvxpy`, or the first that applies.",
         "auto",
     )
-    u_min: Numbers | None = setting(_limit, "Lower input limit: a number or one per input.", None)
-    u_max: Numbers | None = setting(_limit, "Upper input limit.", None)
+    u_min: Numbers | None = setting(checks.limit, "Lower input limit: one, or one per input.", None)
+    u_max: Numbers | None = setting(checks.limit, "Upper input limit.", None)
     rate_limit: Numbers | None = setting(
         checks.numbers(checks.number(0, above=True, infinite=True)),
         "Largest change of an input from one step to the next.",
@@ -90,8 +89,8 @@ class MPCSettings(Section):
     input_set: Ball | Polytope | None = setting(
         one_of(Ball, Polytope), "A convex set that every input must lie in.", None
     )
-    y_min: Numbers | None = setting(_limit, "Soft lower output limit.", None)
-    y_max: Numbers | None = setting(_limit, "Soft upper output limit.", None)
+    y_min: Numbers | None = setting(checks.limit, "Soft lower output limit.", None)
+    y_max: Numbers | None = setting(checks.limit, "Soft upper output limit.", None)
     setpoint: Numbers | None = setting(_setpoint, "The outputs to hold. Unset, zero.", None)
     setpoint_schedule: tuple[SetpointChange, ...] | None = setting(
         checks.list_of(section(SetpointChange)), "Later setpoints: a list of `{step, value}`.", None

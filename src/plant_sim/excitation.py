@@ -20,7 +20,7 @@ class Experiment(Section):
     """The keys of the `data` section that describe how to record."""
 
     samples: int = setting(checks.integer(2, 5_000_000), "Samples in each record.", 100)
-    records: int = setting(checks.integer(1, 100_000), "Records, each from rest.", 1)
+    records: int = setting(checks.integer(1, 100_000), "The number of records.", 1)
     signal: str = setting(
         checks.choice("uniform", "prbs", "multisine"),
         "`uniform`, `prbs` or `multisine`.",
@@ -39,6 +39,11 @@ class Experiment(Section):
         checks.numbers(checks.number(0, above=True, infinite=True)),
         "A record ends when an output is this far from where the first record began.",
         None,
+    )
+    start_spread: Numbers = setting(
+        checks.numbers(checks.number(0)),
+        "A simulated record starts at a random state, each entry at most this far from rest.",
+        0.0,
     )
     measurement_noise: float = setting(
         checks.number(0), "Radius of the noise on a simulated plant's recorded outputs.", 0.0

@@ -10,9 +10,15 @@ from plant_sim.dynamics import make_dynamics
 from plant_sim.excitation import Experiment, design_inputs
 from plant_sim.settings import SimulatedPlant
 
-__all__ = ["run_experiment"]
+__all__ = ["run_experiment", "start_state"]
 
 _OVERFLOW = 1e50
+
+
+def start_state(experiment: Experiment, plant: SimulatedPlant, seed: int, record: int) -> Array:
+    """Return the state at which a record begins."""
+    spread = per_channel(experiment.start_spread, plant.states, "data.start_spread")
+    return spread * generator(seed, Stream.START, record).uniform(-1, 1, plant.states)
 
 
 def run_experiment(
@@ -25,7 +31,7 @@ def run_experiment(
     records: int | None = None,
     stop: object = False,
 ) -> Iterator[tuple[Array, Array]]:
-    """Yield the (u, y) of each record. Each starts at rest and ends before the output bound.
+    """Yield the (u, y) of each record. Each ends before the output bound.
 
     `limited` keeps the inputs within the actuator's limits, `records` replaces the experiment's
     count, and a record ends early once `stop` is true.
@@ -37,7 +43,7 @@ def run_experiment(
         u = design_inputs(experiment, plant, seed, record, limited=limited)
         rng = generator(seed, Stream.EXPERIMENT, record)
         noise = ball(rng, len(u), plant.states, plant.process_noise)
-        x, y = np.zeros(plant.states), np.empty((len(u), p))
+        x, y = start_state(experiment, plant, seed, record), np.empty((len(u), p))
         end = len(u)
         for step in range(len(u)):
             y[step] = dynamics.output(x, u[step])

@@ -22,7 +22,6 @@ __all__ = [
 ]
 
 _numbers = checks.numbers()
-_limit = checks.numbers(checks.number(infinite=True))
 _positive = checks.number(0, above=True)
 
 
@@ -35,10 +34,10 @@ class PlantSettings(Section):
         checks.names, "Output names. Unset: y1, y2, ...", None
     )
     u_min: Numbers | None = setting(
-        _limit, "The actuator's lower limit. Unset: the controller's.", None
+        checks.limit, "The actuator's lower limit. Unset: the controller's.", None
     )
     u_max: Numbers | None = setting(
-        _limit, "The actuator's upper limit. Unset: the controller's.", None
+        checks.limit, "The actuator's upper limit. Unset: the controller's.", None
     )
     safe_input: Numbers | None = setting(
         _numbers, "Applied when there is no command. Unset: the input at rest.", None
@@ -47,10 +46,10 @@ class PlantSettings(Section):
         checks.integer(1), "How many inputs of a command the plant keeps. Unset: all.", None
     )
     output_min: Numbers | None = setting(
-        _limit, "An output below this latches the safe input.", None
+        checks.limit, "An output below this latches the safe input.", None
     )
     output_max: Numbers | None = setting(
-        _limit, "An output above this latches the safe input.", None
+        checks.limit, "An output above this latches the safe input.", None
     )
 
     @property
@@ -155,8 +154,9 @@ class LinearPlant(SimulatedPlant):
             value = getattr(self, name)
             if value is not None and np.shape(value) != shape:
                 raise InputError(
-                    f"{name} is {len(value)} x {len(value[0])}, but must be {shape[0]} x {shape[1]} "
-                    f"for {n} states, {m} inputs and {p} outputs. Write it as a list of rows."
+                    f"{name} is {len(value)} x {len(value[0])}, but must be {shape[0]} x "
+                    f"{shape[1]} for {n} states, {m} inputs and {p} outputs. "
+                    "Write it as a list of rows."
                 )
         per_channel(self.input_offset, m, "input_offset")
         per_channel(self.output_offset, p, "output_offset")

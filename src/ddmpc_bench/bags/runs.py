@@ -139,8 +139,9 @@ def read_runs(path: Path, remap: Mapping[str, str] | None = None) -> list[tuple[
                 found.append((f"steps {first} to {last} in {space}", recording))
         if not found:
             raise InputError(
-                "it holds no control loop: no windows and commands as trajectory_msgs/JointTrajectory. "
-                "If they are there under other names, give --topic received=NAME --topic command=NAME.\n"
+                "it holds no control loop: no windows and commands as "
+                "trajectory_msgs/JointTrajectory. If they are there under other names, "
+                "give --topic received=NAME --topic command=NAME.\n"
                 + "\n".join([*scan.contents.damage, f"It has {scan.contents.listing()}"])
             )
     return found

@@ -1,4 +1,4 @@
-"""One pass over a bag: its packets sorted by run and topic, and what the nodes said of themselves."""
+"""One pass over a bag: its packets by run and topic, and what the nodes said of themselves."""
 
 import json
 from collections import defaultdict

@@ -1,6 +1,5 @@
 """`ddmpc collect`."""
 
-import os
 import shlex
 import sys
 from argparse import Namespace
@@ -8,11 +7,10 @@ from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from tqdm import tqdm
-
 from ddmpc_bench.collecting import MOST_RETRIES, Collector, bounded_experiment
 from ddmpc_bench.commands.telling import warn
 from ddmpc_bench.processes import Processes, check_namespace, free_namespace, prepare_ros
+from ddmpc_bench.progress import Progress
 from ddmpc_bench.results import make_folder, write_scenario
 from ddmpc_bench.scenario import Scenario, load_scenario
 from ddmpc_bench.topology import NodeSpec, plant_node
@@ -23,7 +21,7 @@ from ddmpc_link.yaml_text import dump_yaml
 from ddmpc_ros import Record
 from ddmpc_ros.records import require_excitation
 from plant_sim.excitation import Experiment
-from plant_sim.experiment import run_experiment
+from plant_sim.experiment import run_experiment, start_state
 from plant_sim.settings import SimulatedPlant
 
 
@@ -48,16 +46,20 @@ def _in_process(
 
 
 def _plant_spec(scenario: Scenario, scratch: Path, record: int) -> NodeSpec:
-    """Describe a plant that runs until it is stopped; a simulated one starts at rest."""
-    document = scenario.resolved() | {"steps": "endless", "seed": scenario.general.seed + record}
+    """Describe a plant that runs until it is stopped."""
+    document = scenario.resolved()
+    document |= {"steps": "endless", "seed": scenario.general.seed + record}
     del document["attack"]
-    simulated = isinstance(scenario.plant, SimulatedPlant)
-    if simulated:
-        document["plant"] |= {"x0": 0, "disturbance": 0, "gain": 1, "diverged_above": 1e60}
+    plant = scenario.plant
+    if isinstance(plant, SimulatedPlant):
+        x0 = start_state(scenario.data, plant, scenario.general.seed, record).tolist()
+        document["plant"] |= {"x0": x0, "disturbance": 0, "gain": 1, "diverged_above": 1e60}
     path = scratch / "plant.yaml"
     path.write_text(dump_yaml(document), encoding="utf-8")
     parameters = {"scenario": str(path), "peers": topics.COLLECTOR}
-    return NodeSpec(plant_node(scenario), {**parameters, "lockstep": simulated})
+    return NodeSpec(
+        plant_node(scenario), {**parameters, "lockstep": isinstance(plant, SimulatedPlant)}
+    )
 
 
 def _over_topics(
@@ -72,14 +74,12 @@ def _over_topics(
         stack.enter_context(TemporaryDirectory()),
     )
     collector.await_restart = isinstance(scenario.plant, SimulatedPlant) and not options.attach
-    bar = stack.enter_context(
-        tqdm(total=collector.wanted, unit="sample", mininterval=0.2 if os.isatty(2) else 5)
-    )
+    bar = stack.enter_context(Progress(collector.wanted, "sample"))
     plants = 0
 
     def supervise() -> None:
         nonlocal plants
-        bar.update(collector.samples - bar.n)
+        bar.show(collector.samples)
         if ended := nodes.ended():
             raise InputError(
                 f"the node {ended[0]} ended (exit code {ended[1]}). The data so far is kept."
@@ -107,10 +107,11 @@ def main(options: Namespace) -> int:
     ]
     scenario = load_scenario(options.scenario, [*options.overrides, *shortcuts])
     document, plant, design = scenario.resolved(), scenario.plant, bounded_experiment(scenario)
-    collector = Collector(scenario, design, tqdm.write)
+    collector = Collector(scenario, design, Progress.say)
     if design.output_bound != scenario.data.output_bound:
         print(
-            f"The plant is unstable, so each record ends at data.output_bound = {design.output_bound:g}."
+            "The plant is unstable, so each record ends at "
+            f"data.output_bound = {design.output_bound:g}."
         )
     stop, well = StopRequest(), True
     with ExitStack() as stack:
@@ -140,8 +141,7 @@ def main(options: Namespace) -> int:
         warn([str(error)])
         well = False
     inputs, outputs = (shlex.quote(",".join(names)) for names in scenario.channels)
-    print(
-        f"check them: ddmpc check {shlex.quote(str(folder))}/data/*.csv --inputs {inputs} --outputs {outputs}"
-    )
+    files = f"{shlex.quote(str(folder))}/data/*.csv"
+    print(f"check them: ddmpc check {files} --inputs {inputs} --outputs {outputs}")
     print(f"use them:   ddmpc run {shlex.quote(str(path))}")
     return 128 + stop.signal if stop else int(not well)

@@ -6,12 +6,11 @@ import sys
 import time
 from argparse import Namespace
 
-from tqdm import tqdm
-
 from ddmpc_bench.bags.runs import read_run
 from ddmpc_bench.commands.telling import exit_code, tell_outlook, tell_result
 from ddmpc_bench.outlook import outlook
 from ddmpc_bench.processes import Processes, free_namespace, prepare_ros
+from ddmpc_bench.progress import Progress
 from ddmpc_bench.results import make_folder, save_scenario, write_results
 from ddmpc_bench.scenario import load_scenario
 from ddmpc_bench.summary import summarise
@@ -27,18 +26,17 @@ def _watch(nodes: Processes, steps: int | None, stop: StopRequest, patience: flo
     """Show progress until the run is over. Returns what went wrong, if anything did."""
     pipe, plant = nodes.children[topics.RECORDER].stdout, next(iter(nodes.children))
     give_up = time.monotonic() + patience
-    with tqdm(total=steps, unit="step", mininterval=0.2 if os.isatty(2) else 5, miniters=1) as bar:
+    with Progress(steps, "step") as bar:
         while not stop and not (ended := nodes.ended()):
             if pipe and select.select([pipe], [], [], 0.05)[0]:
                 for line in os.read(pipe.fileno(), 4096).split()[-1:]:
-                    bar.update(int(line) - bar.n if line.isdigit() else 0)
-            if not bar.n and time.monotonic() > give_up:
+                    bar.show(int(line) if line.isdigit() else bar.done)
+            if not bar.done and time.monotonic() > give_up:
                 return "the nodes did not connect. Check that DDS works on this host."
         if stop or not ended:
             return None
         name, code = ended
         if name == plant and code in (0, 1):
-            bar.leave = False  # the summary takes its place
             return None
     cause = f"was killed by signal {-code}" if code < 0 else f"ended with exit code {code}"
     return f"the node {name} {cause}, so the run was stopped."

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from ddmpc_bench.data.settings import Reading
@@ -72,7 +72,7 @@ def unit_of(name: str) -> str:
 
 def find_column(wanted: str, names: Sequence[str]) -> list[int]:
     """Return the columns that a name fits: exactly, else loosely, else without its unit."""
-    forms = (str.strip, fold, _bare)
+    forms: tuple[Callable[[str], str], ...] = (str.strip, fold, _bare)
     for form, key in zip(forms, (wanted.strip(), fold(wanted), fold(wanted)), strict=True):
         if found := [index for index, name in enumerate(names) if key and form(name) == key]:
             return found

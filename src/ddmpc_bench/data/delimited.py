@@ -80,7 +80,7 @@ def text_grid(path: Path, encoding: str | None) -> Grid:
             if delimiter == _SPACES and not comment and "#" in body:
                 cells = split(body.partition("#")[0])
             if delimiter == _SPACES and cells and cells[0][:1].isalpha() and '"' not in body:
-                # In an aligned header, names may hold single spaces, and a unit belongs to its name.
+                # In an aligned header, a name may hold single spaces, and a unit.
                 cells = re.findall(r"\S+(?: [(\[][^()\[\]]*[)\]])?", body)
                 aligned = re.split(r"\s{2,}|\t", body.strip())
                 if len(aligned) == len(split(head[-1])) and not any(map(is_numeric, cells[:1])):

@@ -64,7 +64,7 @@ def suggest_order(records: list[Record], lag: int) -> int:
     m, p = records[0].u.shape[1], records[0].y.shape[1]
     spare = column_count(records, 2 * lag) - lag * (2 * m + p) - 1
     if spare < 2 * lag * p:
-        return lag * p
+        return int(lag * p)
     order = np.r_[lag * m : 2 * lag * m, : lag * m, 2 * lag * m : 2 * lag * (m + p)]
     factor = compress((b[:, order] for b in column_blocks(records, 2 * lag)), centred=True)
     future, scale = slice(-lag * p, None), np.tile(typical_change(y for _, y in records), lag)

@@ -145,8 +145,8 @@ def _try_controller(
         )
     if result.condition > 1e10 and not stable:
         result.weaknesses.append(
-            "the outputs run away, which makes the data ill-conditioned and would wreck a real rig. "
-            "Record several short experiments (`ddmpc collect` with data.output_bound)."
+            "the outputs run away, which makes the data ill-conditioned and would wreck a real "
+            "rig. Record several short experiments (`ddmpc collect` with data.output_bound)."
         )
     if not result.forecast.stable:
         result.weaknesses.append(

@@ -62,7 +62,7 @@ def _read_table(source: Source) -> Table:
             variables = npz_variables(path) if suffix == ".npz" else mat_variables(path)
     except InputError:
         raise
-    except Exception as error:  # these libraries raise a dozen kinds for a damaged file
+    except Exception as error:  # noqa: BLE001 (a damaged file raises a dozen kinds)
         raise InputError(f"it is not a readable {suffix} file ({error}). Save it again.") from None
     return (
         read_grid(grid, source) if suffix.startswith(".xls") else read_variables(variables, source)

@@ -57,7 +57,7 @@ def split(table: Table, period: float | None) -> tuple[list[Record], float | Non
     with np.errstate(invalid="ignore"):
         jumps, steps, period = _time_breaks(table, period)
     present = np.abs(table.values) < LARGEST_VALUE
-    whole = present.all(axis=1)
+    whole = np.asarray(present.all(axis=1))
     if table.time is not None and np.isfinite(table.time).any():
         whole &= np.isfinite(table.time)
     if not whole.any():

@@ -62,14 +62,15 @@ def _layout(grid: Grid, reading: Reading) -> tuple[list[str], int, str, Selectio
     head = [row for row in islice(grid.rows(), _HEAD) if row.width]
     first, width = _first_data_row(head)
     found = _header(head[:first], width, reading)
-    names, units = [""] * width, []
+    names = [""] * width
+    units: list[str] = []
     if found is not None:
         header = head[found]
         names = [cell.strip() for cell in header.cells[: header.width]]
         if len(names) < width or (grid.delimiter == " " and len(names) > width):
             raise InputError(
-                f"the header in {grid.row_word} {header.number} has {len(names)} names, but the data "
-                f"has {width} columns. Name every column; if the numbers have decimal commas, "
+                f"the header in {grid.row_word} {header.number} has {len(names)} names, but the "
+                f"data has {width} columns. Name every column; if the numbers have decimal commas, "
                 "separate the columns with semicolons."
             )
         first = found + 1

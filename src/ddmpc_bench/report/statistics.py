@@ -10,7 +10,6 @@ from ddmpc_bench.recording import Recording
 from ddmpc_bench.report.style import COLOURS, log_scale, panels, thinned
 from ddmpc_bench.report.timeline import shade
 from ddmpc_bench.summary import prediction_errors
-from ddmpc_link import topics
 from dos_channel.audit import outages
 
 __all__ = ["attack_figure", "prediction_figure", "timing_figure"]

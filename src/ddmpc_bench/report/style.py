@@ -27,7 +27,7 @@ MODE_COLOURS = ("#009e73", "#e69f00", "#d55e00", "#56b4e9", "#7b3294", "#000000"
 ATTACK = "#d9dce1"
 _BINS = 1200
 _STYLE: dict[Any, Any] = {
-    "axes.prop_cycle": mpl.cycler(color=COLOURS),
+    "axes.prop_cycle": f"cycler(color={list(COLOURS)})",
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.titlelocation": "left",

@@ -99,7 +99,8 @@ def _draw_group(axes: Any, run: Recording, prefix: str, group: list[int]) -> Non
 
 
 def _draw_modes(axes: Any, run: Recording) -> None:
-    entries, floor = [], 0.0
+    entries = []
+    floor: Any = 0.0
     busy = np.count_nonzero(np.diff(run.modes)) > _MOST_SPANS
     for code in np.unique(run.modes):
         flags, colour = run.modes == code, MODE_COLOURS[code]

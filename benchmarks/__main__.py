@@ -1,0 +1,42 @@
+"""Runs the benchmarks and prints their tables. Start it with `make bench`."""
+
+import argparse
+import os
+import platform
+from importlib import import_module
+from pathlib import Path
+
+from ddmpc_link.process import use_one_thread
+
+_PARTS = {
+    "peers": "solves",
+    "scaling": "solves",
+    "latency": "over_dds",
+    "large": "large_files",
+    "accuracy": "accuracy",
+    "forecasts": "accuracy",
+    "soak": "soak",
+}
+
+
+def main() -> None:
+    """Run the parts that are named, or all."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(_PARTS))
+    parser.add_argument("--peers", type=Path, help="the Python that has the peers installed")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(_PARTS):
+        parser.error(f"no part is called {unknown.pop()}. Choose from: {', '.join(_PARTS)}")
+    if not options.peers and "peers" in (options.parts or _PARTS):
+        parser.error("the part `peers` needs --peers. `make bench` installs them.")
+    use_one_thread()
+    os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
+    os.environ.setdefault("ROS_DOMAIN_ID", "83")
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
+    for part in options.parts or _PARTS:
+        run = getattr(import_module(_PARTS[part]), part)
+        run(*[options.peers] * (part == "peers"))
+
+
+if __name__ == "__main__":
+    main()
