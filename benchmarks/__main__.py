@@ -12,6 +12,7 @@ _PARTS = {
     "peers": "solves",
     "scaling": "solves",
     "latency": "over_dds",
+    "rate": "over_dds",
     "large": "large_files",
     "accuracy": "accuracy",
     "forecasts": "accuracy",

@@ -59,14 +59,14 @@ def free_namespace(wanted: str | None) -> Iterator[str]:
 class Processes:
     """Child nodes. Leaving the `with` block ends them, in the order in which they were started."""
 
-    def __init__(self, namespace: str) -> None:
-        self._namespace = namespace
+    def __init__(self, namespace: str, *, log_level: str = "warn") -> None:
+        self._namespace, self._log_level = namespace, log_level
         self.children: dict[str, subprocess.Popen[bytes]] = {}
 
     def start(self, spec: NodeSpec) -> None:
         """Start one node. It gets SIGTERM if this process dies."""
         arguments = ["--ros-args", "-r", f"__ns:={self._namespace}"]
-        arguments += ["--log-level", "warn", "--disable-external-lib-logs"]
+        arguments += ["--log-level", self._log_level, "--disable-external-lib-logs"]
         for name, value in spec.parameters.items():
             arguments += ["-p", f"{name}:={json.dumps(value, ensure_ascii=False)}"]
         for name, other in spec.remappings:

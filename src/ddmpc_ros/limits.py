@@ -1,5 +1,7 @@
 """Limits on inputs, input rates and outputs, and the best plan that keeps them."""
 
+from math import isfinite
+
 import numpy as np
 from scipy.linalg import solve_triangular
 
@@ -72,11 +74,9 @@ class LimitedProblem:
             response = problem.output_response @ inverse
             blocks.append((problem.output_gain, response, limits.y_min, limits.y_max))
         self.gain, rows = (np.vstack([block[i] for block in blocks]) for i in (0, 1))
-        self._lower, self._upper = (
-            np.concatenate([np.tile(block[i], horizon) for block in blocks]) for i in (2, 3)
-        )
-        bounded = np.isfinite(self._lower) | np.isfinite(self._upper)
-        self._used = np.flatnonzero(bounded & rows.any(axis=1))
+        self._bounds = np.hstack([np.tile(block[2:], horizon) for block in blocks])
+        self._lowest, self._highest = self._bounds[:, : self._size]
+        self._used = np.flatnonzero(np.isfinite(self._bounds).any(axis=0) & rows.any(axis=1))
 
         # Each limited output gets a variable of its own that lets it pass the limit, at a price.
         price = np.tile(_SOFTNESS * np.diag(shape.output_weight), horizon)
@@ -86,8 +86,9 @@ class LimitedProblem:
         give[soft, np.arange(len(soft))] = price[soft - first_output] ** -0.5
         rows = np.hstack([rows, give])[self._used]
         self._moves = np.pad(moves, ((0, 0), (0, len(soft))))
-        self._lengths = np.linalg.norm(rows, axis=1)
-        rows /= self._lengths[:, None]
+        lengths = np.linalg.norm(rows, axis=1)
+        rows /= lengths[:, None]
+        self._per_move = np.array([1 / lengths, -1 / lengths])
         if limits.region:
             from ddmpc_ros.solvers.with_cvxpy import ConvexSetSolver
 
@@ -107,34 +108,42 @@ class LimitedProblem:
         `values` are the limited quantities of the unlimited plan.
         """
         limits, size = self._limits, self._size
-        below, above = self._lower - values, self._upper - values
-        inputs = values[:size].reshape(self._shape)
+        flat, gaps = values[:size], self._bounds - values
+        inputs = flat.reshape(self._shape)
         outside = limits.region and limits.region.excess(inputs).max() > 0
-        if not outside and np.maximum(below, -above).max() <= 0:
+        misses, miss = self._misses(gaps)
+        if not outside and miss <= 0:
             return inputs, 0.0
 
         if limits.has_rate:
-            previous = self._keep_rates_feasible(below, above, past, steady_input)
-        lower, upper = below[self._used] / self._lengths, above[self._used] / self._lengths
+            previous = self._keep_rates_feasible(gaps[0], gaps[1], past, steady_input)
+            misses, miss = self._misses(gaps)
         if limits.region:
-            point = self._set_solver.solve(lower, upper, inputs[: self._free_steps])
-        elif (miss := np.maximum(lower, -upper).max()) > 0:
-            point = self._solver.solve(lower / miss, upper / miss) * miss
+            point = self._set_solver.solve(misses[0], -misses[1], inputs[: self._free_steps])
+        elif miss > 0:
+            misses /= miss
+            point = self._solver.solve(misses[0], -misses[1]) * miss
         else:
             point = np.zeros(self._moves.shape[1])
-        if not np.isfinite(point.dot(point)):
+        if not isfinite(point.dot(point)):
             raise SolverError("the solver returned a plan that is not finite")
 
-        flat = values[:size] + self._moves.dot(point)
-        flat = np.minimum(np.maximum(flat, self._lower[:size]), self._upper[:size])
-        inputs = flat.reshape(self._shape)
+        flat = self._moves.dot(point) + flat
+        inputs = np.minimum(np.maximum(flat, self._lowest), self._highest).reshape(self._shape)
         if limits.region:
             inputs = pull_inside(limits.region, inputs, steady_input)
         if limits.has_rate:
             for row in inputs:
                 previous = row[:] = limits.approach(row, previous)
+        if not limits.has_outputs:
+            return inputs, 0.0
         give = point[self._free_steps * self._shape[1] :]
-        return inputs, float(give.dot(give)) if limits.has_outputs else 0.0
+        return inputs, float(give.dot(give))
+
+    def _misses(self, gaps: Array) -> tuple[Array, float]:
+        """Return how far a plan must move to keep each lower and upper limit, and the farthest."""
+        misses = gaps.take(self._used, axis=1) * self._per_move
+        return misses, misses.item(misses.argmax()) if misses.size else 0.0
 
     def _keep_rates_feasible(self, below: Array, above: Array, past: Array, steady: Array) -> Array:
         """Widen the bounds that would leave no plan at all. Returns the input to start from."""

@@ -56,6 +56,7 @@ class ControllerRole(Role):
         setup: ControllerSetup = self.read_scenario(load)
         self._mpc = mpc = DataDrivenMPC(setup.records, setup.settings)
         self._channels, period = setup.link.channels, setup.link.period
+        self._period = period
         self._session = Session(ResilientController(mpc), setup.link, lockstep=self.lockstep)
         self._active = False
         self._failures = 0
@@ -139,7 +140,8 @@ class ControllerRole(Role):
             self._commands.send(decision.command)
             if self._status.listeners():
                 self._status.send(session.status(decision))
-            if self._plans.listeners() and (plan := session.plan(decision)):
+            shown = self.displays(decision.command.step, self._period)
+            if shown and self._plans.listeners() and (plan := session.plan(decision)):
                 self._plans.send(plan)
             self._note(decision)
             if not self.lockstep:

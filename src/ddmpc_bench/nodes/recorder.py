@@ -23,6 +23,7 @@ from ddmpc_link.node.base import Role
 __all__ = ["RecorderRole"]
 
 _FLUSH = 0.4  # seconds
+_GATHER = 0.02  # seconds; waking for each message would take processor time from the loop
 _TYPES: dict[str, Any] = {
     **dict.fromkeys(topics.PACKETS, JointTrajectory),
     **dict.fromkeys(topics.SETUPS, String),
@@ -78,7 +79,7 @@ class RecorderRole(Role):
             self.spinner.refresh()
 
     def _write(self, topic: str, data: bytes) -> None:
-        self._writer.write(topic, time.time_ns(), data)
+        self._writer.write(topic, self.spinner.info["received_timestamp"] or time.time_ns(), data)
         self._messages += 1
         self._steps += topic == self._status_topic
 
@@ -88,6 +89,7 @@ class RecorderRole(Role):
 
     def work(self) -> float:
         """Look for new topics, and flush."""
+        time.sleep(_GATHER)
         now = time.monotonic()
         if now >= self._next_scan:
             self._next_scan = now + (1.0 if self._steps else 0.0)

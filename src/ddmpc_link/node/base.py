@@ -26,6 +26,7 @@ __all__ = ["Role", "run_role"]
 
 _LOOK_AROUND = 0.02  # seconds between looks at discovery while starting
 _REPORT = 1.0  # seconds between diagnostics
+_DISPLAY = 0.01  # seconds
 _LONGEST_WAIT = 0.1  # so that a stop request is noticed
 _PATIENCE = 3.0  # seconds before a node says what it is waiting for
 
@@ -76,6 +77,10 @@ class Role:
             fixed("scenario", "batch_reactor", checks.text, "A scenario's name or YAML file."),
             fixed("overrides", "", str, "Changes to the scenario: KEY=VALUE; KEY=VALUE."),
         )
+
+    def displays(self, step: int, period: float) -> bool:
+        """Return whether to publish this step for plotting tools: at most 100 times a second."""
+        return self.lockstep or not step % math.ceil(_DISPLAY / period - 1e-9)
 
     def describe(self, topic: str, link: Link, content: dict[str, Any]) -> Any:
         """Latch this node's part of the scenario, so that any recording is self-contained."""

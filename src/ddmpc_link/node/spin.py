@@ -18,7 +18,11 @@ _MOST_AT_ONCE = 200  # messages from one topic, so that a flood cannot starve th
 
 
 class Spinner:
-    """Waits for messages and service calls, and hands them to their callbacks."""
+    """Waits for messages and service calls, and hands them to their callbacks.
+
+    Attributes:
+        info: What the middleware says of the message being handed over, such as when it came.
+    """
 
     def __init__(self, node: Node) -> None:
         self._node = node
@@ -27,6 +31,7 @@ class Spinner:
         self._subscriptions: list[tuple[Any, int, Callable[[Any], None]]] = []
         self._services: list[Any] = []
         self._wait_set: Any = None
+        self.info: dict[str, Any] = {}
 
     def refresh(self) -> None:
         """Note that subscriptions or services were added or removed."""
@@ -60,7 +65,8 @@ class Spinner:
                     )
                     if taken is None:
                         break
-                    callback(taken[0])
+                    message, self.info = taken
+                    callback(message)
         if wait_set.get_ready_entities("service"):
             self._executor.spin_once(timeout_sec=0)
 

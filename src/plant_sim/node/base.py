@@ -63,7 +63,8 @@ class PlantRole(Role):
         station = self.station
         if self._status.listeners():
             self._status.send(station.status(latency))
-        if self._sample.get_subscription_count():
+        shown = self.displays(station.step, self.setup.link.period)
+        if shown and self._sample.get_subscription_count():
             sample = JointState(
                 name=self.setup.link.channels.window,
                 position=station.y.tolist() + station.u.tolist(),
