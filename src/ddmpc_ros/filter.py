@@ -32,7 +32,8 @@ class WindowFilter:
     @property
     def disturbance(self) -> Array:
         """The estimated change of the predictor's constant term, (outputs,)."""
-        return np.asarray(self._state - self._gains.initial)[self._gains.order :]
+        gains = self._gains
+        return np.asarray(gains.disturbances.on_constant @ self._state[gains.order : -1])
 
     def update(self, step: int, window: Array, commanded: Mapping[int, Array]) -> Array:
         """Take the window for `step`, (lag, outputs + inputs), and return it flat and filtered.
@@ -40,7 +41,7 @@ class WindowFilter:
         `commanded` holds the inputs of recent steps, which bridge an outage.
         """
         gains, gap, state = self._gains, step - self._step, self._state
-        update = None
+        update, start = None, gains.first
         if self._uncertainty and 0 < gap <= LONGEST_GAP:
             if gap <= gains.lag:
                 update = gains.after(self._uncertainty, gap)
@@ -52,9 +53,9 @@ class WindowFilter:
             result = update[0].dot(np.concatenate((state, window.ravel())))
             surprise = result[self._window_end :]
             if not surprise.dot(surprise) < _SURPRISE**2 * len(surprise):
-                update = None
+                update, start = None, gains.after_surprise
         if not update:
-            update = gains.first
+            update = start
             state = np.concatenate((gains.initial[: gains.order], self._state[gains.order :]))
             result = update[0].dot(np.concatenate((state, window.ravel())))
         self._step, self._state, self._uncertainty = step, result[: self._size], update[1]

@@ -11,13 +11,15 @@ import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
 from ddmpc_link.arrays import Array
+from ddmpc_ros.disturbance import model_disturbances
 from ddmpc_ros.hankel import triangle
 from ddmpc_ros.predictor import Predictor
 
 __all__ = ["FilterGains", "Uncertainty"]
 
 _UNKNOWN = 1e7  # the standard deviation of a state nobody has measured, in units of the noise
-_DRIFT = 0.03  # how far the disturbance may move in a step, in units of the noise
+_DOUBT = 0.5  # that of a disturbance at the start, likewise
+_DRIFT = 0.03  # how far it may move in a step, likewise
 _TRUST = 1e-3  # the pull of the filtered window towards the measured one
 _SAME = 0.02  # covariances this close share their gains
 _MOST_KEPT = 1000
@@ -41,9 +43,13 @@ class _Prepared(NamedTuple):
 class FilterGains:
     """The predictor as a state-space model with a constant, and the updates that it implies.
 
-    The state is the predictor's, then the constant term of each output (which is uncertain
-    with `offset_free`). An update maps (state before the new samples, window row by row) to
-    (state after them, flat window for the solve, innovations in standard deviations).
+    The state is the predictor's, then any disturbances, then a one for the constant term.
+    An update maps (state before the new samples, window row by row) to (state after them,
+    flat window for the solve, innovations in standard deviations).
+
+    Attributes:
+        first: The update for a first window, and the uncertainty that it leaves.
+        after_surprise: The same, allowing for a disturbance as large as the recorded inputs.
     """
 
     def __init__(
@@ -51,37 +57,36 @@ class FilterGains:
     ) -> None:
         p, plant = predictor.outputs, predictor.realisation()
         self.order, self.lag, self.inputs, self.outputs = len(plant.a), lag, predictor.inputs, p
-        self.offset_free = offset_free
-        self.a = block_diag(plant.a, np.eye(p))
-        self.a[:p, self.order :] = np.eye(p)
-        self.b, self._d = np.pad(plant.b, ((0, p), (0, 0))), plant.d
-        self._c = np.pad(plant.c, ((0, 0), (0, p)))
-        self.initial = np.concatenate([np.zeros(self.order), predictor.constant])
-
         # Noise-free records would give a filter that stops listening, so some noise is assumed.
         noise = triangle(np.vstack([predictor.noise_root.T, np.diag(1e-2 * network_noise)])).T
         size = np.hypot(np.linalg.norm(noise, axis=1), network_noise)
-        self._unit = np.tile(size, predictor.lag + 1)[:, None]
-        pushed = np.linalg.norm(
-            plant.b.reshape(-1, p, self.inputs).sum(0) * predictor.input_scale, axis=1
-        )
-        drift = np.diag(_DRIFT * size * offset_free)
-        self._state_noise = np.pad(block_diag(plant.k @ noise, drift), ((0, 0), (0, p)))
-        self._output_noise = np.hstack([noise, np.zeros((p, p)), np.diag(network_noise)])
-        doubt = np.concatenate(
-            [_UNKNOWN * self._unit[: self.order, 0], np.hypot(pushed, size) * offset_free]
-        )
-        self._runs = {count: self._run(count) for count in range(1, lag + 1)}
+        self.disturbances = pushes = model_disturbances(predictor, size, wanted=offset_free)
+        count = len(pushes.largest)
+
+        self.a = block_diag(plant.a, np.eye(count + 1))
+        self.a[: self.order, self.order : -1] = pushes.on_state
+        self.a[:p, -1] = predictor.constant
+        self.b, self._d = np.pad(plant.b, ((0, count + 1), (0, 0))), plant.d
+        self._c = np.column_stack([plant.c, pushes.on_output, np.zeros(p)])
+        self.initial = np.eye(len(self.a))[-1]
+        self._unit = np.tile(size, predictor.lag)[:, None]
+        self._state_noise = block_diag(plant.k @ noise, _DRIFT * np.eye(count), np.zeros((1, p)))
+        self._output_noise = np.hstack([noise, np.zeros((p, count)), np.diag(network_noise)])
+        self._runs = {samples: self._run(samples) for samples in range(1, lag + 1)}
         self._explain = self._explanation(size)
-        matrix, root = self._update(np.diag(doubt), lag)
-        self.first = matrix, Uncertainty(root)
-        self._prepared = _Prepared(self.first[1], 0, root, None)
+        self.first = self._start(np.full(count, _DOUBT))
+        self.after_surprise = self._start(pushes.largest) if count else self.first
+        self._prepared = _Prepared(self.first[1], 0, self.first[1].root, None)
         self._known: dict[int, list[Uncertainty]] = {}
         self.forget()
+
+    def _start(self, disturbance_doubt: Array) -> tuple[Array, Uncertainty]:
+        """Return the update for a window when nothing is known of the plant's state."""
+        doubt = np.concatenate([_UNKNOWN * self._unit[:, 0], disturbance_doubt, [0]])
+        matrix, root = self._update(np.diag(doubt), self.lag)
         # One window cannot tell a disturbance from a state, so it leaves the disturbance alone.
-        self.first[0][self.order : len(self.a)] = np.eye(len(self.a), self.first[0].shape[1])[
-            self.order :
-        ]
+        matrix[self.order : len(doubt)] = np.eye(len(doubt), matrix.shape[1])[self.order :]
+        return matrix, Uncertainty(root)
 
     def _run(self, count: int) -> tuple[Array, Array, Array, Array]:
         """Follow the model over the last `count` samples of a window.
@@ -115,7 +120,7 @@ class FilterGains:
         given = misfit.copy()
         given[:, :order] = 0
         given[: len(future), :n] -= future
-        unit = self._unit[:order]
+        unit = self._unit
         start = known.copy()
         start[:order] = -unit * np.linalg.lstsq(misfit[:, :order] * unit.T, given, rcond=None)[0]
         window = known[n:].reshape(lag, self.outputs + self.inputs, -1)
@@ -152,7 +157,7 @@ class FilterGains:
         """Drop the updates worked out so far, which keeps memory flat under any attack."""
         for other in (other for group in self._known.values() for other in group):
             other.after.clear()
-        self._known, self._count = {0: [self.first[1]]}, 0
+        self._known, self._count = {0: [self.first[1], self.after_surprise[1]]}, 0
 
     def prepare(self, before: Uncertainty, gap: int) -> None:
         """Do the work of `after` ahead of time. Whether this is called changes no result."""
@@ -169,7 +174,7 @@ class FilterGains:
         self._prepared = _Prepared(before, gap, root, update)
 
     def _within_reach(self, root: Array) -> bool:
-        return bool(np.abs(root / self._unit)[: self.order].max() <= 100 * _UNKNOWN)
+        return bool(np.abs(root[: self.order] / self._unit).max() <= 100 * _UNKNOWN)
 
     def after(self, before: Uncertainty, gap: int) -> tuple[Array, Uncertainty] | None:
         """Return the update for a packet `gap` steps after the last; None if nothing is left."""

@@ -15,6 +15,7 @@ __all__ = ["Forecast", "forecast_outage"]
 _DRAWS = 60
 _RISK = 0.04  # the share of drawn plants that may be lost
 _RADIUS = 0.9  # the growth per cycle that counts as lost, once outages are long
+_DRIFT = 0.003  # growth per step
 _OUTAGES = (*range(61), *range(65, 201, 5))
 
 
@@ -62,7 +63,7 @@ def _with_filter(transition: Array, plan: Array, gains: FilterGains, length: int
     u, y = np.split(moved[:, size - window :], [lag * m], axis=1)
     rows = np.concatenate([y.reshape(len(y), lag, p, -1), u.reshape(len(u), lag, m, -1)], axis=2)
     result = update[0][:, :n] @ state + update[0][:, n:] @ rows.reshape(len(y), window, -1)
-    kept = gains.order if not gains.offset_free else n
+    kept = n - 1  # all but the one that carries the constant
     whole = np.concatenate(
         [moved[:, : size - window], result[:, n : n + window], result[:, :kept]], axis=1
     )
@@ -81,6 +82,10 @@ def forecast_outage(
     length_of = {q: (q + 1) * -(-solve_interval // (q + 1)) for q in _OUTAGES}
     lengths = sorted(set(length_of.values()))
     open_loop = np.abs(np.linalg.eigvals(plants.a)).max(axis=1)
+    # A log that drifts gives a mode just inside the unit circle which no input moves. That some
+    # draws put it just outside says nothing of the loop.
+    fit_is_stable = np.abs(np.linalg.eigvals(predictor.realisation().a)).max() < 1
+    drifts = fit_is_stable & (open_loop > 1 - _DRIFT) & (open_loop < 1 + _DRIFT)
 
     lost_at = np.inf
     with np.errstate(all="ignore"):
@@ -93,6 +98,7 @@ def forecast_outage(
                 [np.abs(np.linalg.eigvals(np.nan_to_num(v))).max(axis=1) for v in variants], axis=0
             )
             limit = np.where((open_loop > 1) & (length > objective.horizon), _RADIUS, 1.0)
+            limit = np.where(drifts, (1 + _DRIFT) ** length, limit)
             if np.mean(~(radius < limit)) > _RISK:
                 lost_at = length
                 break

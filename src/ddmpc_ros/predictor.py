@@ -87,6 +87,10 @@ class Predictor:
         a, b, _ = self._blocks(self.coefficients)
         return np.hstack([-b.sum(axis=0), np.eye(self.outputs) - a.sum(axis=0)])
 
+    def error_sum(self) -> Array:
+        """Return I + sum C[i]: what a steady one-step error adds to the constant."""
+        return np.asarray(np.eye(self.outputs) + self._blocks(self.coefficients)[2].sum(axis=0))
+
     def rest_point(self) -> tuple[Array, Array]:
         """Return the steady input and output nearest to the operating point of the records."""
         scale = np.concatenate([self.input_scale, self.output_scale])
@@ -98,7 +102,7 @@ class Predictor:
         return self.input_centre + u, self.output_centre + y
 
     def realisation(self, coefficients: Array | None = None) -> Realisation:
-        """Return the observer form. The constant adds to the first `outputs` states."""
+        """Return the observer form, without the constant."""
         a, b, c = self._blocks(self.coefficients if coefficients is None else coefficients)
         p, size = self.outputs, self.outputs * self.lag
         d, b = b[..., 0, :, :], b[..., 1:, :, :]

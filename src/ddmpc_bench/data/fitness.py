@@ -10,6 +10,7 @@ from ddmpc_link.errors import InputError
 from ddmpc_ros import DataDrivenMPC, Forecast, MPCSettings
 from ddmpc_ros import records as data
 from ddmpc_ros.identification import fit_predictor, sample_of
+from ddmpc_ros.predictor import Predictor
 
 __all__ = ["AHEAD", "Fitness", "assess"]
 
@@ -87,6 +88,17 @@ def assess(
     return result
 
 
+def _response_time(predictor: Predictor) -> int:
+    """Return the steps that hold 86% of the impulse response's energy: one time constant."""
+    plant = predictor.realisation()
+    state, energies = plant.b * predictor.input_scale, []
+    for _ in range(4 * _LONGEST_HORIZON):
+        energies.append(((plant.c @ state) ** 2).sum(axis=1))
+        state = plant.a @ state
+    total = np.cumsum(energies, axis=0)
+    return int((total < 0.86 * total[-1]).sum(axis=0).max()) + 1
+
+
 def _try_controller(
     result: Fitness,
     records: list[data.Record],
@@ -97,11 +109,11 @@ def _try_controller(
 ) -> None:
     predictor = fit_predictor(sample, result.lag, affine=True)
     slowest = float(np.abs(np.linalg.eigvals(predictor.realisation().a)).max())
-    m, p = predictor.inputs, predictor.outputs
+    m, p, stable = predictor.inputs, predictor.outputs, slowest < 1.001
     extra = settings.excitation_order - settings.horizon
     if not horizon_given:
         # About one time constant, as far as the data can carry it with columns to spare.
-        wanted = 1 / max(abs(np.log(max(slowest, 1e-3))), 1e-3) + result.lag
+        wanted = result.lag + (_response_time(predictor) if stable else 1 / np.log(slowest))
         horizon = int(np.clip(wanted, max(AHEAD, 2 * result.lag + result.order), _LONGEST_HORIZON))
         while horizon > settings.horizon and (
             horizon + extra > result.excitation_found
@@ -115,7 +127,6 @@ def _try_controller(
     result.noise_bound = _rounded(np.sqrt(p + 2) * predictor.noise_size, 2)
 
     inputs, outputs = (np.vstack(side) for side in zip(*sample, strict=True))
-    stable = slowest < 1.001
     rest_input, rest_output = predictor.rest_point()
     size = outputs.std(axis=0) if stable else predictor.output_scale
     settings = replace(

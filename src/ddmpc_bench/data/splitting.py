@@ -54,6 +54,9 @@ def _time_breaks(table: Table, period: float | None) -> tuple[Flags, Array, floa
 
 def split(table: Table, period: float | None) -> tuple[list[Record], float | None, list[str]]:
     """Return the records, the period (given or measured), and where and why it was cut."""
+    if table.time is not None and np.fmin.reduce(table.time) == np.fmax.reduce(table.time):
+        note = "its time column holds a single value, so time is not checked"
+        table = table._replace(time=None, notes=[*table.notes, note])
     with np.errstate(invalid="ignore"):
         jumps, steps, period = _time_breaks(table, period)
     present = np.abs(table.values) < LARGEST_VALUE
