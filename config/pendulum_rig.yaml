@@ -26,11 +26,11 @@ attack:
   free: 10
 
 data:
-  samples: 40
-  records: 15
+  samples: 30
+  records: 40
   signal: uniform
-  amplitude: 0.3
-  output_bound: [0.5, 0.15]
+  amplitude: 1
+  output_bound: [1.4, 0.3]
 
 controller:
   horizon: 20

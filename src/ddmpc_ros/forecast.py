@@ -48,7 +48,7 @@ def _with_filter(transition: Array, plan: Array, gains: FilterGains, length: int
     the place of the measured one.
     """
     update = gains.first
-    for _ in range(30):
+    for _ in range(min(30, 2 + 200 // length)):
         update = gains.after(update[1], length) or gains.first
     size, n = transition.shape[1], len(gains.a)
     window = plan.shape[2]

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.linalg import qr
+from scipy.linalg import lapack
 
 from ddmpc_link.arrays import Array
 
@@ -48,8 +48,10 @@ def triangle(rows: Array) -> Array:
     """
     width = rows.shape[1]
     order = np.argsort(-np.abs(rows).max(axis=1), kind="stable")
-    upper = qr(rows[order], mode="raw", check_finite=False, overwrite_a=True)[1]
-    return np.vstack([upper, np.zeros((width - len(upper), width))])
+    packed = lapack.dgeqrf(rows[order], lwork=64 * width, overwrite_a=True)[0][:width]
+    upper = np.zeros((width, width))
+    upper[: len(packed)] = np.triu(packed)
+    return upper
 
 
 def compress(blocks: Iterable[Array], *, centred: bool = False) -> Array:

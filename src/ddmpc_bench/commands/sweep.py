@@ -12,6 +12,7 @@ from ddmpc_link.process import StopRequest
 from ddmpc_link.yaml_text import parse_yaml
 
 _DEFAULT_GRID = ("noise=1e-4,1e-3,1e-2", "outage=0,5,10,15,20,25,30,35,40,50")
+_DEFAULT_LENGTH = "steps=600"  # a dozen of the longest outages, so that slow growth shows
 
 
 def _grid(entries: list[str]) -> dict[str, list[Any]]:
@@ -32,7 +33,9 @@ def _grid(entries: list[str]) -> dict[str, list[Any]]:
 
 def main(options: Namespace) -> int:
     """Write sweep.csv and survival.png."""
-    scenario, grid = load_scenario(options.scenario, options.overrides), _grid(options.grid)
+    longer = [] if options.grid else [_DEFAULT_LENGTH]
+    scenario = load_scenario(options.scenario, [*longer, *options.overrides])
+    grid = _grid(options.grid)
     first = scenario.general.seed
     cases = grid_cases(scenario, grid, range(first, first + options.seeds))
     folder = make_folder(options.out, "sweep", overwrite=options.overwrite)

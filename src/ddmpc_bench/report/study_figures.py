@@ -98,15 +98,14 @@ def _size_figure(path: Path, results: dict[Point, list[Outcome]]) -> None:
                 [[run.rms for run in results[Point(study, v, NOISES[0], method)]] for v in values]
             )
             low, middle, high = np.quantile(rms, [0.25, 0.5, 0.75], axis=1, method="nearest")
-            panel.fill_between(values, low, np.minimum(high, 1e3), color=colour, alpha=0.12, lw=0)
+            panel.fill_between(values, low, high, color=colour, alpha=0.12, lw=0)
             entries.append((panel.plot(values, middle, "o-", ms=4, color=colour)[0], method))
             gone = np.array(values)[np.isinf(middle)]
-            panel.plot(gone, np.full(len(gone), 30.0), "x", color=colour)
+            top = panel.get_xaxis_transform()
+            panel.plot(gone, np.full(len(gone), 0.97), "x", color=colour, transform=top)
         log_scale(panel)
         name = "samples N" if study == "N" else "horizon L"
-        panel.set(
-            xlabel=name, xticks=values, ylabel="RMS of ‖y‖, second half", ylim=(NOISES[0], 100)
-        )
+        panel.set(xlabel=name, xticks=values, ylabel="RMS of ‖y‖, second half")
         legend(panel, entries)
     axes[0].set_title(
         f"Median and quartiles; load {LOADS[0]}, noise {NOISES[0]:g}; x: most seeds diverged"

@@ -63,7 +63,8 @@ def log_scale(axes: Any, axis: str = "y") -> None:
     ticks = getattr(axes, f"{axis}axis")
     ticks.set_major_formatter(lambda value, _: f"{value:g}")
     low, high = ticks.get_data_interval()
-    ticks.set_minor_formatter(lambda value, _: f"{value:g}" if high < 4 * low else "")
+    marked = "123456789" if high < 4 * low else "25" * bool(high < 40 * low)
+    ticks.set_minor_formatter(lambda value, _: f"{value:g}" * (f"{value:e}"[0] in marked))
 
 
 def legend(axes: Any, entries: list[tuple[Any, str]], **options: Any) -> None:

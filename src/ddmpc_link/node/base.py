@@ -37,6 +37,7 @@ class Role:
     Attributes:
         exit_code: Set it to end the node.
         feeds: Publishers that another part of the loop must hear.
+        drives: Publishers that a rig must hear. They are not recorded.
         shows: Publishers that only the recorder must hear.
         needs: Subscriptions that must have a publisher.
         ready: Whether all of those are connected. It is announced on the topic `ready`.
@@ -52,6 +53,7 @@ class Role:
         self.spinner = Spinner(node)
         self.exit_code: int | None = None
         self.feeds: list[Any] = []
+        self.drives: list[Any] = []
         self.shows: list[Any] = []
         self.needs: list[Any] = []
         self.ready = False
@@ -112,14 +114,15 @@ class Role:
 
     def waiting_for(self) -> list[str]:
         """Return what is not connected yet."""
-        node, recorded = self.node, topics.RECORDER in self.peers
+        node = self.node
+        recorded = self.feeds + self.shows if topics.RECORDER in self.peers else []
         missing = [
             f"a publisher on {s.topic_name}" for s in self.needs if not s.get_publisher_count()
         ]
         missing += [
             f"a subscriber on {p.topic_name}"
-            for p in self.feeds + self.shows
-            if not is_heard(node, p, by_loop=p in self.feeds, by_recorder=recorded)
+            for p in self.feeds + self.drives + self.shows
+            if not is_heard(node, p, by_loop=p not in self.shows, by_recorder=p in recorded)
         ]
         if hasattr(self, "_heard"):
             here = {
@@ -164,7 +167,7 @@ class Role:
                 )
         if steady >= self._next_report:
             self._next_report = steady + _REPORT
-            for publisher in self.feeds:
+            for publisher in self.feeds + self.drives:
                 if problem := mismatch(self.node, publisher):
                     self.health.warn("qos", problem)
             self._check_clock(steady)

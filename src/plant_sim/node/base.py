@@ -138,5 +138,5 @@ class PlantRole(Role):
     def close(self) -> None:
         """Let the last rows reach the recorder."""
         self.health.publish(self.diagnose())
-        for publisher in self.feeds + self.shows:
+        for publisher in self.feeds + self.drives + self.shows:
             publisher.wait_for_all_acked(Duration(seconds=0.5))

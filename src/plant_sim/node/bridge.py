@@ -41,7 +41,7 @@ class BridgeRole(PlantRole):
             )
         except InvalidTopicNameException as error:
             raise InputError(f"plant: {error}") from None
-        self.feeds.append(self._drive)
+        self.drives.append(self._drive)
         self._stale = self._skipped = 0
         self._idle_at = -math.inf
 

@@ -1,0 +1,79 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+from ddmpc_bench import load_scenario, read_records, simulate
+from support import read_trace
+
+RNG = np.random.default_rng(3)
+U = np.repeat(RNG.choice([45.0, 55.0], 500), 2)
+Y = 20 + lfilter([0, 0.05, 0.04], [1, -1.4, 0.49], U - 50)
+NOISE = RNG.uniform(-0.02, 0.02, len(U))
+COLUMNS = ["--inputs", "u", "--outputs", "y"]
+
+
+def check(ddmpc, u, y, *options):
+    np.savetxt("log.csv", np.column_stack([np.arange(len(u)) / 2, u, y]), header="t u y")
+    result = ddmpc("check", "log.csv", *COLUMNS, "--json", *options)
+    return result.code, json.loads(result.out)
+
+
+def test_good_data_is_fit_and_its_order_and_noise_are_found(ddmpc):
+    code, found = check(ddmpc, U, Y + NOISE)
+    assert (code, found["verdict"], found["samples"], found["period"]) == (0, "fit", 1000, 0.5)
+    assert found["order"] == 2 <= found["lag"]
+    assert found["noise_bound"] == pytest.approx([0.02], rel=0.2)
+    assert found["ten_step_fit"][0] > 98
+    assert "The data is fit" in ddmpc("check", "log.csv", *COLUMNS).out
+
+
+@pytest.mark.parametrize("drift", [0, 0.01])
+def test_the_starter_scenario_tracks_its_setpoint_also_from_a_log_that_drifts(ddmpc, drift):
+    walk = np.cumsum(np.random.default_rng(1).normal(0, drift, len(U)))
+    code, found = check(ddmpc, U, Y + NOISE + walk, "--out", "start")
+    assert (code, found["forecast"]["stable"]) == (0, True)
+    assert Path("start/prediction.png").read_bytes().startswith(b"\x89PNG")
+    result = simulate(load_scenario("start/scenario.yaml"))
+    assert result.lost.any()
+    errors = np.abs(result.outputs - result.per_output("setpoint"))[:, 0]
+    assert errors[20] > 0.2
+    assert errors[100:].mean() < 0.03
+    assert "exists" in ddmpc("check", "log.csv", *COLUMNS, "--out", "start").err
+
+
+@pytest.mark.parametrize(
+    ("u", "y", "remedy"),
+    [
+        (np.sin(np.arange(1000) / 5), Y, "random or PRBS"),
+        (U[:6], Y[:6], "too little data"),
+        (U, np.ones(1000), "never changes"),
+        (U, NOISE, "predicts poorly"),
+    ],
+)
+def test_unfit_data_exits_with_1_and_the_remedy(ddmpc, u, y, remedy):
+    code, found = check(ddmpc, u, y, "--scenario", "start.yaml")
+    assert (code, found["verdict"]) == (1, "unfit")
+    assert remedy in found["faults"][0]
+    assert not Path("start.yaml").exists()
+
+
+def test_data_that_predicts_poorly_gets_a_warning(ddmpc):
+    code, found = check(ddmpc, U, Y + 80 * NOISE)
+    assert (code, found["verdict"]) == (0, "weak")
+    assert "predicts poorly" in found["warnings"][0]
+
+
+def test_an_unstable_plant_is_collected_in_short_records_that_hold_it(ddmpc):
+    result = ddmpc("collect", "--samples", 200, "--signal", "prbs", "--out", "short")
+    assert (result.code, "unstable" in result.out) == (0, True)
+    files = sorted(Path("short/data").iterdir())
+    records = read_records(files, ["u1", "u2"], ["y1", "y2"]).records
+    assert sum(len(u) for u, _ in records) == 200
+    assert max(np.abs(y).max() for _, y in records) < 1e3  # in one record: 1e16
+    assert ddmpc("check", *files, "--inputs", "u1,u2", "--outputs", "y1,y2", "--out", "s").code == 0
+    for folder in ("short", "s"):
+        assert ddmpc("simulate", f"{folder}/scenario.yaml", "--out", f"{folder}/run").code == 0
+    assert abs(float(read_trace("short/run")[-1]["y1"])) < 0.2

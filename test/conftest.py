@@ -1,0 +1,56 @@
+import os
+import signal
+from typing import NamedTuple
+
+from ddmpc_link.process import use_one_thread
+
+use_one_thread()  # before NumPy loads, as in the product's own processes
+
+import pytest  # noqa: E402
+from hypothesis import settings  # noqa: E402
+
+from ddmpc_bench.cli import main  # noqa: E402
+from ddmpc_link.claim import claim  # noqa: E402
+
+pytest.register_assert_rewrite("support")
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=60)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def own_folder_and_domain(tmp_path, monkeypatch):
+    """Keep each test's files in its own folder, and its DDS traffic in its own local domain."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("ROS_AUTOMATIC_DISCOVERY_RANGE", "LOCALHOST")
+    monkeypatch.setenv("ROS_LOG_DIR", str(tmp_path / "ros_log"))
+    for offset in range(50):
+        monkeypatch.setenv("ROS_DOMAIN_ID", str(20 + (os.getpid() + offset) % 50))
+        if mark := claim("/", "test"):
+            with mark:
+                yield
+            return
+    pytest.fail("no DDS domain is free")
+
+
+class Result(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def ddmpc(capsys):
+    """Run the command in this process."""
+
+    def run(*arguments):
+        handlers = {n: signal.getsignal(n) for n in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)}
+        try:
+            code = main(list(map(str, arguments)))
+        except SystemExit as error:
+            code = error.code
+        finally:
+            for number, handler in handlers.items():
+                signal.signal(number, handler)
+        return Result(code, *capsys.readouterr())
+
+    return run

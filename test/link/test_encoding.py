@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from rosbags.typesys import Stores, get_typestore
+
+from ddmpc_link.encoding import Decoder, encode
+from ddmpc_link.packet import BadPacketError, Packet
+
+STORE, KIND = get_typestore(Stores.ROS2_JAZZY), "trajectory_msgs/msg/JointTrajectory"
+PACKET = Packet(1_700_000_000_123_456_789, 13, ("y", "Δp"), np.array([[1.0, 2.0], [3.0, 4.0]]))
+
+
+@st.composite
+def packets(draw):
+    names = tuple(draw(st.lists(st.text("abé/ ", min_size=1, max_size=9), max_size=5)))
+    values = np.random.default_rng(0).standard_normal((draw(st.integers(1, 4)), len(names)))
+    return Packet(draw(st.integers(0, 2 * 10**18)), draw(st.integers(0, 10**7)), names, values)
+
+
+def same(first, second):
+    return first[:3] == second[:3] and np.array_equal(first.values, second.values)
+
+
+@given(packets(), st.sampled_from([1e-3, 0.1, 1 / 3, 60.0]))
+def test_the_bytes_are_those_of_an_independent_serialiser(packet, period):
+    data = encode(packet, period)
+    message = STORE.deserialize_cdr(data, KIND)
+    assert message.joint_names == list(packet.names)
+    assert [point.positions.tolist() for point in message.points] == packet.values.tolist()
+    assert bytes(STORE.serialize_cdr(message, KIND)) == data
+    assert same(Decoder()(data).packet(period), packet)
+
+
+@pytest.mark.parametrize("little_endian", [True, False])
+def test_other_senders_may_fill_other_fields_and_use_either_byte_order(little_endian):
+    message = STORE.deserialize_cdr(encode(PACKET, 0.1), KIND)
+    message.header.frame_id = "base"
+    message.points[0].velocities = np.ones(3)
+    data = bytes(STORE.serialize_cdr(message, KIND, little_endian=little_endian))
+    assert same(Decoder()(data).packet(0.1), PACKET)
+
+
+def test_a_layout_is_not_reused_for_other_names_of_the_same_length():
+    decode = Decoder()
+    for packet in (PACKET, PACKET._replace(names=("z", "Δp")), PACKET):
+        assert decode(encode(packet, 0.1)).names == packet.names
+
+
+def test_a_message_cut_anywhere_is_a_bad_packet():
+    data = encode(PACKET, 0.1)
+    for length in range(len(data)):
+        with pytest.raises(BadPacketError):
+            Decoder()(data[:length])
+
+
+def test_a_period_mismatch_is_named():
+    with pytest.raises(BadPacketError, match=r"0\.05 s apart .* period here is 0\.1 s"):
+        Decoder()(encode(PACKET, 0.05)).packet(0.1)

@@ -1,0 +1,52 @@
+import shutil
+from importlib.util import find_spec
+
+import pytest
+
+from support import read_trace
+from support.bags import STORED
+from support.ros import until
+
+pytestmark = pytest.mark.skipif(
+    not (find_spec("launch_ros") and shutil.which("ros2")),
+    reason="launch_ros and ros2cli are not on PyPI; run these tests where ROS 2 is sourced",
+)
+
+
+def launch(graph, name, *arguments):
+    return graph.start("ros2", "launch", "ddmpc_ros", f"{name}.launch.py", *arguments)
+
+
+def test_the_closed_loop_ends_with_its_run_and_equals_the_simulation(graph, ddmpc):
+    changes = ["steps=50", "plant.outputs=[y, n]", "controller.input_weight=1e-3"]
+    arguments = ["lockstep:=true", "namespace:=lab", "out:=out", f"overrides:={'; '.join(changes)}"]
+    assert launch(graph, "closed_loop", *arguments).wait(120) == 0
+    ddmpc("analyze", "out/bag", "--out", "seen")
+    ddmpc("simulate", "--set", *changes, "--out", "simulated")
+    assert read_trace("seen") == read_trace("simulated")
+
+
+def test_a_bad_argument_starts_no_node(graph):
+    process = launch(graph, "closed_loop", "overrides:=controller.horizn=9")
+    assert process.wait(60) == 1
+    assert "Did you mean 'horizon'?" in process.log
+    assert "process started" not in process.log
+
+
+def test_the_bench_loop_drives_the_rig(graph, probe, ddmpc):
+    ddmpc("collect", "pendulum", "--out", "twin")
+    files = [f"twin/data/record_{number:03}.csv" for number in range(1, 41)]
+    status = probe.rows("plant_status", period=0.05)
+    graph.script("pendulum_rig.py")
+    overrides = f"overrides:=steps=100; data.files=[{', '.join(files)}]"
+    assert launch(graph, "hil", "scenario:=pendulum_rig", overrides).wait(120) == 0
+    until(lambda: status[-1]["step"] == 99)
+    assert 0.02 <= max(abs(row["output/angle"]) for row in status) < 0.3
+
+
+def test_a_recording_replays_through_the_live_node_away_from_any_rig(graph, probe):
+    commands = probe.rows("command")
+    process = launch(graph, "replay", f"bag:={STORED / 'bag'}")
+    assert process.wait(120) == 0
+    assert "commands are identical" in process.log
+    assert commands == []

@@ -1,0 +1,55 @@
+import math
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from ddmpc_bench import load_scenario
+from plant_sim.sensors import Sensors
+from plant_sim.station import Station
+
+
+def state(stamp=0, name=("pole", "cart"), position=(2.0, 1.0), velocity=()):
+    header = SimpleNamespace(stamp=SimpleNamespace(sec=stamp, nanosec=0))
+    return SimpleNamespace(header=header, name=name, position=position, velocity=velocity)
+
+
+def sensors(*overrides):
+    return Sensors(load_scenario("pendulum_rig", overrides).plant, 0.05)
+
+
+def test_joints_and_fields_are_found_by_name_also_over_several_messages():
+    reader = sensors("plant.fields=[position, velocity]")
+    reader.update(state(name=["cart"], position=[1.0]), 0)
+    assert "velocity of 'pole'" in reader.missing(0)
+    reader.update(state(name=["pole"], position=[2.0], velocity=[3.0]), 0)
+    assert reader.sample(0.01).tolist() == [1, 3]
+
+
+def test_a_reading_is_used_once_and_never_when_old():
+    reader = sensors()
+    reader.update(state(), 0)
+    assert reader.sample(0.06) is None
+    reader.update(state(), 0.1)
+    assert reader.sample(0.1) is not None
+    assert reader.sample(0.1) is None
+
+
+@pytest.mark.parametrize(
+    "again", [state(5), state(6, position=(math.nan, 1)), state(6, position=[1])]
+)
+def test_a_repeated_stamp_or_an_unusable_value_is_not_fresh(again):
+    reader = sensors()
+    reader.update(state(5), 0)
+    reader.sample(0)
+    reader.update(again, 0.05)
+    assert reader.sample(0.05) is None
+
+
+def test_no_window_holds_a_missing_sample_or_spans_a_skipped_step():
+    station, ends = Station(load_scenario("pendulum_rig").plant_setup(), 1), []
+    for step in (0, 1, 2, 3, 4, 5, 8, 9):
+        station.actuate(step)
+        if window := station.sense(None if step == 3 else np.zeros(2)):
+            ends.append(window.end)
+    assert ends == [2, 3, 6, 10]
