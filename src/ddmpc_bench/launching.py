@@ -140,7 +140,7 @@ def replay_actions(values: dict[str, Any]) -> list[Any]:
 
     bag, overrides = Path(values["bag"]).absolute(), split_overrides(values["overrides"])
     with located("run"):
-        run = checks.integer(0)(checks.number()(values["run"]))
+        run = checks.integer(0)(values["run"])
     recording = read_run(bag, run)
     scenario = recorded_scenario(recording, overrides, str(bag))
     path = write_scenario(_scratch(), scenario.document, scenario.records, scenario.link)

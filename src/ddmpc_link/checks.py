@@ -66,10 +66,12 @@ def number(
 
 
 def integer(low: int, high: int = 10**9) -> Check:
-    """Accept a whole number, also when it is written 10.0 or 1e3."""
+    """Accept a whole number, also when it is written 10.0, 1e3 or in quotes."""
 
     def check(value: Any) -> int:
         value = _plain(value)
+        if isinstance(value, str) and value.strip().isdecimal() and len(value) < 30:
+            value = int(value)
         if isinstance(value, float) and value.is_integer():
             value = int(value)
         if isinstance(value, bool) or not isinstance(value, int) or not low <= value <= high:

@@ -10,7 +10,8 @@ from dos_channel.audit import outages
 __all__ = ["read_intervals"]
 
 _MOST_BYTES = 50_000_000
-_WHOLE = re.compile(r"[0-9]{1,9}(\.0*)?|[01]\.0+e\+0+")
+_NUMBER = re.compile(r"[0-9]{1,9}(\.0*|(\.[0-9]*)?[eE]\+?0*[0-8])?")
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # but not a spreadsheet's error
 _FORMS = "Write one 0 or 1 a line (1: lost), or one `start, end` pair of steps a line."
 
 
@@ -19,18 +20,18 @@ def read_intervals(path: Path) -> tuple[tuple[int, int], ...]:
     rows: list[list[int]] = []
     blank = None
     for number, line in enumerate(read_text(path, _MOST_BYTES).split("\n"), 1):
-        cells = re.findall(r"""[^\s,;|"']+""", line.partition("#")[0])
+        cells = re.findall(r"""[^\s,;|"']+""", _COMMENT.sub("", line))
         if re.match(r"\s*[,;]", line) and cells and rows:
             raise InputError(f"line {number}: the first value is missing. {_FORMS}")
         if not cells:
             blank = blank or (number if rows and line.strip() == '""' else None)
-        elif all(map(_WHOLE.fullmatch, cells)):
+        elif all(_NUMBER.fullmatch(cell) and float(cell).is_integer() for cell in cells):
             if len(cells) > 2 or (rows and len(cells) != len(rows[0])) or blank:
                 raise InputError(f"line {blank or number}: wrong number of values. {_FORMS}")
             rows.append([int(float(cell)) for cell in cells])
             if rows[-1][0] > 1 if len(cells) == 1 else rows[-1][0] >= rows[-1][1]:
                 raise InputError(f"line {number}: '{line.strip()}' fits neither form. {_FORMS}")
-        elif rows or re.match(r"[-+.\d]", cells[0]):
+        elif rows or re.match(r"[-+.]?\d", cells[0]) or re.search(r"[,;\t]\s*\d+\s*$", line):
             raise InputError(f"line {number}: '{line.strip()[:40]}' is not whole numbers. {_FORMS}")
     if not rows:
         raise InputError(f"holds no schedule. {_FORMS}")

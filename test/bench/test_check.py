@@ -66,6 +66,14 @@ def test_data_that_predicts_poorly_gets_a_warning(ddmpc):
     assert "predicts poorly" in found["warnings"][0]
 
 
+def test_the_suggested_lag_leaves_short_records_room_for_a_plan(ddmpc):
+    ddmpc("collect", "pendulum", "--set", "data.measurement_noise=1e-3", "--out", "short")
+    columns = ["--inputs", "force", "--outputs", "position,angle"]
+    found = json.loads(ddmpc("check", *Path("short/data").iterdir(), *columns, "--json").out)
+    assert found["faults"] == []
+    assert found["excitation_needed"] <= found["excitation_found"] <= 30
+
+
 def test_an_unstable_plant_is_collected_in_short_records_that_hold_it(ddmpc):
     result = ddmpc("collect", "--samples", 200, "--signal", "prbs", "--out", "short")
     assert (result.code, "unstable" in result.out) == (0, True)

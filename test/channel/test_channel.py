@@ -40,7 +40,7 @@ def test_fixed_schedules_lose_the_steps_they_name():
     "content",
     [
         b"0\n1\n1\n0\n1\n",
-        b"1, 3\n4, 5",
+        b"1, 3\n4E+00, 5",
         "\ufeffstart;end\r\n1;3\r\n\r\n4;5;\r\n".encode(),
         "# jammed\nlost\n0\n1.0\n1\n0\n1\n".encode("utf-16"),
     ],
@@ -50,7 +50,10 @@ def test_a_schedule_file_is_read_in_either_form(content):
     assert picture(7, kind="file", file="schedule.txt") == ".xx.x.."
 
 
-@pytest.mark.parametrize("content", ["0\n2\n", "1,3\n5,4\n", "1,3\n4\n", "0\n0.5\n", "0\nyes\n"])
+@pytest.mark.parametrize(
+    "content",
+    ["0\n2\n", "1,3\n5,4\n", "1,3\n4\n", "0\n0.5\n", "0\nyes\n", "a,b\nNaN,9\n", "a,b\n#N/A,9\n"],
+)
 def test_a_faulty_schedule_file_is_refused_with_its_line(content):
     Path("schedule.txt").write_text(content)
     with pytest.raises(InputError, match=r"schedule\.txt: line 2"):

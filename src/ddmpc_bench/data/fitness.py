@@ -53,15 +53,32 @@ def _rounded(values: object, digits: int = 3) -> list[float]:
     return [float(f"{value:.{digits}g}") for value in np.ravel(np.asarray(values))]
 
 
+def _has_room(records: list[data.Record], depth: int) -> bool:
+    """Return whether a Hankel matrix of this depth has half as many columns again as rows."""
+    channels = records[0].u.shape[1] + records[0].y.shape[1]
+    return bool(data.column_count(records, depth) >= 1.5 * depth * channels)
+
+
+def _affordable_lag(records: list[data.Record], lag: int, order: int, horizon: int | None) -> int:
+    """Shorten a lag that leaves short records no room for a plan, as far as the order allows."""
+    while (lag - 1) * records[0].y.shape[1] >= order:
+        planned = horizon or max(lag + order, AHEAD)
+        if lag + order <= planned and _has_room(records, planned + lag + max(lag, order)):
+            break
+        lag -= 1
+    return lag
+
+
 def assess(
     logs: Logs, *, lag: int | None = None, order: int | None = None, horizon: int | None = None
 ) -> Fitness:
     """Judge the records, suggesting whichever of the three settings is not given."""
     records = data.within_precision(data.as_records(logs.records), 2 * AHEAD)
     sample = sample_of(records, _MOST_SAMPLES)
-    lag = lag or diagnosis.suggest_lag(sample)
-    data.check_size(records, lag + (horizon or lag))
-    order = order or diagnosis.suggest_order(sample, lag)
+    best_lag = lag or diagnosis.suggest_lag(sample)
+    data.check_size(records, best_lag + (horizon or best_lag))
+    order = order or diagnosis.suggest_order(sample, best_lag)
+    lag = lag or _affordable_lag(records, best_lag, order, horizon)
     settings = MPCSettings(
         horizon=horizon or max(lag + order, 2), lag=lag, order=order, noise_bound=0
     )
@@ -117,8 +134,7 @@ def _try_controller(
         horizon = int(np.clip(wanted, max(AHEAD, 2 * result.lag + result.order), _LONGEST_HORIZON))
         while horizon > settings.horizon and (
             horizon + extra > result.excitation_found
-            or data.column_count(records, horizon + result.lag)
-            < 1.5 * (horizon + result.lag) * (m + p)
+            or not _has_room(records, horizon + result.lag)
         ):
             horizon -= 1
         result.horizon = max(horizon, settings.horizon)
@@ -149,7 +165,7 @@ def _try_controller(
     result.forecast = result.mpc.forecast()
     result.weaknesses += result.mpc.warnings
     columns, rows = data.column_count(records, depth), depth * (m + p)
-    if columns < 1.5 * rows:
+    if not _has_room(records, depth):
         result.weaknesses.append(
             f"the data is barely enough: {columns} Hankel columns for {rows} rows. "
             f"Record at least {2 * rows - columns} samples more."
@@ -161,7 +177,8 @@ def _try_controller(
         )
     if not result.forecast.stable:
         result.weaknesses.append(
-            "the loop may be unstable even without an attack. Record more data, with larger inputs."
+            "the loop may be unstable even without an attack. Record more data, with larger inputs "
+            "and from different states, or try another --lag, --order or --horizon."
         )
 
 
