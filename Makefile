@@ -11,7 +11,7 @@ demo: $(VENV)/.product
 	$(BIN)/ddmpc run batch_reactor
 
 test: lint
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .

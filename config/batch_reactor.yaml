@@ -1,5 +1,5 @@
 # The unstable batch reactor of "Data-Driven Resilient Predictive Control under
-# Denial-of-Service", with three packets in four jammed and some outages longer than the plan.
+# Denial-of-Service", with most packets jammed and some outages longer than the plan.
 format: 1
 seed: 0
 period: 0.1

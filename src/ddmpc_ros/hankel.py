@@ -48,7 +48,10 @@ def triangle(rows: Array) -> Array:
     """
     width = rows.shape[1]
     order = np.argsort(-np.abs(rows).max(axis=1), kind="stable")
-    packed = lapack.dgeqrf(rows[order], lwork=64 * width, overwrite_a=True)[0][:width]
+    if len(rows) > max(1000, 4 * width):  # the recursive form is quicker on tall matrices
+        packed = lapack.dgeqrt(min(32, width), rows[order], overwrite_a=True)[0][:width]
+    else:
+        packed = lapack.dgeqrf(rows[order], lwork=64 * width, overwrite_a=True)[0][:width]
     upper = np.zeros((width, width))
     upper[: len(packed)] = np.triu(packed)
     return upper

@@ -12,7 +12,7 @@ from ddmpc_ros.records import Record, typical_change
 
 __all__ = ["fit_predictor", "has_offset", "sample_of"]
 
-_MOST_SAMPLES = 20_000
+_MOST_SAMPLES = 10_000
 _MOST_WORK = 4e9  # multiplications in one Gauss-Newton step
 _FIT_PRIOR = 1.0  # standard deviation of the C coefficients, which settles common factors
 _DRAW_PRIOR = 0.15  # the same for the draws, lest they turn a common factor into an unstable mode

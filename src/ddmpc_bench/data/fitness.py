@@ -16,6 +16,7 @@ __all__ = ["AHEAD", "Fitness", "assess"]
 
 AHEAD = 10
 _MOST_SAMPLES = 100_000  # for the suggestions; the controller is built from all
+_MOST_FITTED = 5000
 _POOR, _USELESS = 70.0, 10.0  # ten-step fits
 _LONGEST_HORIZON = 50
 
@@ -124,7 +125,7 @@ def _try_controller(
     *,
     horizon_given: bool,
 ) -> None:
-    predictor = fit_predictor(sample, result.lag, affine=True)
+    predictor = fit_predictor(sample_of(sample, _MOST_FITTED), result.lag, affine=True)
     slowest = float(np.abs(np.linalg.eigvals(predictor.realisation().a)).max())
     m, p, stable = predictor.inputs, predictor.outputs, slowest < 1.001
     extra = settings.excitation_order - settings.horizon

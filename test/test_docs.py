@@ -1,0 +1,49 @@
+import re
+import shlex
+
+import pytest
+
+from ddmpc_bench.cli import build_parser
+from support import ROOT, read_summary, reference
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(f"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def commands(page):
+    lines = "".join(blocks(page, "sh")).splitlines()
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("ddmpc ")]
+
+
+def test_the_scenario_reference_is_in_step_with_the_code():
+    written = reference.PAGE.read_text(encoding="utf-8")
+    assert written == reference.page(), "run python test/support/reference.py"
+
+
+def test_the_tutorial_leads_from_a_log_to_a_closed_loop(ddmpc):
+    steps = commands(ROOT / "docs/your-plant.md")
+    assert [step[0] for step in steps] == ["collect", "check", "run", "simulate"]
+    for step in steps:
+        result = ddmpc(*step)
+        assert result.code == 0, result
+        if report := re.search("report: (.*)/report.html", result.out):
+            summary = read_summary(report[1])
+            assert summary["attack"]["duration"] > 0
+            assert summary["rms_second_half"] < 0.1 * summary["peak"]
+
+
+def test_the_python_example_runs():
+    (code,) = blocks(ROOT / "docs/method.md", "python")
+    exec(code, names := {})
+    assert names["plan"].inputs.shape == (10, 2)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere_and_commands_have_known_options(page):
+    for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8")):
+        assert (page.parent / link).exists(), link
+    for command in commands(page):
+        assert build_parser().parse_args(command).command == command[0]
