@@ -152,7 +152,6 @@ def _try_controller(
         noise_bound=tuple(result.noise_bound),
         input_weight=tuple(_rounded(0.01 / inputs.var(axis=0), 2)),
         output_weight=tuple(_rounded(1 / size**2, 2)),
-        terminal="none" if stable else "equality",
         setpoint=tuple(_rounded(rest_output, 6)),
         offset_free=stable,
         u_min=tuple(np.minimum(inputs.min(axis=0), rest_input)) if stable else None,
