@@ -109,10 +109,11 @@ class ResilientController:
         return np.concatenate((window[:, p:].ravel(), window[:, :p].ravel()))
 
     def _retarget(self, wanted: Target) -> None:
-        self.target = self._wanted = wanted
-        if self._filter and self._offset_free:
+        steady_input, self.target, self._wanted = self.target.u, wanted, wanted
+        if self._filter and self._filter.started and self._offset_free:
             try:
-                self.target = self.mpc.target(wanted.setpoint, self._filter.disturbance)
+                disturbance = self._filter.disturbance(steady_input)
+                self.target = self.mpc.target(wanted.setpoint, disturbance)
             except InputError:  # no steady state is left under this estimate
                 self.failures += 1
 

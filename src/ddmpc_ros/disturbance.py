@@ -12,24 +12,27 @@ import numpy as np
 from ddmpc_link.arrays import Array
 from ddmpc_ros.predictor import Predictor
 
-__all__ = ["Disturbances", "model_disturbances"]
+__all__ = ["Disturbances", "drifting_modes", "model_disturbances"]
 
 _SETTLE = 15  # steps after which a disturbance's effect is judged
+_SLOW = 0.99  # a pole
+_MINOR = 0.5  # a share of the steady gain
+_PACE = 0.03  # how far a disturbance may move the one-step errors in a step, in units of the noise
 
 
 class Disturbances(NamedTuple):
-    """Each has a column, in a unit that shifts the one-step errors by about the noise.
+    """Each has a column, in a unit that matches the recorded inputs.
 
     Attributes:
         on_state, on_output: How they enter the predictor's observer form.
         on_constant: What they add to the predictor's constant term at rest.
-        largest: The sizes that match the recorded inputs.
+        pace: How far each may move in a step.
     """
 
     on_state: Array
     on_output: Array
     on_constant: Array
-    largest: Array
+    pace: Array
 
 
 def model_disturbances(predictor: Predictor, noise: Array, *, wanted: bool) -> Disturbances:
@@ -40,14 +43,34 @@ def model_disturbances(predictor: Predictor, noise: Array, *, wanted: bool) -> D
         state = (a - k @ c) @ state + b - k @ d
     left, values, right = np.linalg.svd((c @ state + d) * predictor.input_scale / noise[:, None])
     felt = int((values > 1).sum())
-    by_input = np.pad(
-        predictor.input_scale[:, None] * right[:felt].T / values[:felt], ((0, 0), (0, p - felt))
-    )
-    by_error = np.pad(noise[:, None] * left[:, felt:], ((0, 0), (felt, 0)))
+    by_input = np.pad(predictor.input_scale[:, None] * right[:felt].T, ((0, 0), (0, p - felt)))
+    # All get one pace. Scaled one by one, a faint direction would explain away a strong one.
+    effect = float(np.exp(np.log(values[:felt]).mean())) if felt else 1.0
+    by_error = np.pad(effect * noise[:, None] * left[:, felt:], ((0, 0), (felt, 0)))
     parts = (
         b @ by_input + k @ by_error,
         d @ by_input + by_error,
         predictor.error_sum() @ by_error - predictor.balance()[:, :m] @ by_input,
-        np.append(values[:felt], np.full(p - felt, max(values[0], 1))),
+        np.full(p, _PACE / effect),
     )
     return Disturbances(*(part[..., : p * wanted] for part in parts))
+
+
+def drifting_modes(predictor: Predictor) -> Array:
+    """Return the projection, (states, states), on the slow modes that the inputs hardly move.
+
+    A log that drifts leaves such a mode in the fit. It would die out in the end, but for any
+    plan it is one more constant disturbance.
+    """
+    a, b, c, d, _ = predictor.realisation()
+    poles, right = np.linalg.eig(a)
+    slow = np.flatnonzero((poles.imag == 0) & (poles.real > _SLOW) & (poles.real < 1))
+    projection = np.zeros_like(a)
+    if not slow.size or max(np.linalg.cond(right), np.linalg.cond(np.eye(len(a)) - a)) > 1e10:
+        return projection
+    left, settled = np.linalg.inv(right), np.linalg.solve(np.eye(len(a)) - a, b)
+    for mode in slow:
+        own = np.outer(right[:, mode], left[mode]).real
+        share = np.linalg.pinv(c @ settled + d) @ c @ own @ settled
+        projection += own * (np.abs(np.linalg.eigvals(share)).max() < _MINOR)
+    return projection

@@ -30,10 +30,13 @@ class WindowFilter:
         self._step = 0
 
     @property
-    def disturbance(self) -> Array:
-        """The estimated change of the predictor's constant term, (outputs,)."""
-        gains = self._gains
-        return np.asarray(gains.disturbances.on_constant @ self._state[gains.order : -1])
+    def started(self) -> bool:
+        """Whether it has had a window."""
+        return self._uncertainty is not None
+
+    def disturbance(self, steady_input: Array) -> Array:
+        """Return the estimated change of the predictor's constant term, (outputs,)."""
+        return np.asarray(self._gains.disturbance @ np.concatenate((self._state, steady_input)))
 
     def update(self, step: int, window: Array, commanded: Mapping[int, Array]) -> Array:
         """Take the window for `step`, (lag, outputs + inputs), and return it flat and filtered.

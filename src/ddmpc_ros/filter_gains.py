@@ -11,15 +11,14 @@ import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
 from ddmpc_link.arrays import Array
-from ddmpc_ros.disturbance import model_disturbances
+from ddmpc_ros.disturbance import drifting_modes, model_disturbances
 from ddmpc_ros.hankel import triangle
 from ddmpc_ros.predictor import Predictor
 
 __all__ = ["FilterGains", "Uncertainty"]
 
 _UNKNOWN = 1e7  # the standard deviation of a state nobody has measured, in units of the noise
-_DOUBT = 0.5  # that of a disturbance at the start, likewise
-_DRIFT = 0.03  # how far it may move in a step, likewise
+_DOUBT = 0.05  # that of a disturbance at the start, in units of the recorded inputs
 _TRUST = 1e-3  # the pull of the filtered window towards the measured one
 _SAME = 0.02  # covariances this close share their gains
 _MOST_KEPT = 1000
@@ -50,6 +49,7 @@ class FilterGains:
     Attributes:
         first: The update for a first window, and the uncertainty that it leaves.
         after_surprise: The same, allowing for a disturbance as large as the recorded inputs.
+        disturbance: Maps (state, steady input) to the change of the predictor's constant term.
     """
 
     def __init__(
@@ -60,8 +60,8 @@ class FilterGains:
         # Noise-free records would give a filter that stops listening, so some noise is assumed.
         noise = triangle(np.vstack([predictor.noise_root.T, np.diag(1e-2 * network_noise)])).T
         size = np.hypot(np.linalg.norm(noise, axis=1), network_noise)
-        self.disturbances = pushes = model_disturbances(predictor, size, wanted=offset_free)
-        count = len(pushes.largest)
+        pushes = model_disturbances(predictor, size, wanted=offset_free)
+        count = len(pushes.pace)
 
         self.a = block_diag(plant.a, np.eye(count + 1))
         self.a[: self.order, self.order : -1] = pushes.on_state
@@ -69,13 +69,17 @@ class FilterGains:
         self.b, self._d = np.pad(plant.b, ((0, count + 1), (0, 0))), plant.d
         self._c = np.column_stack([plant.c, pushes.on_output, np.zeros(p)])
         self.initial = np.eye(len(self.a))[-1]
+        movement = np.hstack([self.a - np.eye(len(self.a)), self.b])[: self.order]
+        standstill = -drifting_modes(predictor) @ movement
+        self.disturbance = standstill.reshape(predictor.lag, p, -1).sum(axis=0)
+        self.disturbance[:, self.order : self.order + count] += pushes.on_constant
         self._unit = np.tile(size, predictor.lag)[:, None]
-        self._state_noise = block_diag(plant.k @ noise, _DRIFT * np.eye(count), np.zeros((1, p)))
+        self._state_noise = block_diag(plant.k @ noise, np.diag(pushes.pace), np.zeros((1, p)))
         self._output_noise = np.hstack([noise, np.zeros((p, count)), np.diag(network_noise)])
         self._runs = {samples: self._run(samples) for samples in range(1, lag + 1)}
         self._explain = self._explanation(size)
         self.first = self._start(np.full(count, _DOUBT))
-        self.after_surprise = self._start(pushes.largest) if count else self.first
+        self.after_surprise = self._start(np.ones(count)) if count else self.first
         self._prepared = _Prepared(self.first[1], 0, self.first[1].root, None)
         self._known: dict[int, list[Uncertainty]] = {}
         self.forget()

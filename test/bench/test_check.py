@@ -36,10 +36,10 @@ def test_the_starter_scenario_tracks_its_setpoint_also_from_a_log_that_drifts(dd
     code, found = check(ddmpc, U, Y + NOISE + walk, "--out", "start")
     assert (code, found["forecast"]["stable"]) == (0, True)
     assert Path("start/prediction.png").read_bytes().startswith(b"\x89PNG")
-    result = simulate(load_scenario("start/scenario.yaml"))
+    result = simulate(load_scenario("start/scenario.yaml", ["plant.disturbance=0.5"]))
     assert result.lost.any()
     errors = np.abs(result.outputs - result.per_output("setpoint"))[:, 0]
-    assert errors[20] > 0.2
+    assert errors[15:25].max() > 0.15
     assert errors[100:].mean() < 0.03
     assert "exists" in ddmpc("check", "log.csv", *COLUMNS, "--out", "start").err
 
