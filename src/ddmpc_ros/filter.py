@@ -55,7 +55,9 @@ class WindowFilter:
         if update:
             result = update[0].dot(np.concatenate((state, window.ravel())))
             surprise = result[self._window_end :]
-            if not surprise.dot(surprise) < _SURPRISE**2 * len(surprise):
+            # A disturbance is learnt from what follows a surprise, however large it is.
+            learning = self._uncertainty is gains.after_surprise[1] is not gains.first[1]
+            if not (learning or surprise.dot(surprise) < _SURPRISE**2 * len(surprise)):
                 update, start = None, gains.after_surprise
         if not update:
             update = start

@@ -88,8 +88,6 @@ class FilterGains:
         """Return the update for a window when nothing is known of the plant's state."""
         doubt = np.concatenate([_UNKNOWN * self._unit[:, 0], disturbance_doubt, [0]])
         matrix, root = self._update(np.diag(doubt), self.lag)
-        # One window cannot tell a disturbance from a state, so it leaves the disturbance alone.
-        matrix[self.order : len(doubt)] = np.eye(len(doubt), matrix.shape[1])[self.order :]
         return matrix, Uncertainty(root)
 
     def _run(self, count: int) -> tuple[Array, Array, Array, Array]:
