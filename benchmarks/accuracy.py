@@ -9,7 +9,7 @@ from ddmpc_bench.sweep import Case, in_parallel, measure, variant
 from plants import case, mixed_units, random_plant, scaled
 from tables import judged, table
 
-SEEDS = range(1000, 1040)  # none of them was used to tune anything
+SEEDS = range(5000, 5040)  # none of them was used to tune anything
 _UNFILTERED = {"controller.filter": False}
 _PUBLISHED = _UNFILTERED | {"controller.lambda_g": 0.1, "controller.lambda_h": 100}
 _Plant = Callable[[int], dict[str, Any]]
@@ -64,7 +64,7 @@ def _try_forecast(trial: Case) -> tuple[int, bool]:
 
 def forecasts() -> None:
     """Print how long the forecasts are, and how often they hold."""
-    seeds = range(2000, 2100)
+    seeds = range(6000, 6100)
 
     def row(name: str, plant: _Plant, noise: float) -> list[object]:
         trials = [case(seed, 0, noise, plant(seed)) for seed in seeds]

@@ -17,7 +17,7 @@ __all__ = ["Disturbances", "drifting_modes", "model_disturbances"]
 _SETTLE = 15  # steps after which a disturbance's effect is judged
 _SLOW = 0.99  # a pole
 _MINOR = 0.5  # a share of the steady gain
-_PACE = 0.03  # how far a disturbance may move the one-step errors in a step, in units of the noise
+_PACE = 0.05  # how far a disturbance may move the one-step errors in a step, in units of the noise
 
 
 class Disturbances(NamedTuple):

@@ -2,7 +2,8 @@
 
 Each candidate's controller is closed round plants drawn from the fit's uncertainty, under
 outages from none to twice the horizon. The score is the mean logarithm of the stage cost that
-noise causes, and of the cost of a transient. Being a logarithm, it does not depend on units.
+noise causes, and of the transients after a knock and after a change of setpoint. Being a
+logarithm, it does not depend on units.
 """
 
 from collections.abc import Callable
@@ -18,13 +19,18 @@ from ddmpc_ros.problem import Objective, Penalties, Problem
 __all__ = ["choose_penalties"]
 
 _DRAWS = 12
-_STEPS = 100  # about how long each candidate is judged for
+_STEPS = 4000  # about how long each candidate is judged for: enough for slow growth to show
 _LOST = 1e6  # growth beyond this is no worse than it: the plant is lost either way
 _TRANSIENT_SHARE = 0.5
 _RANGES = ((-16, 16), (-16, 8))  # in quarter decades from the first guess
 
 
-def _score(cycle: Cycle, length: int, knock: Array) -> float:
+def _mean_cost(weight: Array, upsets: Array) -> Array:
+    """Return, for each draw, the geometric mean of the costs of these covariances."""
+    return np.asarray(np.exp(np.log(np.einsum("dij,uij->du", weight, upsets)).mean(axis=1)))
+
+
+def _score(cycle: Cycle, length: int, upsets: Array) -> float:
     """Return the mean log cost over enough cycles to settle, by repeated squaring."""
     transition, weight = cycle.transition, cycle.weight
     with np.errstate(all="ignore"):
@@ -33,11 +39,11 @@ def _score(cycle: Cycle, length: int, knock: Array) -> float:
             transition = transition @ transition
         noise = (weight * cycle.noise).sum(axis=(1, 2)) + cycle.noise_cost
         ceiling = _LOST * cycle.noise_cost
-        transient = (weight * knock).sum(axis=(1, 2))
+        transient = _mean_cost(weight, upsets)
         lost = ~((noise < ceiling) & (noise > 0) & (transient > 0))
         # Among lost plants, slower growth still counts a little: it leads the search out.
         growth = np.log(np.fmax(np.fmin(np.abs(noise) / ceiling, 1e200), 1))
-        first = (cycle.weight * knock).sum(axis=(1, 2))
+        first = _mean_cost(cycle.weight, upsets)
         scores = np.where(
             lost,
             np.log(ceiling) + _TRANSIENT_SHARE * np.log(_LOST * first) + 0.01 * growth,
@@ -58,6 +64,19 @@ def _knock(predictor: Predictor, objective: Objective) -> Array:
         state = plant.a @ state
     root = np.vstack([state, np.zeros((lag * objective.inputs, state.shape[1])), *outputs])
     return np.asarray(root @ root.T)
+
+
+def _displacement(predictor: Predictor, objective: Objective) -> Array:
+    """Return the covariance of the loop's state at other rest points: a setpoint has changed."""
+    plant, lag = predictor.realisation(), objective.lag
+    unit = np.tile(predictor.output_scale, predictor.lag)
+    scale = np.concatenate([unit, predictor.input_scale])
+    still = np.hstack([plant.a - np.eye(len(unit)), plant.b]) * scale / unit[:, None]
+    x, u = np.split(scale[:, None] * np.linalg.svd(still)[2][len(unit) :].T, [len(unit)])
+    y = plant.c @ x + plant.d @ u
+    root = np.vstack([x, *[u] * lag, *[y] * lag])
+    size = y.T @ objective.output_weight @ y + u.T @ objective.input_weight @ u
+    return np.asarray(root @ np.linalg.solve(size, root.T))
 
 
 def _search(score: Callable[[int, int], float], free: tuple[bool, bool]) -> tuple[int, int]:
@@ -102,7 +121,8 @@ def choose_penalties(
         matched = chosen / (columns * noise**2)  # the slack that equals the noise
         return Penalties(chosen, matched * 10 ** (1 - b / 4) if slack is None else slack)
 
-    plants, knock = predictor.draws(_DRAWS), _knock(predictor, objective)
+    plants = predictor.draws(_DRAWS)
+    upsets = np.array([_knock(predictor, objective), _displacement(predictor, objective)])
     noises = Noises(predictor.noise_root, network_noise)
     horizon = objective.horizon
     lengths = sorted({1, horizon // 2, horizon + objective.lag, 2 * horizon})
@@ -112,6 +132,6 @@ def choose_penalties(
         gain = Problem(hankel_factor, objective, penalties(a, b)).gain
         with np.errstate(all="ignore"):
             loops = list(cycles(plants, gain, objective, noises, lengths))
-        return sum(map(_score, loops, lengths, [knock] * len(loops))) / len(loops)
+        return sum(map(_score, loops, lengths, [upsets] * len(loops))) / len(loops)
 
     return penalties(*_search(score, (combination is None, slack is None)))

@@ -60,6 +60,21 @@ def test_offset_free_tracking_leaves_less_than_the_noise_through_outages(fault, 
     assert steady_error(run(*shared, *tracking), [0.5, 0.2]) < 1e-3
 
 
+@pytest.mark.parametrize("disturbance", [0.2, 3])
+@pytest.mark.parametrize(
+    "matrices",
+    [
+        "A: [[0.7]], B: [[0.3]], C: [[1]]",
+        "A: [[0.7]], B: [[0.3, -0.1]], C: [[1]]",
+        "A: [[1, 0.1], [0, 0.8]], B: [[0], [0.5]], C: [[1, 0]]",
+    ],
+    ids=["window longer than the order", "spare input", "integrator"],
+)
+def test_offset_free_tracking_on_other_plants(matrices, disturbance):
+    plant = f"plant={{time: discrete, {matrices}, disturbance: {disturbance}}}"
+    assert steady_error(tank(plant, "controller.setpoint=0.5", "steps=600"), 0.5) < 2e-3
+
+
 def test_long_saturation_winds_nothing_up():
     def after(steps):
         schedule = f"controller.setpoint_schedule=[{{step: {steps}, value: [0.65, 0.77]}}]"
