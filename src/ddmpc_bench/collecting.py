@@ -22,6 +22,7 @@ MOST_RETRIES = 50
 """Records that end at the bound are followed by more, up to this many times as many."""
 
 _AHEAD = 3  # inputs in a command, so that one late command does not break the signal
+_FAR_AHEAD = 20  # the same where no bound has to be watched
 _BACK = 0.25  # of the bound: how near its start the plant must be for the next record
 _RUNAWAY = 1e3
 
@@ -31,7 +32,7 @@ def bounded_experiment(scenario: Scenario) -> Experiment:
     data, plant, general = scenario.data, scenario.plant, scenario.general
     if data.output_bound is not None or not isinstance(plant, SimulatedPlant):
         return data
-    trial = replace(data, records=1, samples=min(data.samples, 2000))
+    trial = replace(data, records=1, settle=0, samples=min(data.samples, 2000))
     _, y = next(run_experiment(trial, plant, general.period, general.seed, limited=True))
     distance = np.abs(y - y[0]).max(axis=1)
     needed = scenario.controller.excitation_order
@@ -67,7 +68,9 @@ class Collector:
         self._start: int | None = None
         self._next = 0
         self._last: Packet | None = None
-        self.started = self.samples = 0
+        self._settle = experiment.settle
+        self._ahead = _AHEAD if np.isfinite(self._bound).any() else _FAR_AHEAD
+        self.started = self.samples = self.gaps = 0
         self.await_restart = False
 
     @property
@@ -115,7 +118,7 @@ class Collector:
             self.started += 1
         if self._start is None:
             return self.rest()
-        inputs = self._inputs[window.end - self._start :][:_AHEAD]
+        inputs = self._inputs[window.end - self._start :][: self._ahead]
         return Packet(window.run, window.end, self.link.channels.inputs, inputs)
 
     def _gather(self, first: int, values: Array, start: int) -> None:
@@ -124,10 +127,11 @@ class Collector:
             if step < self._next:
                 continue
             if step > self._next:  # windows were lost
+                self.gaps += 1
                 self._cut()
             self._next = step + 1
             beyond = (np.abs(row[:p] - self._origin) > self._bound).any()
-            if not beyond and step - start < len(self._inputs):
+            if not beyond and self._settle <= step - start < len(self._inputs):
                 self._rows.append(
                     row if len(row) > p else np.append(row, self._inputs[step - start])
                 )

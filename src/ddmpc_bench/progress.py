@@ -27,6 +27,9 @@ class Progress:
 
     def show(self, done: int) -> None:
         """Report that this much is done."""
+        if not done:  # start-up is no part of the rate
+            self._bar.start_t = self._bar.last_print_t = time.time()
+            self._started = time.monotonic()
         self._bar.update(done - self.done)
         self.done, elapsed = done, time.monotonic() - self._started
         if self._logs and done and elapsed - self._logged >= _LOG_INTERVAL:

@@ -40,10 +40,15 @@ class Recording:
 
     @cached_property
     def _samples_from(self) -> str:
-        for topic in (topics.PLANT_STATUS, topics.MEASURED, topics.RECEIVED):
-            if self.has(topic):
-                return topic
-        raise InputError("the run holds no samples. Record `measured` or `received` too.")
+        """The topic nearest to the plant, unless the recorder missed much of it."""
+        choices = (topics.PLANT_STATUS, topics.MEASURED, topics.RECEIVED)
+        counts = {
+            topic: len(np.unique(np.hstack([[], *(s.times for s in self.series.get(topic, ()))])))
+            for topic in choices
+        }
+        if not any(counts.values()):
+            raise InputError("the run holds no samples. Record `measured` or `received` too.")
+        return next(t for t in choices if counts[t] >= 0.9 * max(counts.values()))
 
     @cached_property
     def steps(self) -> Array:

@@ -102,7 +102,11 @@ def recorded_scenario(recording: Recording, overrides: Sequence[str], name: str)
         raise InputError(
             f"the recorded windows have {recording.link.lag} samples. Use no longer lag."
         )
-    return scenario
+    if overrides or not setup.get("lambda_g") or same_build(recording, scenario):
+        return scenario
+    # Other libraries, or another release, may choose other weights than the recorded run had.
+    controller |= {key: setup.get(key) for key in ("lambda_g", "lambda_h", "affine")}
+    return Scenario(document, Path(), name, scenario.records)
 
 
 def turns(recording: Recording) -> Iterator[Turn]:

@@ -17,7 +17,10 @@ from dos_channel import audit, gap_bound
 from dos_channel.patterns import Budgeted, NoAttack, Pattern
 from dos_channel.settings import Attack
 
-__all__ = ["jsonable", "prediction_errors", "rms_second_half", "summarise", "verdict"]
+__all__ = ["SURVIVED", "jsonable", "prediction_errors", "rms_second_half", "summarise", "verdict"]
+
+
+SURVIVED = ("held", "astray")
 
 
 def jsonable(value: Any) -> Any:
@@ -53,8 +56,32 @@ def _running_away(recording: Recording) -> bool:
     return bool(np.median(end) > 100 * reference > 0 and end.max() > 10 * middle.max())
 
 
+def _is_astray(recording: Recording) -> bool:
+    """Return whether the outputs end far above the noise, and farther out than they began."""
+    errors, setpoints = _known(recording.errors), recording.per_output("setpoint")
+    noise = recording.scenario.get("controller", {}).get("noise_bound")
+    if len(errors) < 20 or not np.any(noise):
+        return False
+    moved = np.hypot.reduce(np.nan_to_num(np.fmax.reduce(setpoints) - np.fmin.reduce(setpoints)))
+    asked = errors[: recording.link.lag + 1].max() + moved
+    return bool(np.median(errors[-len(errors) // 4 :]) > max(asked, 100 * np.max(noise)))
+
+
+def _shortfall(recording: Recording) -> list[str]:
+    """Return a note if the run ends on a target that is not its setpoint."""
+    setpoints = recording.per_output("setpoint")
+    for last in np.flatnonzero(~np.isnan(setpoints[:, 0]))[-1:]:
+        miss = math.dist(setpoints[last], recording.targets[last])
+        if miss > max(rms_second_half(recording), 1e-6 * math.hypot(*setpoints[last])):
+            return [
+                f"The setpoint is out of reach by {miss:.3g}. "
+                "Errors are measured from the nearest reachable one."
+            ]
+    return []
+
+
 def verdict(recording: Recording) -> tuple[str, str]:
-    """Return `held`, `diverged`, `latched`, `uncontrolled` or `incomplete`, and a sentence."""
+    """Return one of the words that docs/bags.md explains, and a sentence."""
     steps, planned = recording.steps, recording.scenario.get("steps")
     if (recording.column(topics.PLANT_STATUS, "diverged") == 1).any():
         return "diverged", f"The plant diverged; the run stopped at step {steps[-1]}."
@@ -72,6 +99,8 @@ def verdict(recording: Recording) -> tuple[str, str]:
     lost, expected = int(recording.lost.sum()), int(recording.expected.sum())
     if expected and lost == expected:
         return "uncontrolled", "No packet reached the controller, so the plant ran open loop."
+    if _is_astray(recording):
+        return "astray", "The plant did not diverge, but its outputs end far from their target."
     return "held", f"The plant was held for {len(steps):,} steps, with {lost:,} packets lost."
 
 
@@ -172,6 +201,6 @@ def summarise(recording: Recording) -> dict[str, Any]:
         },
         "versions": {"ddmpc_ros": controller.get("ddmpc_version", __version__)}
         | controller.get("versions", {}),
-        "notes": recording.notes,
+        "notes": recording.notes + _shortfall(recording),
     }
     return dict(jsonable(summary))

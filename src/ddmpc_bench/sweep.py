@@ -18,7 +18,7 @@ from ddmpc_bench.document import apply_override
 from ddmpc_bench.loop import simulate
 from ddmpc_bench.progress import Progress
 from ddmpc_bench.scenario import Scenario
-from ddmpc_bench.summary import rms_second_half, verdict
+from ddmpc_bench.summary import SURVIVED, rms_second_half, verdict
 from ddmpc_link.errors import InputError
 from ddmpc_link.process import end_with_parent
 
@@ -60,15 +60,21 @@ def variant(case: Case) -> Scenario:
 
 
 def grid_cases(scenario: Scenario, grid: dict[str, list[Any]], seeds: Sequence[int]) -> list[Case]:
-    """Return every combination, after checking each value's settings."""
+    """Return every combination. A grid in which none can run, as after a typo, is refused."""
     if math.prod(map(len, grid.values())) * len(seeds) > _MOST_CASES:
         raise InputError(f"the sweep has over {_MOST_CASES:,} runs. Use fewer values or seeds.")
     axes = grid | ({} if "seed" in grid else {"seed": list(seeds)})
     base = Case(scenario.document, scenario.folder, scenario.name, {})
-    first = {key: values[0] for key, values in axes.items()}
-    for values in [first, *(first | {key: value} for key in grid for value in grid[key][1:])]:
-        variant(base._replace(values=values)).check()
-    return [base._replace(values=dict(zip(axes, c, strict=True))) for c in product(*axes.values())]
+    cases = [base._replace(values=dict(zip(axes, c, strict=True))) for c in product(*axes.values())]
+    faults = []
+    for case in cases[:: max(len(cases) // 50, 1)]:
+        try:
+            variant(case).check()
+        except InputError as error:
+            faults.append(error)
+        else:
+            return cases
+    raise faults[0]
 
 
 def measure(case: Case) -> dict[str, Any]:
@@ -79,7 +85,7 @@ def measure(case: Case) -> dict[str, Any]:
         return {"survived": 0, "verdict": "refused", "error": str(error)}
     word = verdict(recording)[0]
     return {
-        "survived": int(word == "held"),
+        "survived": int(word in SURVIVED),
         "verdict": word,
         "rms_second_half": rms_second_half(recording),
         "peak": float(recording.errors.max()),

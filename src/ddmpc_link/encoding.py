@@ -18,22 +18,29 @@ __all__ = ["Decoder", "Frame", "decode_string", "encode"]
 
 _NANO = 10**9
 _TIMING_TOLERANCE = 0.01  # of a period
+_LATEST = 2e9  # seconds; a plan from there on still fits the 32 bits of a message
 _START = struct.Struct("<4siI")
 _LITTLE_ENDIAN = b"\0\1\0\0"
 
 
 class Frame(NamedTuple):
-    """A decoded message, before its times are turned into steps. `values` is row after row."""
+    """A decoded message, before its times are turned into steps. `values` is row after row.
+
+    If its points do not have one position for each name, it has no values and `fault` says so.
+    """
 
     run: int
     names: tuple[str, ...]
     times: list[float]
     values: tuple[float, ...]
+    fault: str
 
     def packet(self, period: float) -> Packet:
         """Number the points by `period`, refusing times that do not fit it."""
         times = self.times
         step = round(times[0] / period) if times else 0
+        if times and abs(times[0]) > _LATEST:
+            raise BadPacketError("future", f"its time, {times[0]:g} s, is out of range")
         for index, time in enumerate(times, step):
             if abs(time / period - index) > _TIMING_TOLERANCE:
                 found = (
@@ -48,7 +55,10 @@ class Frame(NamedTuple):
                 )
         width = len(self.names) if self.values else 0
         values = np.array(self.values).reshape(len(times), width)
-        return Packet(self.run, step, self.names, values)
+        packet = Packet(self.run, step, self.names, values)
+        if self.fault:
+            raise BadPacketError("size", self.fault, packet.marker())
+        return packet
 
 
 @lru_cache(maxsize=64)
@@ -133,10 +143,10 @@ class _Layout:
                 cursor.skip("d", cursor.length(shape), 8)
             self.times += cursor.skip("i", 1, 4)
             cursor.skip("I", 1, 4)
+        self.fault = ""
         if values and widths != {len(self.names)}:
-            raise BadPacketError(
-                "size", f"it has {len(self.names)} names, but {sorted(widths)} positions a point"
-            )
+            self.fault = f"it has {len(self.names)} names, but {sorted(widths)} positions a point"
+            values = []
         self.unpack = struct.Struct("".join(cursor.format)).unpack_from
         self.values, self.shape = _picker(values), _picker(shape)
         self.expected = self.shape(self.unpack(data))
@@ -160,7 +170,8 @@ class Decoder:
                 raise BadPacketError("size", f"it is not a JointTrajectory ({error})") from None
             fields = layout.unpack(data)
         times = [fields[index] + fields[index + 1] * 1e-9 for index in layout.times]
-        return Frame(fields[0] * _NANO + fields[1], layout.names, times, layout.values(fields))
+        run = fields[0] * _NANO + fields[1]
+        return Frame(run, layout.names, times, layout.values(fields), layout.fault)
 
 
 def decode_string(data: bytes) -> str:

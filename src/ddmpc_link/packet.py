@@ -11,11 +11,16 @@ LARGEST_VALUE = 1e100
 
 
 class BadPacketError(Exception):
-    """A packet that must be treated as lost. `reason` is the counter it adds to."""
+    """A packet that must be treated as lost.
 
-    def __init__(self, reason: str, message: str) -> None:
+    Attributes:
+        reason: The counter that it adds to.
+        marker: What stands for it in lockstep, if its run and steps could be read.
+    """
+
+    def __init__(self, reason: str, message: str, marker: "Packet | None" = None) -> None:
         super().__init__(message)
-        self.reason = reason
+        self.reason, self.marker = reason, marker
 
 
 class Channels(NamedTuple):
@@ -65,10 +70,12 @@ class Packet(NamedTuple):
         if self.names != names:
             if sorted(self.names) != sorted(names):
                 raise BadPacketError(
-                    "channels", f"its channels are {list(self.names)}, not {list(names)}"
+                    "channels",
+                    f"its channels are {list(self.names)}, not {list(names)}",
+                    self.marker(),
                 )
             values = values[:, [self.names.index(name) for name in names]]
         # On a few dozen numbers this is quicker than NumPy, and cannot warn of overflow.
         if not sum(map(abs, values.ravel().tolist())) < LARGEST_VALUE:
-            raise BadPacketError("non_finite", "it holds a value that is not finite")
+            raise BadPacketError("non_finite", "it holds a value that is not finite", self.marker())
         return values

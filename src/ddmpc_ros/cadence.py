@@ -75,9 +75,13 @@ class Cadence:
             reason = "duplicate" if step == self._newest else "reordered"
             # A clock that rests on a single packet may rest on a wrong one.
             needed = 1 if self.admitted == 1 and step < self._newest - _FAR else 3
-        error = BadPacketError(
-            reason, f"it is {reason}: for step {step}, when {max(self.next_step, clock)} is due"
-        )
+        problem = f"it is {reason}: for step {step}, when {max(self.next_step, clock)} is due"
+        if reason in ("stale", "future") and not self._lockstep:
+            problem += (
+                f". If this goes on, the plant's steps do not take {self._period:g} s here: "
+                "check the period, or set use_sim_time or lockstep"
+            )
+        error = BadPacketError(reason, problem)
         if reason == "duplicate":
             raise error
         if self._odd and not self._agrees(step, offset):

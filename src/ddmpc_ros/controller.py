@@ -72,7 +72,10 @@ class ResilientController:
         self._last_step = step
         wanted = self._live or self._scheduled[bisect_right(self._change_steps, step)]
         if wanted is not self._wanted:
-            self._retarget(wanted)
+            # A setpoint that is sent again is no change: a recording does not show it.
+            if self._wanted is None or (wanted.setpoint != self._wanted.setpoint).any():
+                self._retarget(wanted)
+            self._wanted = wanted
         solve = None
         if window is not None:
             solve = partial(self._solve, self._past(step, window))
@@ -110,7 +113,7 @@ class ResilientController:
 
     def _retarget(self, wanted: Target) -> None:
         steady_input, self.target, self._wanted = self.target.u, wanted, wanted
-        if self._filter and self._filter.started and self._offset_free:
+        if self._filter and self._offset_free:
             try:
                 disturbance = self._filter.disturbance(steady_input)
                 self.target = self.mpc.target(wanted.setpoint, disturbance)

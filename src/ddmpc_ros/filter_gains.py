@@ -19,6 +19,7 @@ __all__ = ["FilterGains", "Uncertainty"]
 
 _UNKNOWN = 1e7  # the standard deviation of a state nobody has measured, in units of the noise
 _DOUBT = 0.05  # that of a disturbance at the start, in units of the recorded inputs
+_WIDER = (1, 10)  # the same after one surprise, and after more
 _TRUST = 1e-3  # the pull of the filtered window towards the measured one
 _SAME = 0.02  # covariances this close share their gains
 _MOST_KEPT = 1000
@@ -48,7 +49,7 @@ class FilterGains:
 
     Attributes:
         first: The update for a first window, and the uncertainty that it leaves.
-        after_surprise: The same, allowing for a disturbance as large as the recorded inputs.
+        after_surprises: The same, allowing for ever larger disturbances; empty without any.
         disturbance: Maps (state, steady input) to the change of the predictor's constant term.
     """
 
@@ -79,7 +80,7 @@ class FilterGains:
         self._runs = {samples: self._run(samples) for samples in range(1, lag + 1)}
         self._explain = self._explanation(size)
         self.first = self._start(np.full(count, _DOUBT))
-        self.after_surprise = self._start(np.ones(count)) if count else self.first
+        self.after_surprises = [self._start(np.full(count, doubt)) for doubt in _WIDER if count]
         self._prepared = _Prepared(self.first[1], 0, self.first[1].root, None)
         self._known: dict[int, list[Uncertainty]] = {}
         self.forget()
@@ -159,7 +160,7 @@ class FilterGains:
         """Drop the updates worked out so far, which keeps memory flat under any attack."""
         for other in (other for group in self._known.values() for other in group):
             other.after.clear()
-        self._known, self._count = {0: [self.first[1], self.after_surprise[1]]}, 0
+        self._known, self._count = {0: [u for _, u in (self.first, *self.after_surprises)]}, 0
 
     def prepare(self, before: Uncertainty, gap: int) -> None:
         """Do the work of `after` ahead of time. Whether this is called changes no result."""

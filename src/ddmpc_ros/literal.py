@@ -37,8 +37,11 @@ class LiteralMPC:
 
     def __init__(self, records: Iterable[Any], settings: MPCSettings) -> None:
         noise = settings.noise_bound
-        if settings.automatic or isinstance(noise, tuple) or not noise:
-            raise InputError("give numbers above zero for lambda_g, lambda_h and noise_bound.")
+        slack = settings.lambda_h
+        if settings.automatic or isinstance(noise, tuple) or isinstance(slack, tuple) or not noise:
+            raise InputError(
+                "give one number above zero for each of lambda_g, lambda_h and noise_bound."
+            )
         data = as_records(records)
         m, p, lag = data[0].u.shape[1], data[0].y.shape[1], settings.lag
         depth = lag + settings.horizon
@@ -55,7 +58,7 @@ class LiteralMPC:
             cp.sum_squares(self._u @ input_root)
             + cp.sum_squares(self._y @ output_root)
             + float(settings.lambda_g) * noise * cp.sum_squares(g)
-            + float(settings.lambda_h) / noise * cp.sum_squares(h)
+            + float(slack) / noise * cp.sum_squares(h)
         )
         constraints = [
             cp.vec(u, order="C") == hankel_u @ g,

@@ -73,7 +73,9 @@ class DataDrivenMPC:
         factor, penalties = self._factorise()
         bound = float(self._noise.max())
         self.lambda_g = penalties.combination / bound if bound else None
-        self.lambda_h = tuple((penalties.slack * bound).tolist()) if bound else None
+        self.lambda_h = (
+            tuple((penalties.slack * self._noise**2 / bound).tolist()) if bound else None
+        )
         self.problem = Problem(factor, self.objective, penalties)
         self._limited = LimitedProblem(self.problem, self.limits) if self.limits.any else None
         self._gain = np.ascontiguousarray((self._limited or self.problem).gain)
@@ -209,7 +211,8 @@ class DataDrivenMPC:
         if bound and not isinstance(settings.lambda_g, str):
             combination = settings.lambda_g * bound
         if bound and not isinstance(settings.lambda_h, str):
-            slack = settings.lambda_h * bound / self._noise**2
+            given = per_channel(settings.lambda_h, len(self._noise), "lambda_h")
+            slack = given * bound / self._noise**2
         if combination is not None and slack is not None:
             return factor, Penalties(combination, slack)
         noise = self.predictor.network_noise(settings.noise_bound)

@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+from lifecycle_msgs.srv import ChangeState
 from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
 from std_msgs.msg import Float64MultiArray
 
 from ddmpc_link import checks, topics
 from ddmpc_link.errors import InputError
 from ddmpc_link.node.base import Role
-from ddmpc_link.node.ports import Outlet, any_publisher, subscribe
+from ddmpc_link.node.ports import Outlet, any_publisher
 from ddmpc_link.packet import BadPacketError, Packet
 from ddmpc_link.status import REASONS, Mode
 from ddmpc_ros.controller import ResilientController
@@ -26,6 +28,19 @@ class _Lifecycle(LifecycleNode):  # type: ignore[misc]
     """Tells its role when it becomes active, and when it stops being so."""
 
     on_change: Callable[[bool], None]
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        (service,) = (s for s in self.services if s.srv_type is ChangeState)
+        service.callback = partial(self._change_if_possible, service.callback)
+
+    def _change_if_possible(self, change: Any, request: Any, response: Any) -> Any:
+        """Refuse a transition that does not start from this state, where rclpy would raise."""
+        try:
+            return change(request, response)
+        except RuntimeError:
+            response.success = False
+            return response
 
     def _become(self, *, active: bool) -> Any:
         self.on_change(active)
@@ -72,7 +87,7 @@ class ControllerRole(Role):
         node.create_subscription(
             Float64MultiArray, topics.SETPOINT, self._on_setpoint, any_publisher()
         )
-        self.needs.append(subscribe(node, topics.RECEIVED, period, self._on_packet, self._on_bad))
+        self.subscribe(topics.RECEIVED, period, self._on_packet, self._on_bad)
 
         for warning in mpc.warnings:
             node.get_logger().warning(warning)
@@ -121,13 +136,19 @@ class ControllerRole(Role):
     def _on_packet(self, packet: Packet) -> None:
         if self._active:
             self._session.receive(packet, self.now())
+            if self.lockstep:  # in real time, only the newest of several is worth an answer
+                self.work()
 
     def _on_bad(self, error: BadPacketError) -> None:
+        if not self._active:
+            return
         self._session.count(error)
         self.health.warn(error.reason, f"rejected a packet: {error}")
         last = self._session.last
         if self.lockstep and error.reason == "duplicate" and last:  # the answer did not arrive
             self._commands.send(last.command)
+        if self.lockstep:
+            self.work()
 
     def waiting_for(self) -> list[str]:
         """Also wait to be active."""

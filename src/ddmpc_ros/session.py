@@ -30,7 +30,8 @@ class Decision(NamedTuple):
 def window_of(packet: Packet, link: Link) -> Array:
     """Return a packet's values as (lag, outputs + inputs) or (lag, outputs), or raise."""
     if len(packet.values) != link.lag:
-        raise BadPacketError("size", f"it has {len(packet.values)} points, but lag is {link.lag}")
+        problem = f"it has {len(packet.values)} points, but lag is {link.lag}"
+        raise BadPacketError("size", problem, packet.marker())
     outputs = link.channels.outputs
     return packet.select(outputs if len(packet.names) == len(outputs) else link.channels.window)
 
@@ -63,26 +64,29 @@ class Session:
         self.cadence = Cadence(self._link.period, self.cadence.deadline, lockstep=self._lockstep)
 
     def count(self, error: BadPacketError) -> None:
-        """Count a rejected packet."""
+        """Count a rejected packet. In lockstep, the step that it was for is decided without it."""
         self.rejected[error.reason] += 1
         self._reason = REASONS.index(error.reason)
+        if not self._lockstep or not (lost := error.marker):
+            return
+        if not self.cadence.admitted:  # it is answered, but good packets need not follow on from it
+            self._run, self._pending = lost.run, (lost.end, None)
+        elif (lost.run, lost.end) == (self._run, self.cadence.next_step):
+            self.cadence.admit(lost.end, 0.0)
+            self._pending = (lost.end, None)
 
     def receive(self, packet: Packet, now: float) -> None:
         """Take a packet, or raise BadPacketError. Of several in a row, `poll` uses the newest."""
         step, window = packet.end, None
-        if packet.is_marker:
-            if len(packet.values) != self._link.lag:  # it does not say which step it is for
-                if packet.run != self._run:
-                    raise BadPacketError("size", "it has no values and starts no run")
-                step = self.cadence.next_step
-        else:
-            try:
-                window = window_of(packet, self._link)
-            except BadPacketError:
-                if self._lockstep and packet.run == self._run and step == self.cadence.next_step:
-                    self.cadence.admit(step, now)  # the plant is waiting for this step
-                    self._pending = (step, None)
-                raise
+        if not packet.is_marker:
+            window = window_of(packet, self._link)
+        elif len(packet.values) != self._link.lag:  # it does not say which step it is for
+            if packet.run == self._run:
+                step = max(self.cadence.next_step, self.last.command.step + 1 if self.last else 0)
+            elif self._lockstep:
+                step = self._link.lag
+            else:
+                raise BadPacketError("size", "it has no values and starts no run")
         if packet.run != self._run:
             self._switch_to(packet.run)
         self.cadence.admit(step, now)

@@ -55,8 +55,10 @@ class MPCSettings(Section):
     lambda_g: float | str = setting(
         checks.or_word("auto", _positive), "Penalty on the combination of data columns.", "auto"
     )
-    lambda_h: float | str = setting(
-        checks.or_word("auto", _positive), "Penalty on the output slack.", "auto"
+    lambda_h: Numbers | str = setting(
+        checks.or_word("auto", checks.numbers(_positive)),
+        "Penalty on the output slack: a number or one per output.",
+        "auto",
     )
     terminal: str = setting(
         checks.choice("equality", "none"),

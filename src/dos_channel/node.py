@@ -12,7 +12,7 @@ from std_srvs.srv import SetBool
 
 from ddmpc_link import topics
 from ddmpc_link.node.base import Role
-from ddmpc_link.node.ports import Outlet, subscribe
+from ddmpc_link.node.ports import Outlet
 from ddmpc_link.packet import BadPacketError, Packet
 from dos_channel.channel import Channel, ChannelSetup
 
@@ -29,14 +29,12 @@ class ChannelRole(Role):
         self._channel = Channel(setup, lockstep=self.lockstep)
         self._received = Outlet(node, topics.RECEIVED, period)
         self._truth = Outlet(node, topics.ATTACK, period)
-        self.needs.append(subscribe(node, topics.MEASURED, period, self._on_window, self._on_bad))
+        self.subscribe(topics.MEASURED, period, self._on_window, self._on_bad_window)
         self.feeds.append(self._received.publisher)
         self.shows.append(self._truth.publisher)
         if setup.attack.network.command:
             self._delivered = Outlet(node, topics.DELIVERED, period)
-            self.needs.append(
-                subscribe(node, topics.COMMAND, period, self._on_command, self._on_bad)
-            )
+            self.subscribe(topics.COMMAND, period, self._on_command, self._on_bad)
             self.feeds.append(self._delivered.publisher)
         self.describe(topics.CHANNEL_SETUP, setup.link, setup.description())
         node.create_service(SetBool, "jam", self._on_jam)
@@ -46,13 +44,7 @@ class ChannelRole(Role):
         self._attacked = False
 
     def _on_window(self, window: Packet) -> None:
-        try:
-            deliveries = self._channel.carry_window(window)
-        except BadPacketError:
-            if self.lockstep:
-                self._received.send(window.marker())
-            raise
-        for delay, packet in deliveries:
+        for delay, packet in self._channel.carry_window(window):
             if delay:
                 heapq.heappush(self._held, (self.now() + delay, next(self._order), packet))
             else:
@@ -67,6 +59,11 @@ class ChannelRole(Role):
     def _on_command(self, command: Packet) -> None:
         if delivered := self._channel.carry_command(command):
             self._delivered.send(delivered)
+
+    def _on_bad_window(self, error: BadPacketError) -> None:
+        self._on_bad(error)
+        if self.lockstep and error.marker:
+            self._received.send(error.marker)
 
     def _on_bad(self, error: BadPacketError) -> None:
         self._counts["rejected"] += 1

@@ -19,7 +19,11 @@ __all__ = ["Experiment", "design_inputs"]
 class Experiment(Section):
     """The keys of the `data` section that describe how to record."""
 
-    samples: int = setting(checks.integer(2, 5_000_000), "Samples in each record.", 100)
+    samples: int = setting(
+        checks.integer(2, 5_000_000),
+        "Samples in a record. `collect` makes up for one that ends early.",
+        100,
+    )
     records: int = setting(checks.integer(1, 100_000), "The number of records.", 1)
     signal: str = setting(
         checks.choice("uniform", "prbs", "multisine"),
@@ -35,6 +39,9 @@ class Experiment(Section):
         checks.numbers(), "The inputs' operating point. Unset: the plant's input at rest.", None
     )
     hold: int = setting(checks.integer(1, 10_000), "Steps for which each input value is held.", 1)
+    settle: int = setting(
+        checks.integer(0, 10**6), "Unrecorded steps at `center` before a record.", 0
+    )
     output_bound: Numbers | None = setting(
         checks.numbers(checks.number(0, above=True, infinite=True)),
         "A record ends when an output is this far from where the first record began.",
@@ -78,7 +85,7 @@ def _multisine(rng: np.random.Generator, count: int, inputs: int) -> Array:
 def design_inputs(
     experiment: Experiment, plant: PlantSettings, seed: int, record: int, *, limited: bool
 ) -> Array:
-    """Return the inputs of one record, (samples, inputs).
+    """Return the inputs of one record, (settle + samples, inputs).
 
     With `limited`, the amplitude shrinks to what the actuator's limits leave about the centre.
     """
@@ -104,4 +111,5 @@ def design_inputs(
     else:
         unit = (_prbs if experiment.signal == "prbs" else _multisine)(rng, count, m)
     held = np.repeat(unit, experiment.hold, axis=0)[: experiment.samples]
+    held = np.pad(held, ((experiment.settle, 0), (0, 0)))
     return np.asarray(np.clip(center + amplitude * held, lower, upper))

@@ -51,7 +51,8 @@ def run_experiment(
                 end = step
                 break
             x = dynamics.advance(x, u[step]) + noise[step]
-        if end:
-            yield u[:end], y[:end] + ball(rng, end, p, experiment.measurement_noise)
+        if end > experiment.settle:
+            measured = y[:end] + ball(rng, end, p, experiment.measurement_noise)
+            yield u[experiment.settle : end], measured[experiment.settle :]
         if stop:
             return

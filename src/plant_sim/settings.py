@@ -97,7 +97,11 @@ class SimulatedPlant(PlantSettings):
         _numbers, "Added to the input in the loop, not in the data.", 0.0
     )
     disturbance_start: int = setting(checks.integer(0), "The step at which it begins.", 0)
-    gain: Numbers = setting(_numbers, "Multiplies the input in the loop, not in the data.", 1.0)
+    gain: Numbers = setting(
+        _numbers,
+        "Multiplies the whole input, offset included, in the loop and not in the data.",
+        1.0,
+    )
     diverged_above: float | None = setting(
         _positive, "The run stops once the outputs are this far from rest. Unset: automatic.", None
     )

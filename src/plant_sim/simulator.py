@@ -25,7 +25,10 @@ class Simulator(Station):
         super().__init__(setup, run)
         plant = setup.plant
         if not isinstance(plant, SimulatedPlant):
-            raise InputError("this scenario's plant is a rig. Use `ddmpc run`, or plant_bridge.")
+            raise InputError(
+                "this scenario's plant is a rig, which only `ddmpc run` and plant_bridge drive. "
+                "To simulate a stand-in for it, set plant.kind=fitted."
+            )
         m = plant.sizes[0]
         self._dynamics = make_dynamics(plant, setup.link.period)
         self._x = per_channel(plant.x0, plant.states, "x0")

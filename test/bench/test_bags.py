@@ -32,7 +32,9 @@ def test_a_version_1_bag_gives_its_stored_trace_and_replays(ddmpc):
 
 
 def test_a_version_1_scenario_gives_its_stored_trace(ddmpc):
-    assert ddmpc("simulate", STORED / "scenario.yaml", "--out", "again").code == 0
+    chosen = RIGHT.setups["controller_setup"]  # a later release may choose better weights
+    weights = [f"controller.{key}={chosen[key]}" for key in ("lambda_g", "lambda_h")]
+    assert ddmpc("simulate", STORED, "--set", *weights, "--out", "again").code == 0
     for found, stored in zip(read_trace("again"), read_trace(STORED), strict=True):
         assert found.pop("mode") == stored.pop("mode")
         assert [*map(float, found.values())] == pytest.approx(
@@ -119,6 +121,11 @@ def test_the_three_topics_of_the_loop_alone_give_the_signals():
     found = read_run(write_bag("bare", loop))
     for name in ("inputs", "outputs", "received"):
         assert np.array_equal(getattr(found, name), getattr(RIGHT, name)[:-1])
+
+
+def test_a_topic_that_the_recorder_joined_late_does_not_cut_the_run_short():
+    late = changed(ENTRIES, lambda t, p: None if t == "/plant_status" and p.step < 57 else p)
+    assert np.array_equal(read_run(write_bag("late", late)).outputs, RIGHT.outputs[:-1])
 
 
 def test_several_runs_are_told_apart_and_can_be_set_side_by_side(ddmpc):

@@ -48,6 +48,7 @@ def test_the_starter_scenario_tracks_its_setpoint_also_from_a_log_that_drifts(dd
     ("u", "y", "remedy"),
     [
         (np.sin(np.arange(1000) / 5), Y, "random or PRBS"),
+        (np.arange(1000), Y, "Is it the time column?"),
         (U[:6], Y[:6], "too little data"),
         (U, np.ones(1000), "never changes"),
         (U, NOISE, "predicts poorly"),
@@ -57,6 +58,7 @@ def test_unfit_data_exits_with_1_and_the_remedy(ddmpc, u, y, remedy):
     code, found = check(ddmpc, u, y, "--scenario", "start.yaml")
     assert (code, found["verdict"]) == (1, "unfit")
     assert remedy in found["faults"][0]
+    assert found["forecast"] is None
     assert not Path("start.yaml").exists()
 
 

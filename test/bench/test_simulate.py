@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ddmpc_bench.summary import rms_second_half
-from support import ROOT, outages, read_summary, read_trace, run
+from ddmpc_bench.summary import rms_second_half, summarise
+from support import FIXTURES, ROOT, outages, read_summary, read_trace, run
 
 
 class Tags(HTMLParser):
@@ -49,6 +49,20 @@ def test_a_run_that_diverges_stops_says_so_and_keeps_its_results(ddmpc):
     assert "diverged" in result.out
     assert 30 < len(read_trace("lost")) < 200
     assert "<h1>diverged</h1>" in Path("lost/report.html").read_text()
+
+
+def test_outputs_far_from_their_setpoint_are_not_called_held_without_a_word():
+    pushed = run("controller.offset_free=false", "plant.disturbance=6", name="four_tank")
+    assert summarise(pushed)["verdict"] == "astray"
+    assert "out of reach" in summarise(run("controller.setpoint=9", name="four_tank"))["notes"][0]
+    assert summarise(run(name="four_tank"))["notes"] == []
+
+
+def test_a_rig_is_simulated_only_as_a_stand_in(ddmpc):
+    rig = ["plant={kind: rig, inputs: [u1, u2], outputs: [y1, y2], safe_input: 0}"]
+    rig += ["controller.u_min=-9", "controller.u_max=9"]
+    assert "plant.kind=fitted" in ddmpc("simulate", FIXTURES / "version_1", "--set", *rig).err
+    assert ddmpc("simulate", FIXTURES / "version_1", "--set", *rig, "plant.kind=fitted").code == 0
 
 
 def test_an_earlier_result_is_replaced_only_when_asked_and_other_files_stay(ddmpc):

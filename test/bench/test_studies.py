@@ -39,6 +39,12 @@ def test_a_misspelt_grid_key_is_refused_at_once(ddmpc):
     assert (result.code, "Did you mean 'horizon'?" in result.err) == (2, True)
 
 
+def test_a_value_that_cannot_run_leaves_the_rest_of_the_grid(ddmpc):
+    grid = ["--grid", "controller.horizon=3,10", "--seeds", 1, "--workers", 1]
+    assert "horizon 3 is too short" in ddmpc("sweep", *grid, "--out", "out").err
+    assert [row["verdict"] for row in rows("out/sweep.csv")] == ["refused", "held"]
+
+
 def test_the_papers_four_figures_are_drawn_from_all_methods(ddmpc):
     assert ddmpc("paper", "--seeds", 1, "--out", "paper").code == 0
     assert len(list(Path("paper").glob("figure_[1-4].png"))) == 4

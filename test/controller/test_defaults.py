@@ -73,6 +73,17 @@ def test_a_given_weight_is_kept_and_the_choice_is_reported():
     assert f"lambda_g = {mpc.lambda_g:.3g}, lambda_h = 1e+04" in mpc.describe_weights()
 
 
+@pytest.mark.parametrize("bound", ["1e-3", "[1e-3, 4e-3]"])
+def test_the_chosen_weights_given_back_make_the_same_controller(bound):
+    chosen = load_scenario("batch_reactor", [noise := f"controller.noise_bound={bound}"]).mpc
+    weights = [
+        f"controller.lambda_g={chosen.lambda_g}",
+        f"controller.lambda_h={[*chosen.lambda_h]}",
+    ]
+    given = load_scenario("batch_reactor", [noise, *weights]).mpc
+    assert relative_error(given.problem.gain, chosen.problem.gain) < 1e-6
+
+
 def test_the_filter_starts_again_after_a_window_that_contradicts_it():
     mpc = load_scenario("batch_reactor").mpc
     settled, fresh = ResilientController(mpc), ResilientController(mpc)

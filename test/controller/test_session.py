@@ -92,6 +92,19 @@ def test_a_bad_packet_is_counted_and_treated_as_lost(reason, packet):
     ]
 
 
+@pytest.mark.parametrize("before", [[], [2, 3, 4, 5]])
+@pytest.mark.parametrize("packet", [packet for _, packet in BAD[:5]] + [window(6).marker()])
+def test_in_lockstep_an_unusable_window_is_answered_so_that_the_plant_goes_on(packet, before):
+    modes = Bench(lockstep=True).send_each(before).send(6, packet).send(7).modes()
+    assert (modes[6], modes[7]) == (Mode.REPLAY if before else Mode.ZERO, Mode.SOLVE)
+
+
+def test_in_lockstep_a_marker_without_points_stands_for_the_next_step():
+    empty = Packet(1, 0, (), np.empty((0, 0)))
+    modes = Bench(lockstep=True).send(2, empty).send(3).send(4, empty).modes()
+    assert modes == {2: Mode.ZERO, 3: Mode.SOLVE, 4: Mode.REPLAY}
+
+
 def test_a_packet_after_its_deadline_is_stale():
     bench = Bench().send_each(range(2, 6)).send(6.7, window(6)).send(7)
     assert bench.session.rejected == {"stale": 1}

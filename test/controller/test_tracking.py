@@ -3,7 +3,9 @@ import pytest
 
 from ddmpc_bench import load_scenario
 from ddmpc_bench.summary import rms_second_half
-from ddmpc_ros import Mode
+from ddmpc_link.packet import Packet
+from ddmpc_ros import Mode, ResilientController
+from plant_sim.simulator import Simulator
 from support import outages, run
 
 SETPOINT = np.array([0.65, 0.77])
@@ -73,6 +75,36 @@ def test_offset_free_tracking_leaves_less_than_the_noise_through_outages(fault, 
 def test_offset_free_tracking_on_other_plants(matrices, disturbance):
     plant = f"plant={{time: discrete, {matrices}, disturbance: {disturbance}}}"
     assert steady_error(tank(plant, "controller.setpoint=0.5", "steps=600"), 0.5) < 2e-3
+
+
+@pytest.mark.parametrize("outlier", [0.8, 10, 1e6, 1e99])
+def test_one_wrong_value_is_not_taken_for_a_disturbance(outlier):
+    scenario = load_scenario("four_tank", ["attack.kind=none", "plant.disturbance=0.3"])
+    plant, controller = Simulator(scenario.plant_setup(), 1), ResilientController(scenario.mpc)
+    errors = []
+    while not plant.finished:
+        if window := plant.advance():
+            values = window.values.copy()
+            values[-1, 0] = outlier if window.end == 200 else values[-1, 0]
+            inputs = controller.step(window.end, values)[1]
+            plant.actuator.offer(Packet(1, window.end, ("u1", "u2"), inputs))
+        errors.append(np.abs(plant.y - SETPOINT).max())
+    assert max(errors[200:]) > 0.02 > max(errors[215:])
+
+
+def test_a_gain_error_at_a_far_operating_point_is_cancelled():
+    plant = "plant={time: discrete, A: [[0.9]], B: [[0.1, 0.05]], C: [[1]], input_offset: 50}"
+    limits = ["controller.u_min=40", "controller.u_max=60", "controller.setpoint=0.5"]
+    assert steady_error(tank(plant, "plant.gain=1.1", *limits, "steps=600"), 0.5) < 2e-3
+
+
+def test_sending_a_setpoint_again_changes_no_command():
+    mpc = load_scenario("four_tank").mpc
+    once, often = ResilientController(mpc), ResilientController(mpc)
+    once.set_setpoint([0.1, 0.2])
+    for step, window in enumerate(np.random.default_rng(0).normal(0, 1e-3, (20, 4, 4)), 4):
+        often.set_setpoint([0.1, 0.2])
+        assert (once.step(step, window)[1] == often.step(step, window)[1]).all()
 
 
 def test_long_saturation_winds_nothing_up():

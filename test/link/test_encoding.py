@@ -54,6 +54,11 @@ def test_a_message_cut_anywhere_is_a_bad_packet():
             Decoder()(data[:length])
 
 
+def test_a_time_that_no_answer_could_carry_is_a_bad_packet():
+    with pytest.raises(BadPacketError, match="out of range"):
+        Decoder()(encode(PACKET._replace(step=2**31 - 3), 1.0)).packet(1.0)
+
+
 def test_a_period_mismatch_is_named():
     with pytest.raises(BadPacketError, match=r"0\.05 s apart .* period here is 0\.1 s"):
         Decoder()(encode(PACKET, 0.05)).packet(0.1)

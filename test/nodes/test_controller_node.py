@@ -11,6 +11,7 @@ from rclpy.duration import Duration
 from rclpy.parameter import Parameter
 from rclpy.qos import DurabilityPolicy, QoSProfile, qos_profile_sensor_data
 from rosgraph_msgs.msg import Clock
+from std_msgs.msg import String
 from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 
 from ddmpc_bench import load_scenario
@@ -45,19 +46,32 @@ def test_bad_packets_and_mismatches_are_named_at_a_limited_rate_and_lock_nothing
             windows.publish(bad)
     until(lambda: health["rejected"] == "20")
     assert {health[f"rejected_{r}"] for r in ("non_finite", "channels", "period", "size")} == {"5"}
-    assert (health["level"], commands) == (b"\1", [])
+    assert {(command["u1"], command["u2"]) for command in commands} == {(0, 0)}
     assert (node.log.count("rejected a packet"), node.log.count("period mismatch")) == (4, 1)
 
     windows.publish(window(2))
-    until(lambda: commands)
+    until(lambda: commands[-1]["step"] == 2)
     right = load_scenario("batch_reactor", ["controller.filter=false"]).mpc
     assert math.isclose(
-        commands[0]["u1"], right.solve(*[[[0.5] * 2] * 2] * 2).inputs[0, 0], rel_tol=0.05
+        commands[-1]["u1"], right.solve(*[[[0.5] * 2] * 2] * 2).inputs[0, 0], rel_tol=0.05
     )
 
     latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
     probe.node.create_subscription(JointTrajectory, "command", print, latched)
     until(lambda: "QoS mismatch on /command" in node.log)
+
+
+def test_a_burst_from_a_stranger_at_first_sight_is_answered_whole(graph, probe):
+    probe.node.create_subscription(String, "plan", print, 1)  # another system's topic of that name
+    commands = probe.rows("command")
+    graph.node(NAME, lockstep=True)
+    until(lambda: probe.node.count_publishers("command"))
+    windows = probe.publisher("received", JointTrajectory, 100)
+    until(lambda: windows.get_subscription_count() == 2)
+    for step in range(2, 82):
+        windows.publish(window(step))
+    until(lambda: len(commands) >= 80)
+    assert [command["step"] for command in commands] == list(range(2, 82))
 
 
 def test_the_lifecycle_and_the_parameters(graph, probe):
@@ -72,6 +86,8 @@ def test_the_lifecycle_and_the_parameters(graph, probe):
         return probe.call(f"{NAME}/set_parameters", SetParameters, **request).results[0]
 
     assert probe.call(f"{NAME}/get_state", GetState).current_state.label == "active"
+    again = Transition(id=Transition.TRANSITION_CONFIGURE)
+    assert not probe.call(f"{NAME}/change_state", ChangeState, transition=again).success
     change(Transition.TRANSITION_DEACTIVATE)
     windows.publish(window(2))
     until(lambda: health["mode"] == "inactive")
@@ -96,8 +112,7 @@ def test_simulated_time_sets_the_deadlines_and_its_absence_is_reported(graph, pr
     node, windows, commands, health = connect(graph, probe, use_sim_time=True)
     until(lambda: "/clock is missing" in node.log)
     clock = probe.publisher("/clock", Clock)
-    clock.publish(Clock(clock=Time(sec=10)))
-    until(lambda: "has stopped" in health["message"])
+    until(lambda: clock.publish(Clock(clock=Time(sec=10))) or "has stopped" in health["message"])
     windows.publish(window(2))
     until(lambda: health["step"] == "2")
     assert len(commands) == 1

@@ -122,7 +122,7 @@ def test_a_run_that_diverges_exits_with_1_and_keeps_its_results(graph):
 
 
 def test_an_experiment_over_the_topics_gives_the_plants_true_response(graph):
-    quiet = ["plant.process_noise=0", "data.samples=60", "data.signal=prbs"]
+    quiet = ["plant.process_noise=0", "data.samples=60", "data.signal=prbs", "data.settle=9"]
     process = graph.start(*DDMPC, "collect", "four_tank", "--ros", "--set", *quiet, "--out", "data")
     assert process.wait(120) == 1  # too few samples for its horizon, which it says
     assert "too little data" in process.log

@@ -60,6 +60,12 @@ def test_records_start_at_rest_differ_and_end_before_the_bound():
     assert all(not y[0].any() and 3 < np.abs(y).max() <= 5 for _, y in records)
 
 
+def test_a_record_begins_once_the_plant_has_settled_at_the_centre():
+    ((u, y),) = load_scenario("four_tank", ["data.center=1", "data.settle=200"]).records
+    assert len(u) == 400
+    np.testing.assert_allclose(y[0], [0.65, 0.75], atol=0.02)
+
+
 def test_measurement_noise_is_added_to_the_recorded_outputs_alone():
     ((u, y),), ((noisy_u, noisy_y),) = (
         load_scenario("four_tank", [f"data.measurement_noise={size}"]).records for size in (0, 0.1)

@@ -95,11 +95,12 @@ def scan_bag(bag: Path) -> Scan:
                 if is_text and (content := _setup(data)):
                     setups.append(Setup(topic, time, content))
                 continue
-            stamp, names, times, values = decode(data)
+            stamp, names, times, values, fault = decode(data)
         except BadPacketError:
             damaged += 1
             continue
         if not values:
+            damaged += bool(fault)
             continue
         key = (topic, stamp, names, 1 if first_only else len(times))
         if key not in stores:

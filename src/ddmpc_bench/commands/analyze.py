@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from ddmpc_bench.bags.reader import bag_location
 from ddmpc_bench.bags.runs import read_run
-from ddmpc_bench.commands.telling import exit_code, tell_result
+from ddmpc_bench.commands.telling import exit_code, tell_result, tell_summary
 from ddmpc_bench.results import make_folder, save_recorded_scenario, write_results
 from ddmpc_bench.summary import summarise
 from ddmpc_link.errors import InputError
@@ -37,5 +37,9 @@ def main(options: Namespace) -> int:
     report = write_results(
         folder, recording, summary, other=other, labels=labels, figures=options.figures
     )
+    if other:
+        print(f"{labels[1]}:")
+        tell_summary(summarise(other))
+        print(f"{labels[0]}:")
     tell_result(summary, report)
     return exit_code(summary)

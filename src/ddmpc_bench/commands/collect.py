@@ -24,6 +24,8 @@ from plant_sim.excitation import Experiment
 from plant_sim.experiment import run_experiment, start_state
 from plant_sim.settings import SimulatedPlant
 
+_GAPS = "Free the host of other work, and have the rig publish several times a period."
+
 
 def _in_process(
     scenario: Scenario, plant: SimulatedPlant, design: Experiment, stop: object
@@ -135,6 +137,8 @@ def main(options: Namespace) -> int:
 
     path = write_scenario(folder, document, records, scenario.link)
     print(f"Recorded {sum(len(u) for u, _ in records):,} samples in {len(records)} record(s).")
+    if collector.gaps:
+        warn([f"missing samples split the data {collector.gaps} times. {_GAPS}"])
     try:
         require_excitation(records, scenario.controller.excitation_order, centred=False)
     except InputError as error:
@@ -143,5 +147,6 @@ def main(options: Namespace) -> int:
     inputs, outputs = (shlex.quote(",".join(names)) for names in scenario.channels)
     files = f"{shlex.quote(str(folder))}/data/*.csv"
     print(f"check them: ddmpc check {files} --inputs {inputs} --outputs {outputs}")
-    print(f"use them:   ddmpc run {shlex.quote(str(path))}")
+    if well:
+        print(f"use them:   ddmpc run {shlex.quote(str(path))}")
     return 128 + stop.signal if stop else int(not well)

@@ -9,7 +9,7 @@ from ddmpc_bench.outlook import Outlook
 from ddmpc_bench.report.facts import headline_facts, number
 from ddmpc_link.process import StopRequest
 
-__all__ = ["exit_code", "tell_outlook", "tell_result", "warn"]
+__all__ = ["exit_code", "tell_outlook", "tell_result", "tell_summary", "warn"]
 
 
 def warn(warnings: Iterable[str]) -> None:
@@ -24,14 +24,19 @@ def tell_outlook(outlook: Outlook) -> None:
     warn(outlook.warnings)
 
 
-def tell_result(summary: dict[str, Any], report: Path) -> None:
-    """Print the verdict, a few figures, and where the report is."""
+def tell_summary(summary: dict[str, Any]) -> None:
+    """Print the verdict and a few figures."""
     print(summary["headline"])
     facts = [*headline_facts(summary), ("Missed deadlines", number(summary["missed_deadlines"]))]
     for label, value in facts:
         print(f"  {label + ':':<24}{value}")
     for note in summary["notes"]:
         print(f"note: {note}")
+
+
+def tell_result(summary: dict[str, Any], report: Path) -> None:
+    """Print the summary, and where the report is."""
+    tell_summary(summary)
     print(f"report: {report}")
 
 

@@ -96,6 +96,9 @@ def assess(
     outputs = np.vstack([y for _, y in sample])
     for name in np.array(logs.channels.outputs)[np.ptp(outputs, axis=0) == 0]:
         result.faults.append(f"{name} never changes. Check its sensor, or leave it out.")
+    for index, name in enumerate(logs.channels.inputs):
+        if all(len(u) > AHEAD and (np.diff(u[:, index]) > 0).all() for u, _ in sample):
+            result.faults.append(f"{name} only ever rises. Is it the time column? Check --inputs.")
     try:
         data.require_excitation(records, settings.excitation_order, centred=True)
     except InputError as error:
@@ -103,6 +106,8 @@ def assess(
     if not result.faults:
         _try_controller(result, records, sample, settings, horizon_given=horizon is not None)
         _judge_prediction(result, sample)
+    if result.faults:
+        result.forecast = None  # it rests on a fit that means nothing
     return result
 
 

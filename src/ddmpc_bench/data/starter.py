@@ -28,7 +28,7 @@ def _example_setpoint(mpc: DataDrivenMPC) -> list[float]:
     """Return a reachable setpoint a short way from the operating point."""
     start = mpc.default_target.y
     size = np.diag(mpc.objective.output_weight) ** -0.5
-    reachable = mpc.target(start + size / 2).y
+    reachable = mpc.target(start + 2 * size).y
     return [float(f"{value:.6g}") for value in (start + reachable) / 2]
 
 

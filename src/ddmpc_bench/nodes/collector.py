@@ -8,7 +8,7 @@ from rclpy.node import Node
 from ddmpc_bench.collecting import Collector
 from ddmpc_link import topics
 from ddmpc_link.node.base import Role
-from ddmpc_link.node.ports import Outlet, subscribe
+from ddmpc_link.node.ports import Outlet
 from ddmpc_link.packet import BadPacketError, Packet
 
 __all__ = ["CollectorRole"]
@@ -22,9 +22,7 @@ class CollectorRole(Role):
         self._collector, self._supervise, period = collector, supervise, collector.link.period
         self._commands = Outlet(self.node, topics.COMMAND, period)
         self.feeds.append(self._commands.publisher)
-        self.needs.append(
-            subscribe(self.node, topics.MEASURED, period, self._on_window, self._on_bad)
-        )
+        self.subscribe(topics.MEASURED, period, self._on_window, self._on_bad)
 
     def _on_window(self, window: Packet) -> None:
         if command := self._collector.answer(window):

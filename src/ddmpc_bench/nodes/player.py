@@ -12,7 +12,7 @@ from ddmpc_bench.replay import compare, turns
 from ddmpc_link import checks, topics
 from ddmpc_link.errors import InputError
 from ddmpc_link.node.base import Role
-from ddmpc_link.node.ports import Outlet, subscribe
+from ddmpc_link.node.ports import Outlet
 from ddmpc_link.packet import Packet
 
 __all__ = ["PlayerRole"]
@@ -44,10 +44,9 @@ class PlayerRole(Role):
         self._inputs = np.full_like(self._recording.commands, np.nan)
         self._outlet = Outlet(node, topics.RECEIVED, link.period)
         self.feeds.append(self._outlet.publisher)
-        self.needs.append(
-            subscribe(node, topics.COMMAND, link.period, self._on_command, lambda _: None)
-        )
+        self.subscribe(topics.COMMAND, link.period, self._on_command, lambda _: None)
         self.listen_for_peers()
+        self.lockstep = True
         self._run, self._sent_at = time.time_ns(), 0.0
         self._packet: Packet | None = None
 

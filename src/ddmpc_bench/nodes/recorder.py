@@ -59,7 +59,7 @@ class RecorderRole(Role):
             if not offers or (subscription and (reliable or not was_reliable)):
                 continue
             if subscription:
-                self.node.destroy_subscription(subscription)
+                self.spinner.retire(subscription)
             latched = name in topics.SETUPS
             qos = QoSProfile(
                 depth=10 if latched else 5000,

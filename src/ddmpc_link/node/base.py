@@ -18,9 +18,11 @@ from ddmpc_link.claim import claim
 from ddmpc_link.errors import InputError
 from ddmpc_link.link import Link, describe_part
 from ddmpc_link.node.health import Health
+from ddmpc_link.node.inlet import Inlet
 from ddmpc_link.node.parameters import Parameters
 from ddmpc_link.node.ports import LATCHED, is_heard, mismatch
 from ddmpc_link.node.spin import Spinner
+from ddmpc_link.packet import BadPacketError, Packet
 
 __all__ = ["Role", "run_role"]
 
@@ -28,6 +30,9 @@ _LOOK_AROUND = 0.02  # seconds between looks at discovery while starting
 _REPORT = 1.0  # seconds between diagnostics
 _DISPLAY = 0.01  # seconds
 _LONGEST_WAIT = 0.1  # so that a stop request is noticed
+_SETTLE = 0.4  # seconds in which any recorder can find the topics before a run begins
+_FOR_ROSBAG = 2.0  # seconds for which rosbag2 is waited for
+_WAITED_FOR = {topics.CHANNEL, topics.CONTROLLER, topics.RECORDER}
 _PATIENCE = 3.0  # seconds before a node says what it is waiting for
 
 
@@ -39,8 +44,7 @@ class Role:
         feeds: Publishers that another part of the loop must hear.
         drives: Publishers that a rig must hear. They are not recorded.
         shows: Publishers that only the recorder must hear.
-        needs: Subscriptions that must have a publisher.
-        ready: Whether all of those are connected. It is announced on the topic `ready`.
+        ready: Whether those and its subscriptions are connected. The topic `ready` says so.
     """
 
     waits_aloud = False
@@ -55,7 +59,10 @@ class Role:
         self.feeds: list[Any] = []
         self.drives: list[Any] = []
         self.shows: list[Any] = []
-        self.needs: list[Any] = []
+        self._inlets: list[Inlet] = []
+        self._needs: list[Any] = []
+        self._heard: set[str] | None = None
+        self.lockstep = False
         self.ready = False
         fixed = self.parameters.fixed
         self.peers: list[str] = fixed(
@@ -72,13 +79,23 @@ class Role:
     def read_scenario(self, load: Callable[[str, str], Any]) -> Any:
         """Declare the parameters that say what to run, and return what `load` makes of them."""
         fixed = self.parameters.fixed
-        self.lockstep: bool = fixed(
+        self.lockstep = fixed(
             "lockstep", False, checks.flag, "Wait for each packet, not for the clock."
         )
         return load(
             fixed("scenario", "batch_reactor", checks.text, "A scenario's name or YAML file."),
             fixed("overrides", "", str, "Changes to the scenario: KEY=VALUE; KEY=VALUE."),
         )
+
+    def subscribe(
+        self,
+        topic: str,
+        period: float,
+        accept: Callable[[Packet], None],
+        reject: Callable[[BadPacketError], None],
+    ) -> None:
+        """Take packets from a topic. The subscription appears only once the node can serve it."""
+        self._inlets.append(Inlet(topic, period, accept, reject))
 
     def displays(self, step: int, period: float) -> bool:
         """Return whether to publish this step for plotting tools: at most 100 times a second."""
@@ -95,11 +112,9 @@ class Role:
 
     def listen_for_peers(self) -> None:
         """Make `ready` also wait until the other nodes of the loop are ready."""
-        self._heard: set[str] = {self.node.get_name()}
+        self._heard = heard = {self.node.get_name()}
         every = QoSProfile(depth=20, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-        self.node.create_subscription(
-            String, topics.READY, lambda m: self._heard.add(m.data), every
-        )
+        self.node.create_subscription(String, topics.READY, lambda m: heard.add(m.data), every)
 
     def work(self) -> float:
         """Do what is due. Return when, on the clock `now`, the next thing is."""
@@ -114,24 +129,27 @@ class Role:
 
     def waiting_for(self) -> list[str]:
         """Return what is not connected yet."""
-        node = self.node
-        recorded = self.feeds + self.shows if topics.RECORDER in self.peers else []
+        node, waited = self.node, time.monotonic() - self._started
+        recorders = {topics.RECORDER} & {*self.peers}
+        if waited < _FOR_ROSBAG:  # it may be recording only some topics
+            recorders |= {topics.ROSBAG} & {*node.get_node_names()}
         missing = [
-            f"a publisher on {s.topic_name}" for s in self.needs if not s.get_publisher_count()
+            f"a publisher on {s.topic_name}" for s in self._needs if not s.get_publisher_count()
         ]
         missing += [
             f"a subscriber on {p.topic_name}"
             for p in self.feeds + self.drives + self.shows
-            if not is_heard(node, p, by_loop=p not in self.shows, by_recorder=p in recorded)
+            if not is_heard(
+                node,
+                p,
+                by_loop=p not in self.shows,
+                recorders=() if p in self.drives else recorders,
+            )
         ]
-        if hasattr(self, "_heard"):
-            here = {
-                n
-                for n, space in node.get_node_names_and_namespaces()
-                if space == node.get_namespace()
-            }
-            expected = {*self.peers} or here & {topics.CHANNEL, topics.CONTROLLER, topics.RECORDER}
-            missing += sorted(expected - self._heard)
+        if self._heard is not None:
+            announcers = node.get_publishers_info_by_topic(self._announce.topic_name)
+            expected = {*self.peers} or {other.node_name for other in announcers} & _WAITED_FOR
+            missing += sorted(expected - self._heard) + ["discovery"] * (waited < _SETTLE)
         return missing
 
     def spin(self, stop: object) -> None:
@@ -139,6 +157,13 @@ class Role:
         # What exists now lives as long as the node, so the collector need never visit it.
         gc.collect()
         gc.freeze()
+        plants = {topics.PLANT_SIM, topics.PLANT_BRIDGE}
+        strangers = not (topics.CONTROLLER in self.peers and plants & {*self.peers})
+        self._needs = [
+            inlet.open(self.node, self.spinner, lockstep=self.lockstep, strangers=strangers)
+            for inlet in self._inlets
+        ]
+        self._started = time.monotonic()
         self.spinner.refresh()
         while not stop and self.exit_code is None:
             due = self.work()

@@ -1,6 +1,6 @@
-"""Publishers and subscriptions for packets, and what discovery says about them."""
+"""Publishers of packets, and what discovery says about them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 from rclpy.node import Node
@@ -8,17 +8,17 @@ from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from trajectory_msgs.msg import JointTrajectory
 
 from ddmpc_link import topics
-from ddmpc_link.encoding import Decoder, encode
-from ddmpc_link.packet import BadPacketError, Packet
+from ddmpc_link.encoding import encode
+from ddmpc_link.packet import Packet
 
-__all__ = ["LATCHED", "OFFERED", "Outlet", "any_publisher", "is_heard", "mismatch", "subscribe"]
+__all__ = ["LATCHED", "OFFERED", "Outlet", "any_publisher", "is_heard", "mismatch"]
 
 OFFERED = QoSProfile(depth=4000)
 """Reliable, and deep enough that a recorder which falls behind still gets everything."""
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 
-_ONLOOKERS = ("_", "rosbag2_recorder", "rqt", "plotjuggler", "foxglove", topics.RECORDER)
+_ONLOOKERS = ("_", topics.ROSBAG, "rqt", "plotjuggler", "foxglove", topics.RECORDER)
 
 
 def any_publisher(depth: int = 50) -> QoSProfile:
@@ -39,25 +39,6 @@ class Outlet:
         self.publisher.publish(encode(packet, self._period))
 
 
-def subscribe(
-    node: Node,
-    topic: str,
-    period: float,
-    accept: Callable[[Packet], None],
-    reject: Callable[[BadPacketError], None],
-) -> Any:
-    """Hand each packet to `accept`, and what decoding or `accept` refuses to `reject`."""
-    decode = Decoder()
-
-    def on_message(data: bytes) -> None:
-        try:
-            accept(decode(data).packet(period))
-        except BadPacketError as error:
-            reject(error)
-
-    return node.create_subscription(JointTrajectory, topic, on_message, any_publisher(), raw=True)
-
-
 def _incompatible(reader: Any, writer_qos: QoSProfile) -> str | None:
     wanted = reader.qos_profile
     if wanted.durability == DurabilityPolicy.TRANSIENT_LOCAL != writer_qos.durability:
@@ -69,23 +50,26 @@ def _incompatible(reader: Any, writer_qos: QoSProfile) -> str | None:
     return None
 
 
-def is_heard(node: Node, publisher: Any, *, by_loop: bool, by_recorder: bool) -> bool:
+def _readers(node: Node, publisher: Any) -> list[Any]:
+    """Return the subscriptions that are meant for this publisher: same topic, same type."""
+    found = node.get_subscriptions_info_by_topic(publisher.topic_name)
+    return [r for r in found if r.topic_type.rpartition("/")[2] == publisher.msg_type.__name__]
+
+
+def is_heard(node: Node, publisher: Any, *, by_loop: bool, recorders: Collection[str]) -> bool:
     """Return whether the readers that must not miss a first message have been matched."""
-    readers = [
-        reader.node_name
-        for reader in node.get_subscriptions_info_by_topic(publisher.topic_name)
-        if not _incompatible(reader, publisher.qos_profile)
-    ]
-    if by_recorder and topics.RECORDER not in readers:
-        return False
+    if not by_loop and not recorders:
+        return True
+    offered = publisher.qos_profile
+    readers = [r.node_name for r in _readers(node, publisher) if not _incompatible(r, offered)]
     if by_loop and all(name.startswith(_ONLOOKERS) for name in readers):
         return False
-    return bool(publisher.get_subscription_count() >= len(readers))
+    return {*recorders} <= {*readers} and publisher.get_subscription_count() >= len(readers)
 
 
 def mismatch(node: Node, publisher: Any) -> str | None:
     """Name a subscriber that this publisher can never reach."""
-    for reader in node.get_subscriptions_info_by_topic(publisher.topic_name):
+    for reader in _readers(node, publisher):
         if policy := _incompatible(reader, publisher.qos_profile):
             return (
                 f"QoS mismatch on {publisher.topic_name}: {reader.node_name} asks for {policy}, "

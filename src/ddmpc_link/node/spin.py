@@ -30,14 +30,22 @@ class Spinner:
         self._executor.add_node(node)
         self._subscriptions: list[tuple[Any, int, Callable[[Any], None]]] = []
         self._services: list[Any] = []
+        self._retired: list[Any] = []
         self._wait_set: Any = None
         self.info: dict[str, Any] = {}
 
     def refresh(self) -> None:
-        """Note that subscriptions or services were added or removed."""
+        """Note that subscriptions or services were added."""
         self._wait_set = None
 
+    def retire(self, subscription: Any) -> None:
+        """Destroy a subscription before the next wait. A callback may ask for this."""
+        self._retired.append(subscription)
+        self.refresh()
+
     def _rebuild(self) -> None:
+        while self._retired:
+            self._node.destroy_subscription(self._retired.pop())
         self._subscriptions = [(s, s.handle.pointer, s.callback) for s in self._node.subscriptions]
         self._services = [service.handle for service in self._node.services]
         self._wait_set = rclpy_implementation.WaitSet(

@@ -13,7 +13,7 @@ from std_srvs.srv import Trigger
 
 from ddmpc_link import topics
 from ddmpc_link.node.base import Role
-from ddmpc_link.node.ports import OFFERED, Outlet, subscribe
+from ddmpc_link.node.ports import OFFERED, Outlet
 from ddmpc_link.packet import BadPacketError, Packet
 from ddmpc_link.status import Source
 from plant_sim.station import PlantSetup, Station
@@ -36,7 +36,7 @@ class PlantRole(Role):
         self._status = Outlet(node, topics.PLANT_STATUS, period)
         self._sample = node.create_publisher(JointState, topics.SAMPLE, OFFERED)
         commands = topics.DELIVERED if self.setup.commands_attacked else topics.COMMAND
-        self.needs.append(subscribe(node, commands, period, self._on_command, self._on_bad_command))
+        self.subscribe(commands, period, self._on_command, self._on_bad_command)
         self.feeds.append(self._windows.publisher)
         self.shows += [self._status.publisher, self._sample]
         self.describe(topics.PLANT_SETUP, self.setup.link, self.setup.description())
