@@ -14,6 +14,7 @@ from ddmpc_link import topics
 from ddmpc_link.errors import InputError, located
 from ddmpc_link.link import describe_part
 from ddmpc_link.packet import BadPacketError, Packet
+from ddmpc_link.schema import plain
 from ddmpc_ros import ResilientController
 from ddmpc_ros.session import Session
 from dos_channel.channel import Channel
@@ -93,5 +94,7 @@ def simulate(scenario: Scenario, *, stop: object = False, describe: bool = True)
     parts[topics.PLANT_SETUP]["scenario"]["baseline"] = scenario.general.baseline
     if describe and scenario.general.baseline == "none":
         parts[topics.CONTROLLER_SETUP] = scenario.controller_setup().description(scenario.mpc)
+    else:
+        parts[topics.PLANT_SETUP]["scenario"]["controller"] = plain(scenario.controller)
     setups = {topic: json.loads(describe_part(topic, link, part)) for topic, part in parts.items()}
     return Recording(link, dict(series), setups)

@@ -148,20 +148,20 @@ class Recording:
         return np.asarray(np.where(known, modes, len(MODE_NAMES) - 1).astype(np.int8))
 
     @cached_property
-    def targets(self) -> Array:
-        """What the controller steered to at each step; zero where it never said."""
-        targets = self.per_output("target")
-        known = ~np.isnan(targets[:, 0])
+    def setpoints(self) -> Array:
+        """The setpoint at each step; zero if the controller never said."""
+        setpoints = self.per_output("setpoint")
+        known = ~np.isnan(setpoints[:, 0])
         if not known.any():
-            return np.zeros_like(targets)
+            return np.zeros_like(setpoints)
         return np.asarray(
-            targets[np.maximum.accumulate(np.where(known, np.arange(len(known)), known.argmax()))]
+            setpoints[np.maximum.accumulate(np.where(known, np.arange(len(known)), known.argmax()))]
         )
 
     @cached_property
     def errors(self) -> Array:
-        """The distance of the outputs from the target: their norm, without a setpoint."""
-        return np.asarray(np.hypot.reduce(np.abs(self.outputs - self.targets), axis=1))
+        """The distance of the outputs from the setpoint: without one, their norm."""
+        return np.asarray(np.hypot.reduce(np.abs(self.outputs - self.setpoints), axis=1))
 
     @cached_property
     def scenario(self) -> dict[str, Any]:

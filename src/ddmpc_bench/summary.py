@@ -50,7 +50,7 @@ def _running_away(recording: Recording) -> bool:
         return False
     start, middle, _, end = np.array_split(errors, 4)
     first = errors[: recording.link.lag + 1].max()
-    changes = np.abs(np.diff(recording.targets, axis=0)).max()
+    changes = np.abs(np.diff(recording.setpoints, axis=0)).max()
     pushed = np.any(recording.scenario.get("plant", {}).get("disturbance", 0))
     reference = max(first, changes, np.median(start), pushed * errors[: -len(end)].max())
     return bool(np.median(end) > 100 * reference > 0 and end.max() > 10 * middle.max())
@@ -58,25 +58,21 @@ def _running_away(recording: Recording) -> bool:
 
 def _is_astray(recording: Recording) -> bool:
     """Return whether the outputs end far above the noise, and farther out than they began."""
-    errors, setpoints = _known(recording.errors), recording.per_output("setpoint")
+    errors = _known(recording.errors)
     noise = recording.scenario.get("controller", {}).get("noise_bound")
     if len(errors) < 20 or not np.any(noise):
         return False
-    moved = np.hypot.reduce(np.nan_to_num(np.fmax.reduce(setpoints) - np.fmin.reduce(setpoints)))
+    moved = math.hypot(*np.ptp(recording.setpoints, axis=0))
     asked = errors[: recording.link.lag + 1].max() + moved
     return bool(np.median(errors[-len(errors) // 4 :]) > max(asked, 100 * np.max(noise)))
 
 
 def _shortfall(recording: Recording) -> list[str]:
-    """Return a note if the run ends on a target that is not its setpoint."""
-    setpoints = recording.per_output("setpoint")
-    for last in np.flatnonzero(~np.isnan(setpoints[:, 0]))[-1:]:
-        miss = math.dist(setpoints[last], recording.targets[last])
-        if miss > max(rms_second_half(recording), 1e-6 * math.hypot(*setpoints[last])):
-            return [
-                f"The setpoint is out of reach by {miss:.3g}. "
-                "Errors are measured from the nearest reachable one."
-            ]
+    """Return a note if much of the error is that the setpoint cannot be reached."""
+    misses = np.hypot.reduce(np.abs(recording.per_output("target") - recording.setpoints), axis=1)
+    last = _known(misses)[-1:].sum()
+    if last > max(rms_second_half(recording) / 2, 1e-6 * math.hypot(*recording.setpoints[-1])):
+        return ["The setpoint is out of reach, so the nearest reachable one was steered to."]
     return []
 
 
@@ -100,7 +96,7 @@ def verdict(recording: Recording) -> tuple[str, str]:
     if expected and lost == expected:
         return "uncontrolled", "No packet reached the controller, so the plant ran open loop."
     if _is_astray(recording):
-        return "astray", "The plant did not diverge, but its outputs end far from their target."
+        return "astray", "The plant did not diverge, but its outputs end far from the setpoint."
     return "held", f"The plant was held for {len(steps):,} steps, with {lost:,} packets lost."
 
 

@@ -16,7 +16,7 @@ _DRAWS = 60
 _RISK = 0.04  # the share of drawn plants that may be lost
 _RADIUS = 0.9  # the growth per cycle that counts as lost, once outages are long
 _DRIFT = 0.003  # growth per step
-_OUTAGES = (*range(61), *range(65, 201, 5))
+_OUTAGES = (*range(41), *range(44, 61, 4), 70, 80, 100, 120, 150, 200)
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,14 @@
 """The node `ddmpc_controller`: a lifecycle node that activates itself."""
 
 import math
+from collections import deque
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 from lifecycle_msgs.srv import ChangeState
 from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
+from rclpy.qos import QoSProfile
 from std_msgs.msg import Float64MultiArray
 
 from ddmpc_link import checks, topics
@@ -84,9 +86,10 @@ class ControllerRole(Role):
         self._plans = Outlet(node, topics.PLAN, period)
         self.feeds.append(self._commands.publisher)
         self.shows += [self._status.publisher, self._plans.publisher]
-        node.create_subscription(
-            Float64MultiArray, topics.SETPOINT, self._on_setpoint, any_publisher()
-        )
+        # A setpoint may be sent only once, so a reliable sender gets a reliable reader too.
+        self._setpoints_seen: deque[int] = deque(maxlen=100)
+        for qos in (QoSProfile(depth=10), any_publisher(10)):
+            node.create_subscription(Float64MultiArray, topics.SETPOINT, self._on_setpoint, qos)
         self.subscribe(topics.RECEIVED, period, self._on_packet, self._on_bad)
 
         for warning in mpc.warnings:
@@ -128,6 +131,9 @@ class ControllerRole(Role):
             self.health.warn("unreachable", target.shortfall())
 
     def _on_setpoint(self, message: Float64MultiArray) -> None:
+        if (sent := self.spinner.info["source_timestamp"]) and sent in self._setpoints_seen:
+            return
+        self._setpoints_seen.append(sent)
         try:
             self._set_setpoint(list(message.data))
         except InputError as error:

@@ -40,7 +40,7 @@ def test_the_starter_scenario_tracks_its_setpoint_also_from_a_log_that_drifts(dd
     assert result.lost.any()
     errors = np.abs(result.outputs - result.per_output("setpoint"))[:, 0]
     assert errors[15:25].max() > 0.15
-    assert errors[100:].mean() < 0.03
+    assert errors[100:].mean() < found["noise_bound"][0]
     assert "exists" in ddmpc("check", "log.csv", *COLUMNS, "--out", "start").err
 
 

@@ -54,7 +54,9 @@ def test_a_run_that_diverges_stops_says_so_and_keeps_its_results(ddmpc):
 def test_outputs_far_from_their_setpoint_are_not_called_held_without_a_word():
     pushed = run("controller.offset_free=false", "plant.disturbance=6", name="four_tank")
     assert summarise(pushed)["verdict"] == "astray"
-    assert "out of reach" in summarise(run("controller.setpoint=9", name="four_tank"))["notes"][0]
+    far = summarise(run("controller.setpoint=9", name="four_tank"))
+    assert (far["verdict"], far["rms_second_half"] > 8) == ("held", True)
+    assert "out of reach" in far["notes"][0]
     assert summarise(run(name="four_tank"))["notes"] == []
 
 

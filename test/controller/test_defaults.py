@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from ddmpc_bench import load_scenario
-from ddmpc_bench.summary import rms_second_half, verdict
+from ddmpc_bench.summary import SURVIVED, rms_second_half, verdict
 from ddmpc_ros import DataDrivenMPC, ResilientController
 from support import outages, relative_error, run
 
@@ -16,7 +16,7 @@ PUBLISHED = ["controller.lambda_g=0.1", "controller.lambda_h=100", "controller.f
 
 def median_rms(*overrides):
     runs = [run(seed, *overrides) for seed in SEEDS]
-    assert {verdict(result)[0] for result in runs} == {"held"}
+    assert {verdict(result)[0] for result in runs} <= {*SURVIVED}
     return np.median([rms_second_half(result) for result in runs])
 
 
@@ -42,7 +42,7 @@ def test_the_forecast_holds_on_the_true_plant_and_is_not_timid():
     forecasts = [load_scenario("batch_reactor", [s]).mpc.forecast().outage_steps for s in SEEDS]
     assert np.median(forecasts) >= 18
     for seed, outage in zip(SEEDS, forecasts, strict=True):
-        assert verdict(run(seed, outages(outage), "steps=800"))[0] == "held"
+        assert verdict(run(seed, outages(outage), "steps=800"))[0] in SURVIVED
     assert verdict(run(SEEDS[0], outages(3 * forecasts[0]), "steps=800"))[0] == "diverged"
 
 

@@ -117,7 +117,7 @@ def _draw_modes(axes: Any, run: Recording) -> None:
 
 def _draw_norm(axes: Any, run: Recording, **style: Any) -> Any:
     line = axes.plot(*thinned(run.time, np.where(run.errors > 0, run.errors, np.nan)), **style)[0]
-    axes.set_ylabel("‖y - target‖" if run.targets.any() else "‖y‖")
+    axes.set_ylabel("‖y - setpoint‖" if run.setpoints.any() else "‖y‖")
     if (run.errors > 0).any():
         log_scale(axes)
     return line
