@@ -38,9 +38,10 @@ def test_the_starter_scenario_tracks_its_setpoint_also_from_a_log_that_drifts(dd
     assert Path("start/prediction.png").read_bytes().startswith(b"\x89PNG")
     result = simulate(load_scenario("start/scenario.yaml", ["plant.disturbance=0.5"]))
     assert result.lost.any()
-    errors = np.abs(result.outputs - result.per_output("setpoint"))[:, 0]
-    assert errors[15:25].max() > 0.15
-    assert errors[100:].mean() < found["noise_bound"][0]
+    errors = (result.outputs - result.setpoints)[:, 0] / found["noise_bound"][0]
+    assert abs(errors[20]) > 20
+    assert abs(errors[100:].mean()) < 0.5
+    assert abs(errors[100:]).max() < 3
     assert "exists" in ddmpc("check", "log.csv", *COLUMNS, "--out", "start").err
 
 
