@@ -15,7 +15,7 @@ NODES = (
     "ddmpc_player",
 )
 MESSAGES = ("std-msgs", "std-srvs", "sensor-msgs", "trajectory-msgs", "diagnostic-msgs")
-HERE = Path(__file__).parent
+HERE = Path(__file__).resolve().parent  # colcon may run a link to this file
 FOR_PIP = bool({"bdist_wheel", "editable_wheel", "dist_info"} & set(sys.argv))
 
 

@@ -57,12 +57,14 @@ def test_bad_packets_and_mismatches_are_named_at_a_limited_rate_and_lock_nothing
     )
 
     latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-    probe.node.create_subscription(JointTrajectory, "command", print, latched)
+    probe.node.create_subscription(JointTrajectory, "command", lambda _: None, latched)
     until(lambda: "QoS mismatch on /command" in node.log)
 
 
 def test_a_burst_from_a_stranger_at_first_sight_is_answered_whole(graph, probe):
-    probe.node.create_subscription(String, "plan", print, 1)  # another system's topic of that name
+    probe.node.create_subscription(
+        String, "plan", lambda _: None, 1
+    )  # another system's topic of that name
     commands = probe.rows("command")
     graph.node(NAME, lockstep=True)
     until(lambda: probe.node.count_publishers("command"))

@@ -70,7 +70,9 @@ def test_a_frozen_controller_sends_no_old_commands_and_a_new_run_is_picked_up(gr
 
 def test_the_stop_service_latches_the_simulator_until_reset_and_all_nodes_report(graph, probe):
     plant, health = probe.rows("plant_status"), probe.diagnostics()
-    probe.node.create_subscription(String, "command", print, 1)  # another type must not be awaited
+    probe.node.create_subscription(
+        String, "command", lambda _: None, 1
+    )  # another type must not be awaited
     graph.loop(*LOOP)
     wait_for(plant, source=Source.COMMAND)
     assert probe.call("stop", Trigger).success

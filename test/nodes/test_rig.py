@@ -60,8 +60,8 @@ class Bridge:
 
         # A watcher's subscriptions do not count as a loop, so these come from another node.
         self.other = rclpy.create_node("rig", context=probe.node.context, enable_rosout=False)
-        self.other.create_subscription(JointTrajectory, "measured", print, 1)
-        self.other.create_subscription(Float64MultiArray, DRIVE, print, 1)
+        self.other.create_subscription(JointTrajectory, "measured", lambda _: None, 1)
+        self.other.create_subscription(Float64MultiArray, DRIVE, lambda _: None, 1)
         changes = ["plant.safe_input=-1", "period=0.1"]
         self.process = graph.node("plant_bridge", *changes, scenario="pendulum_rig")
         self.settle(3)

@@ -1,8 +1,10 @@
 """Turns a guess at the active limits into a point that is proven optimal."""
 
+from contextlib import suppress
+
 import numpy as np
 from scipy.linalg import qr, solve_triangular
-from scipy.optimize import nnls
+from scipy.optimize import lsq_linear, nnls
 
 from ddmpc_link.arrays import Array
 from ddmpc_ros.solvers.interface import SolverError
@@ -31,6 +33,20 @@ def finish(rows: Array, lower: Array, upper: Array, multipliers: Array) -> Array
         working |= missed
 
 
+def _non_negative(matrix: Array, goal: Array) -> Array:
+    """Solve non-negative least squares. SciPy 1.15's quick routine errs, so it is checked."""
+    most = 30 * matrix.shape[1]
+    with suppress(RuntimeError, np.linalg.LinAlgError):
+        weights = nnls(matrix, goal, maxiter=most)[0]
+        slopes = matrix.T @ (goal - matrix @ weights)
+        if np.where(weights > 0, np.abs(slopes), slopes).max() <= 1e-12 * (1 + weights.sum()):
+            return np.asarray(weights)
+    result = lsq_linear(matrix, goal, (0, np.inf), method="bvls", tol=1e-15, max_iter=most)
+    if not result.success:
+        raise SolverError("the active limits were not found")
+    return np.asarray(np.where(result.active_mask, 0, result.x))
+
+
 def _shortest(faces: Array, levels: Array) -> Array:
     """Return the shortest x with faces x >= levels."""
     size = faces.shape[1]
@@ -38,10 +54,7 @@ def _shortest(faces: Array, levels: Array) -> Array:
     goal = np.eye(size + 1)[size]
     # The transformation loses digits on a long x, so it is repeated with x scaled to about one.
     for _ in range(4 if len(levels) else 0):
-        try:
-            weights, _ = nnls(np.vstack([faces.T, levels / scale]), goal, maxiter=30 * len(levels))
-        except (RuntimeError, np.linalg.LinAlgError) as error:
-            raise SolverError(f"the active limits were not found ({error})") from None
+        weights = _non_negative(np.vstack([faces.T, levels / scale]), goal)
         active = np.flatnonzero(weights > 0)[:size]
         if not active.size:
             break
