@@ -12,6 +12,8 @@ from live import run_live
 from tables import table
 
 _STEPS, _RATE = 100_000, 200
+# At this rate, one long stall of the host would lose an unstable plant and end the soak early.
+_STABLE = "plant.A=[[0.95, 0, 0.1, 0], [0, 0.9, 0, 0.1], [0, 0, 0.8, 0], [0, 0, 0, 0.7]]"
 _FLAT = 2.0  # MB
 
 
@@ -25,7 +27,7 @@ def soak() -> None:
                 memory[name].append(pages * 4096 / 1e6)
         time.sleep(0.5)
 
-    run = run_live(_RATE, _STEPS, watch=watch)
+    run = run_live(_RATE, _STEPS, _STABLE, watch=watch)
     summary = summarise(run)
     sizes = {name: (mb[len(mb) // 5], mb[-5]) for name, mb in memory.items()}
     rows = ([f"`{name}`", f"{early:.1f}", f"{late:.1f}"] for name, (early, late) in sizes.items())

@@ -45,7 +45,6 @@ class Comparison(NamedTuple):
     """`first_difference` is a step; None if the commands agree."""
 
     first_difference: int | None
-    compared: int
     largest: float
     sentence: str
 
@@ -181,11 +180,11 @@ def compare(recording: Recording, inputs: Array, *, exact: bool) -> Comparison:
             f"The commands first differ at step {step}: {differs.sum():,} of {count:,} steps, "
             f"by up to {largest:.3g}."
         )
-        return Comparison(step, count, largest, sentence)
+        return Comparison(step, largest, sentence)
     sentence = f"All {count:,} commands are identical."
     if largest:
         sentence = (
             f"All {count:,} commands are identical up to rounding ({largest:.1g}); the recording "
             "was made with other libraries or on another processor."
         )
-    return Comparison(None, count, largest, sentence)
+    return Comparison(None, largest, sentence)

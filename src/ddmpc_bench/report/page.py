@@ -28,7 +28,8 @@ h1 { margin: 0; font-size: 28px; text-transform: capitalize } h2 { margin: 0; fo
 p { margin: 4px 0 12px; color: #4a5363; overflow-wrap: anywhere }
 dl { display: flex; flex-wrap: wrap; gap: 12px 40px; margin: 0 }
 dt { font-size: 13px; color: #4a5363 } dd { margin: 0; font-size: 20px; font-weight: 600 }
-img { width: 100%; height: auto } table { border-collapse: collapse; width: 100% }
+img { width: 100%; height: auto } table { border-collapse: collapse; width: 100%;
+  table-layout: fixed }
 th, td { text-align: left; padding: 5px 12px 5px 0; border-top: 1px solid #e4e7eb }
 th { font-weight: 500; color: #4a5363; width: 30% } td { overflow-wrap: anywhere }
 pre { background: #f4f5f7; padding: 12px; overflow-x: auto; font-size: 13px }
