@@ -18,15 +18,19 @@ DRIVE = "forward_command_controller/commands"
 
 
 def test_the_stand_in_pendulum_is_held_through_an_attack_and_left_safe(graph, probe, ddmpc):
-    rig, twin = load_scenario("pendulum_rig", ["steps=160"]), load_scenario("pendulum")
-    path = write_scenario(Path(), rig.document, twin.records, twin.link)
+    # In slow motion each step is the same, but the result does not hang on the host's speed.
+    rig = load_scenario("pendulum_rig", ["steps=135", "period=0.2", "attack.start=15"])
+    twin = load_scenario("pendulum")
+    path = write_scenario(Path(), rig.document, twin.records, rig.link)
     drive = probe.watch(DRIVE, Float64MultiArray, lambda message: message.data[0])
-    graph.script("pendulum_rig.py")
+    graph.script("pendulum_rig.py", "slow")
     assert graph.start(*DDMPC, "run", path, "--out", "rig").wait(120) == 0
     angles = [abs(float(row["angle"])) for row in read_trace("rig")]
     assert angles[0] == 0.02
     assert np.nanmax(angles) < 0.3
-    assert read_summary("rig")["attack"]["scheduled_losses"] == 40
+    jammed = [row for row in read_trace("rig")[15:] if int(row["step"]) % 15 < 5]
+    assert [row["received"] for row in jammed] == ["0"] * 40
+    assert read_summary("rig")["verdict"] == "held"
     assert any(drive)
     assert drive[-1] == 0
     assert ddmpc("replay", "rig").code == 0

@@ -1,7 +1,8 @@
 """A pendulum on a cart that looks like a ros2_control rig. It knows nothing of the project.
 
 It runs on its own clock. A hand holds the pole until a force is first applied. With the
-argument `catch`, the hand also sets up a fallen pole again, somewhere else on the track.
+argument `catch`, the hand also sets up a fallen pole again, somewhere else on the track. With
+`slow`, everything takes four times as long.
 """
 
 import math
@@ -17,7 +18,7 @@ from sensor_msgs.msg import JointState
 from std_msgs.msg import Float64MultiArray
 
 CART, POLE, LENGTH, FRICTION, GRAVITY = 1.0, 0.2, 1.0, 0.1, 9.81
-CATCH = "catch" in sys.argv
+CATCH, PACE = "catch" in sys.argv, 0.25 if "slow" in sys.argv else 1
 
 
 class Rig:
@@ -27,10 +28,11 @@ class Rig:
         self.publisher = node.create_publisher(JointState, "joint_states", qos_profile_sensor_data)
         topic = "forward_command_controller/commands"
         node.create_subscription(Float64MultiArray, topic, self.on_command, 1)
-        node.create_timer(0.003, self.on_timer)
+        node.create_timer(0.003 / PACE, self.on_timer)
 
     def move(self):
-        elapsed, self.time = time.monotonic() - self.time, time.monotonic()
+        now = time.monotonic()
+        elapsed, self.time = PACE * (now - self.time), now
         pieces = math.ceil(elapsed / 2e-4)
         for _ in range(0 if self.held else pieces):
             (position, angle, speed, turn), dt = self.state, elapsed / pieces
