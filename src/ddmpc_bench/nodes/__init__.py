@@ -24,7 +24,16 @@ _PACKAGES = ("rclpy", "std_msgs", "std_srvs", "sensor_msgs", "trajectory_msgs", 
 
 
 def require_ros() -> None:
-    """Say what to install if ROS is absent."""
+    """Say what to install if ROS is absent or too old."""
+    # Post-set parameter callbacks came in the same release as rclpy.event_handler, the one after
+    # Humble. Looking for the file spares us loading rclpy, and needs no ROS_DISTRO.
+    rclpy = find_spec("rclpy")
+    if rclpy and rclpy.origin and not Path(rclpy.origin).with_name("event_handler.py").exists():
+        raise InputError(
+            f"this needs ROS 2 Jazzy or later, and the rclpy in {Path(rclpy.origin).parent} is "
+            "from Humble or earlier. Source a newer ROS 2 or, in a shell with none sourced, run "
+            "`pip install '.[ros]'` in the checkout. `ddmpc simulate` works without ROS."
+        )
     if missing := [name for name in _PACKAGES if not find_spec(name)]:
         raise InputError(
             f"this needs ROS 2, and {missing[0]} is not installed. Source your ROS 2 installation "
