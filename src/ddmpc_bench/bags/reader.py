@@ -91,6 +91,7 @@ def _promised(bag: Path) -> int:
 def read_messages(bag: Path, contents: Contents) -> Iterator[Message]:
     """Yield all messages in the order recorded, filling in `contents` on the way."""
     counts, unreadable = contents.counts, 0
+    promised = _promised(bag)  # read first: a recorder that is still running raises the count
     for path in _files(bag):
         for message in _read_file(path, contents):
             counts[message[0]] += 1
@@ -105,7 +106,7 @@ def read_messages(bag: Path, contents: Contents) -> Iterator[Message]:
         contents.damage.append(
             f"{unreadable:,} compressed messages are damaged, and were left out."
         )
-    if (promised := _promised(bag)) > counts.total():
+    if promised > counts.total():
         contents.damage.append(
             f"metadata.yaml counts {promised:,} messages, of which {promised - counts.total():,} "
             "are lost: a file is missing or damaged."

@@ -1,10 +1,13 @@
 """Writes a rosbag2 bag (MCAP) that stays readable if the process is killed."""
 
+import json
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from rosbags import interfaces as qos
 from rosbags.rosbag2 import CompressionFormat, CompressionMode, StoragePlugin, Writer
+from rosbags.rosbag2.metadata import dump_qos_v8
 from rosbags.typesys import Stores, get_typestore
 
 from ddmpc_link.errors import InputError
@@ -16,7 +19,11 @@ _FOREVER = qos.QosTime(9223372036, 854775807)
 
 
 class BagWriter:
-    """Streams serialised messages to a new bag folder."""
+    """Streams serialised messages to a new bag folder.
+
+    The folder always holds a metadata.yaml, without which rosbag2 does not open it. That file
+    lists every topic, and counts the messages up to the last flush.
+    """
 
     def __init__(self, path: Path) -> None:
         if path.exists():
@@ -26,8 +33,14 @@ class BagWriter:
         self._writer.set_compression(CompressionMode.STORAGE, CompressionFormat.ZSTD)
         self._writer.set_custom_data("ddmpc_format", str(FORMAT_VERSION))
         self._writer.open()
-        self._storage: Any = self._writer.storage
+        storage: Any = self._writer.storage
+        # `ros2 bag reindex` looks only at files whose name ends in a number.
+        storage.path = storage.path.rename(path / f"{path.name}_0.mcap")
+        self._storage = storage
         self._connections: dict[str, Any] = {}
+        self._descriptions: dict[int, dict[str, Any]] = {}  # by connection id
+        self._stale = True  # whether metadata.yaml lags behind
+        self.flush()
 
     def add_topic(
         self, topic: str, kind: str, *, reliable: bool = True, latched: bool = False
@@ -44,21 +57,68 @@ class BagWriter:
             liveliness_lease_duration=_FOREVER,
             avoid_ros_namespace_conventions=False,
         )
-        if topic not in self._connections:
-            self._connections[topic] = self._writer.add_connection(
-                topic, kind, typestore=self._types, offered_qos_profiles=[offered]
-            )
+        if topic in self._connections:
+            return
+        connection = self._connections[topic] = self._writer.add_connection(
+            topic, kind, typestore=self._types, offered_qos_profiles=[offered]
+        )
+        self._descriptions[connection.id] = {
+            "name": topic,
+            "type": kind,
+            "serialization_format": "cdr",
+            "offered_qos_profiles": dump_qos_v8([offered]),
+            "type_description_hash": connection.digest,
+        }
+        self._stale = True
+        self.flush()  # rosbag2 plays only listed topics, so list it before its first message
 
     def write(self, topic: str, time: int, data: bytes) -> None:
         """Add one message, received at `time` nanoseconds."""
         self._writer.write(self._connections[topic], time, data)
+        self._stale = True
 
     def flush(self) -> None:
         """Hand everything so far to the operating system. rosbags has no public call for it."""
         if self._storage.chunk.msgs:
             self._storage.close_chunk()
         self._storage.bio.flush()
+        # Messages first, counts second: a kill in between leaves the counts too low, never too
+        # high. So does a failure to write them, which is no reason to stop recording.
+        if self._stale:
+            with suppress(OSError):
+                self._replace_metadata()
+                self._stale = False
+
+    def _replace_metadata(self) -> None:
+        writer, name = self._writer, self._storage.path.name
+        count = sum(writer.counts.values())
+        start = writer.min_timestamp if count else 0
+        extent = {
+            "starting_time": {"nanoseconds_since_epoch": start},
+            "duration": {"nanoseconds": writer.max_timestamp - start},
+            "message_count": count,
+        }
+        information = {
+            "version": writer.version,
+            "storage_identifier": "mcap",
+            **extent,
+            "topics_with_message_count": [
+                {"topic_metadata": description, "message_count": writer.counts[number]}
+                for number, description in self._descriptions.items()
+            ],
+            "compression_format": "",  # MCAP compresses its own chunks, unseen by rosbag2
+            "compression_mode": "",
+            "relative_file_paths": [name],
+            "files": [{"path": name, **extent}],
+            "custom_data": writer.custom_data,
+            "ros_distro": "rosbags",
+        }
+        # JSON is valid YAML, and far quicker to write.
+        text = json.dumps({"rosbag2_bagfile_information": information}, ensure_ascii=False)
+        draft = writer.metapath.with_suffix(".yaml.tmp")
+        draft.write_text(f"{text}\n", encoding="utf-8")
+        draft.replace(writer.metapath)
 
     def close(self) -> None:
-        """Write the index and metadata.yaml."""
+        """Write the index and the final metadata.yaml."""
         self._writer.close()
