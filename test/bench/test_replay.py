@@ -1,22 +1,22 @@
 from pathlib import Path
 
 from support import read_summary, read_trace
-from support.bags import STORED, changed, messages, write_bag
+from support.bags import changed, each_source, write_bag  # noqa: F401 (a fixture)
 
 
-def test_a_command_that_differs_is_named_by_its_step(ddmpc):
+def test_a_command_that_differs_is_named_by_its_step(source, ddmpc):
     def nudge(topic, packet):
         return packet._replace(
             values=packet.values + 0.01 * (topic == "/command" and packet.step == 23)
         )
 
-    result = ddmpc("replay", write_bag("nudged", changed(messages(), nudge)))
+    result = ddmpc("replay", write_bag("nudged", changed(source.entries, nudge)))
     assert result.code == 1
     assert "first differ at step 23" in result.out
 
 
-def test_a_packet_that_the_controller_did_not_accept_is_not_replayed(ddmpc):
-    entries = messages()
+def test_a_packet_that_the_controller_did_not_accept_is_not_replayed(source, ddmpc):
+    entries = source.entries
     jammed = [
         e
         for e in changed(entries, lambda t, p: p if t == "/measured" else None)
@@ -27,19 +27,19 @@ def test_a_packet_that_the_controller_did_not_accept_is_not_replayed(ddmpc):
     assert read_summary("again")["verdict"] == "identical"
 
 
-def test_other_settings_are_replayed_open_loop_and_say_so(ddmpc):
+def test_other_settings_are_replayed_open_loop_and_say_so(source, ddmpc):
     limits = ["controller.u_min=-0.5", "controller.u_max=0.5"]
-    result = ddmpc("replay", STORED / "bag", "--set", *limits, "--out", "other")
+    result = ddmpc("replay", source.bag, "--set", *limits, "--out", "other")
     assert result.code == 0
     assert "open loop" in result.out
     assert "This is open loop" in Path("other/report.html").read_text()
-    found, stored = read_trace("other"), read_trace(STORED)
+    found, stored = read_trace("other"), read_trace(source.folder)
     assert max(abs(float(row["u2"])) for row in found) == 0.5
     assert [row["y1"] for row in found] == [row["y1"] for row in stored]
 
 
-def test_what_cannot_be_replayed_is_refused(ddmpc):
-    result = ddmpc("replay", STORED / "bag", "--set", "attack.kind=none")
+def test_what_cannot_be_replayed_is_refused(source, ddmpc):
+    result = ddmpc("replay", source.bag, "--set", "attack.kind=none")
     assert (result.code, "only controller.*" in result.err) == (2, True)
-    bag = write_bag("bare", [entry for entry in messages() if entry[0] != "/controller_setup"])
+    bag = write_bag("bare", [entry for entry in source.entries if entry[0] != "/controller_setup"])
     assert "Record the topic controller_setup" in ddmpc("replay", bag).err
