@@ -19,6 +19,7 @@
   <exec_depend>std_srvs</exec_depend>
   <exec_depend>trajectory_msgs</exec_depend>
 
+  <!-- On Ubuntu 24.04, skip the pip keys: they replace the system's NumPy. See README.md. -->
   <exec_depend>python-control-pip</exec_depend>
   <exec_depend>python3-cvxpy-pip</exec_depend>
   <exec_depend>python3-matplotlib</exec_depend>
@@ -28,6 +29,7 @@
   <exec_depend>python3-scipy</exec_depend>
   <exec_depend>python3-tqdm</exec_depend>
   <exec_depend>python3-yaml</exec_depend>
+  <!-- No rosdep key, so installed by the recipe in README.md: backports.zstd daqp lz4 osqp -->
 
   <test_depend>python3-hypothesis</test_depend>
   <test_depend>python3-pytest</test_depend>

@@ -49,8 +49,8 @@ setup(
         ("share/ddmpc_ros/config", files("config/*.yaml")),
         ("lib/ddmpc_ros" if FOR_PIP else "bin", files("resource/forward/*")),
     ],
-    # rosdep has no key for DAQP, and colcon's executables refuse to start if anything listed
-    # here is missing. So under colcon, package.xml alone names the dependencies.
+    # colcon's executables refuse to start if anything listed here is missing, even a solver that
+    # is not used. So under colcon, package.xml and the README's recipe name the dependencies.
     install_requires=[
         "numpy>=1.26",
         "scipy>=1.11",
@@ -62,6 +62,8 @@ setup(
         "openpyxl>=3.1",
         "PyYAML>=6",
         "rosbags>=0.11.9,<0.12",
+        "lz4",
+        "backports.zstd; python_version < '3.14'",
         "tqdm>=4.60",
     ]
     * FOR_PIP,
