@@ -7,6 +7,7 @@ import numpy as np
 
 from ddmpc_link.packet import Channels
 from ddmpc_ros.identification import fit_predictor
+from ddmpc_ros.modes import without_false_gain
 from ddmpc_ros.records import Record, as_records, require_excitation
 from plant_sim.settings import FittedPlant, LinearPlant
 
@@ -19,7 +20,7 @@ def fit_stand_in(
     """Return the predictor fitted to the records, at rest where the records lie."""
     records = as_records(records)
     require_excitation(records, 2 * lag + 1, centred=True)
-    predictor = fit_predictor(records, lag, affine=True)
+    predictor = without_false_gain(fit_predictor(records, lag, affine=True), records)
     model, (u, y) = predictor.realisation(), predictor.rest_point()
     given = {item.name: getattr(plant, item.name) for item in fields(plant)}
     matrices = dict(zip("ABCD", map(np.ndarray.tolist, model[:4]), strict=True))

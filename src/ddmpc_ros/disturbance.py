@@ -10,13 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ddmpc_link.arrays import Array
+from ddmpc_ros.modes import drifting_modes
 from ddmpc_ros.predictor import Predictor
 
 __all__ = ["Disturbances", "drifting_modes", "model_disturbances"]
 
 _SETTLE = 15  # steps after which a disturbance's effect is judged
-_SLOW = 0.99  # a pole
-_MINOR = 0.5  # a share of the steady gain
 _PACE = 0.05  # how far a disturbance may move the one-step errors in a step, in units of the noise
 
 
@@ -54,23 +53,3 @@ def model_disturbances(predictor: Predictor, noise: Array, *, wanted: bool) -> D
         np.full(p, _PACE / effect),
     )
     return Disturbances(*(part[..., : p * wanted] for part in parts))
-
-
-def drifting_modes(predictor: Predictor) -> Array:
-    """Return the projection, (states, states), on the slow modes that the inputs hardly move.
-
-    A log that drifts leaves such a mode in the fit. It would die out in the end, but for any
-    plan it is one more constant disturbance.
-    """
-    a, b, c, d, _ = predictor.realisation()
-    poles, right = np.linalg.eig(a)
-    slow = np.flatnonzero((poles.imag == 0) & (poles.real > _SLOW) & (poles.real < 1))
-    projection = np.zeros_like(a)
-    if not slow.size or max(np.linalg.cond(right), np.linalg.cond(np.eye(len(a)) - a)) > 1e10:
-        return projection
-    left, settled = np.linalg.inv(right), np.linalg.solve(np.eye(len(a)) - a, b)
-    for mode in slow:
-        own = np.outer(right[:, mode], left[mode]).real
-        share = np.linalg.pinv(c @ settled + d) @ c @ own @ settled
-        projection += own * (np.abs(np.linalg.eigvals(share)).max() < _MINOR)
-    return projection

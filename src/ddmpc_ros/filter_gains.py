@@ -67,8 +67,8 @@ class FilterGains:
         self.a = block_diag(plant.a, np.eye(count + 1))
         self.a[: self.order, self.order : -1] = pushes.on_state
         self.a[:p, -1] = predictor.constant
-        self.b, self._d = np.pad(plant.b, ((0, count + 1), (0, 0))), plant.d
-        self._c = np.column_stack([plant.c, pushes.on_output, np.zeros(p)])
+        self.b, self.d = np.pad(plant.b, ((0, count + 1), (0, 0))), plant.d
+        self.c = np.column_stack([plant.c, pushes.on_output, np.zeros(p)])
         self.initial = np.eye(len(self.a))[-1]
         movement = np.hstack([self.a - np.eye(len(self.a)), self.b])[: self.order]
         standstill = -drifting_modes(predictor) @ movement
@@ -104,8 +104,8 @@ class FilterGains:
         for index in range(count):
             row = known[n + (self.lag - count + index) * width :][:width]
             noise = random[n + index * sources :][:sources]
-            innovations.append(row[:p] - self._c @ state - self._d @ row[p:])
-            output_errors.append(self._c @ error + self._output_noise @ noise)
+            innovations.append(row[:p] - self.c @ state - self.d @ row[p:])
+            output_errors.append(self.c @ error + self._output_noise @ noise)
             state = self.a @ state + self.b @ row[p:]
             error = self.a @ error + self._state_noise @ noise
         return state, np.vstack(innovations), error, np.vstack(output_errors)
@@ -116,7 +116,7 @@ class FilterGains:
         state, innovations, _, _ = self._runs[lag]
         known = np.eye(state.shape[1])
         powers = [np.linalg.matrix_power(self.a, step) for step in range(order // self.outputs + 1)]
-        future = np.vstack([self._c @ power / size[:, None] for power in powers])
+        future = np.vstack([self.c @ power / size[:, None] for power in powers])
         misfit = np.vstack(
             [future @ state, np.sqrt(_TRUST) * innovations / np.tile(size, lag)[:, None]]
         )

@@ -1,22 +1,44 @@
-"""How long an outage the controller should survive, judged from the records alone."""
+"""How long an outage the controller should survive, judged from the records alone.
 
+The outage is repeated, with one packet in between, on plants that the records cannot tell from
+the fit (`modes.py`). A plant counts as lost if the loop's monodromy matrix (`monodromy.py`)
+has an eigenvalue that is too large. The forecast is the longest outage before too many are lost.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ddmpc_link.arrays import Array
-from ddmpc_ros.cycle import Noises, cycles
-from ddmpc_ros.filter_gains import FilterGains
-from ddmpc_ros.predictor import Predictor
-from ddmpc_ros.problem import Problem
+from ddmpc_link.arrays import Flags
+from ddmpc_ros.monodromy import LinearLoop
 
-__all__ = ["Forecast", "forecast_outage"]
+__all__ = ["DRAWS", "Forecast", "forecast_loop"]
 
-_DRAWS = 60
-_RISK = 0.04  # the share of drawn plants that may be lost
-_RADIUS = 0.9  # the growth per cycle that counts as lost, once outages are long
-_DRIFT = 0.003  # growth per step
+DRAWS = 60
+"""Enough that `_RISK` lets two be lost, so that no single freak draw decides."""
+
+_RISK = 0.04
+"""The share of drawn plants that may be lost. Forecasts are to be true 95 times in 100."""
+
+_MARGIN = 0.9
+"""The eigenvalue that counts as lost where the plant runs away between two plans. There it rises
+steeply with the outage's length, and the error of the fit decides; elsewhere the bound is 1."""
+
+_CREEP = 1.0002
+"""Growth a step that counts as none: it takes 3,500 steps to double. With `offset_free`, a drift
+in the records gives the filter two constants that it cannot tell apart, and so an eigenvalue of 1
+that no signal shows. Rounding must not decide on that."""
+
+_RUNS_AWAY = 2.0
+"""A plant runs away if it grows by this factor over one cycle."""
+
+_NEUTRAL = 0.003
+"""A pole this close to the unit circle takes over 230 steps to double. Records of the usual
+length cannot tell it from an integrator."""
+
 _OUTAGES = (*range(41), *range(44, 61, 4), 70, 80, 100, 120, 150, 200)
+"""The lengths that are tried, in steps."""
 
 
 @dataclass(frozen=True)
@@ -41,67 +63,32 @@ class Forecast:
         return f"should survive repeated outages of {length}{self.outage_steps} steps"
 
 
-def _with_filter(transition: Array, plan: Array, gains: FilterGains, length: int) -> Array:
-    """Extend a cycle's transition by the settled filter, whose state goes last.
-
-    `transition` must come from the plan's gain on the filtered window, which is kept in
-    the place of the measured one.
-    """
-    update = gains.first
-    for _ in range(min(30, 2 + 200 // length)):
-        update = gains.after(update[1], length) or gains.first
-    size, n = transition.shape[1], len(gains.a)
-    window = plan.shape[2]
-    m, p, lag = gains.inputs, gains.outputs, gains.lag
-
-    state = np.eye(n, size + n, size)
-    for age in range(length - lag):
-        state = gains.a @ state
-        if age < len(plan):
-            state[:, size - window : size] += gains.b @ plan[age]
-    moved = np.pad(transition, ((0, 0), (0, 0), (0, n)))
-    u, y = np.split(moved[:, size - window :], [lag * m], axis=1)
-    rows = np.concatenate([y.reshape(len(y), lag, p, -1), u.reshape(len(u), lag, m, -1)], axis=2)
-    result = update[0][:, :n] @ state + update[0][:, n:] @ rows.reshape(len(y), window, -1)
-    kept = n - 1  # all but the one that carries the constant
-    whole = np.concatenate(
-        [moved[:, : size - window], result[:, n : n + window], result[:, :kept]], axis=1
-    )
-    return np.asarray(whole[:, :, : size + kept])
-
-
-def forecast_outage(
-    problem: Problem, predictor: Predictor, gains: FilterGains | None, solve_interval: int
-) -> Forecast:
-    """Lengthen the outage until too many drawn plants are lost, with the filter or without."""
-    objective = problem.objective
-    plants = predictor.draws(_DRAWS)
-    noises = Noises(predictor.noise_root, np.zeros(objective.outputs))
-    plan = problem.gain.reshape(objective.horizon, objective.inputs, -1)
-    # A packet that comes before the next solve is due does not end the cycle.
-    length_of = {q: (q + 1) * -(-solve_interval // (q + 1)) for q in _OUTAGES}
-    lengths = sorted(set(length_of.values()))
-    open_loop = np.abs(np.linalg.eigvals(plants.a)).max(axis=1)
-    # A log that drifts gives a mode just inside the unit circle which no input moves. That some
-    # draws put it just outside says nothing of the loop.
-    fit_is_stable = np.abs(np.linalg.eigvals(predictor.realisation().a)).max() < 1
-    drifts = fit_is_stable & (open_loop > 1 - _DRIFT) & (open_loop < 1 + _DRIFT)
-
-    lost_at = np.inf
+def _lost(loop: LinearLoop, length: int) -> Flags:
+    """Return, for each draw, whether one solve every `length` steps loses it."""
+    poles = np.linalg.eigvals(loop.plants.a)  # λ: (draws, states)
     with np.errstate(all="ignore"):
-        loops = cycles(plants, problem.gain, objective, noises, lengths)
-        for length, cycle in zip(lengths, loops, strict=True):
-            variants = [cycle.transition]
-            if gains:
-                variants.append(_with_filter(cycle.transition, plan, gains, length))
-            radius = np.max(
-                [np.abs(np.linalg.eigvals(np.nan_to_num(v))).max(axis=1) for v in variants], axis=0
-            )
-            limit = np.where((open_loop > 1) & (length > objective.horizon), _RADIUS, 1.0)
-            limit = np.where(drifts, (1 + _DRIFT) ** length, limit)
-            if np.mean(~(radius < limit)) > _RISK:
-                lost_at = length
-                break
-    failing = [q for q in _OUTAGES if length_of[q] >= lost_at]
-    held = [q for q in _OUTAGES if not failing or q < failing[0]]
-    return Forecast(held[-1] if held else 0, stable=bool(held), unbounded=not failing)
+        matrix = np.nan_to_num(loop.monodromy(length), nan=1e100).clip(-1e100, 1e100)
+        multipliers = np.linalg.eigvals(matrix)  # μ: (draws, size of the loop's state)
+        open_loop = poles**length
+
+        # An integrator that the controller leaves alone, such as the angle of a wheel whose
+        # speed is controlled, keeps μ = λ^length. It does not settle, but nor is it lost.
+        neutral = np.abs(np.abs(poles) - 1) < _NEUTRAL
+        unmoved = np.abs(multipliers[:, :, None] - open_loop[:, None]) < _NEUTRAL
+        sizes = np.where((unmoved & neutral[:, None]).any(axis=2), 0, np.abs(multipliers))
+
+    beyond_plan = length > loop.problem.objective.horizon
+    runs_away = beyond_plan & (np.abs(open_loop).max(axis=1) > _RUNS_AWAY)
+    return np.asarray(sizes.max(axis=1) >= np.where(runs_away, _MARGIN, _CREEP**length))
+
+
+def forecast_loop(loops: Sequence[LinearLoop], solve_interval: int) -> Forecast:
+    """Lengthen the outage until too many plants are lost, by any one of `loops`."""
+    held = None
+    for outage in _OUTAGES:
+        # A packet that comes before the next solve is due does not end the cycle.
+        length = (outage + 1) * -(-solve_interval // (outage + 1))
+        if np.any([_lost(loop, length) for loop in loops], axis=0).mean() > _RISK:
+            break
+        held = outage
+    return Forecast(held or 0, stable=held is not None, unbounded=held == _OUTAGES[-1])

@@ -90,6 +90,7 @@ class _Regression:
                 rows = slice(delay * p - column, (delay + 1) * p - column)
                 band[rows, :-delay, column] = np.outer(blocks[:, delay - 1, column], same_record)
         flat = signals.reshape(self.count * p, -1)
+        # With a unit diagonal it cannot be singular, so there is no status to look at.
         solved = lapack.dtbtrs(band.reshape(len(band), -1), flat, uplo="L", diag="U")[0]
         return np.asarray(solved).reshape(signals.shape)
 

@@ -1,8 +1,9 @@
 """The data-driven MPC: built once from records, then solved for each window."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import cached_property
-from math import isfinite
+from math import hypot
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,15 @@ from numpy.typing import ArrayLike
 
 from ddmpc_link.arrays import Array, per_channel
 from ddmpc_link.errors import InputError
+from ddmpc_link.packet import LARGEST_VALUE
 from ddmpc_ros import records as data
 from ddmpc_ros.filter_gains import FilterGains
-from ddmpc_ros.forecast import Forecast, forecast_outage
+from ddmpc_ros.forecast import DRAWS, Forecast, forecast_loop
 from ddmpc_ros.hankel import column_blocks, compress
 from ddmpc_ros.identification import fit_predictor, has_offset
 from ddmpc_ros.limits import LimitedProblem, Limits
+from ddmpc_ros.modes import plausible_plants, without_false_gain
+from ddmpc_ros.monodromy import LinearLoop
 from ddmpc_ros.plan import Plan, Target, Violation
 from ddmpc_ros.predictor import Predictor
 from ddmpc_ros.problem import Objective, Penalties, Problem
@@ -103,7 +107,7 @@ class DataDrivenMPC:
         if (u.shape, y.shape) != self._shapes:
             self._check_columns(u, y)
         past = np.concatenate((u.ravel(), y.ravel()))
-        if not isfinite(sum(past.tolist())):
+        if not hypot(*past.tolist()) < LARGEST_VALUE:
             raise InputError("the window is not finite (NaN or infinity). Treat it as lost.")
         return self.solve_flat(past, target or self.default_target)
 
@@ -164,7 +168,8 @@ class DataDrivenMPC:
     @cached_property
     def predictor(self) -> Predictor:
         """The one-step predictor fitted to the records."""
-        return fit_predictor(self.records, self.settings.lag, affine=self.affine)
+        fit = fit_predictor(self.records, self.settings.lag, affine=self.affine)
+        return without_false_gain(fit, self.records) if self.settings.offset_free else fit
 
     @cached_property
     def _steady(self) -> SteadyStates:
@@ -172,8 +177,13 @@ class DataDrivenMPC:
 
     @cached_property
     def _forecast(self) -> Forecast:
-        gains = self.filter_gains() if self.settings.filter else None
-        return forecast_outage(self.problem, self.predictor, gains, self.settings.solve_interval)
+        settings, plants = self.settings, plausible_plants(self.predictor, self.records, DRAWS)
+        # A filter that is surprised starts again, so the loop must hold without it too.
+        loops = [LinearLoop(plants, self.problem, self.filter_gains(), filtered=False)]
+        if settings.filter:
+            retarget = self._steady.sensitivity() if settings.offset_free else None
+            loops.append(replace(loops[0], filtered=True, retarget=retarget))
+        return forecast_loop(loops, settings.solve_interval)
 
     def _usable(self, records: list[data.Record]) -> list[data.Record]:
         depth = self.settings.horizon + self.settings.lag

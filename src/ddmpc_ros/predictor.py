@@ -64,6 +64,11 @@ class Predictor:
         return np.asarray(np.linalg.norm(self.noise_root, axis=1))
 
     @property
+    def poles(self) -> Array:
+        """The eigenvalues of the fitted plant, (outputs x lag,)."""
+        return np.asarray(np.linalg.eigvals(self.realisation().a))
+
+    @property
     def constant(self) -> Array:
         """The constant term, (outputs,)."""
         return np.asarray(

@@ -74,6 +74,10 @@ class SteadyStates:
         reached = bool((np.abs(point[m:] - setpoint) <= tolerance).all())
         return SteadyState(point[:m], point[m:], reached)
 
+    def sensitivity(self) -> Array:
+        """Return how (u, y) follows the disturbance, (inputs + outputs, outputs), within limits."""
+        return np.asarray(self._restore - self._project @ self._restore)
+
     def _within_limits(self, point: Array) -> Array:
         limits, m = self._limits, self._predictor.inputs
         lower = (limits.u_min - point[:m]) / self._lengths

@@ -30,9 +30,9 @@ def test_good_data_is_fit_and_its_order_and_noise_are_found(ddmpc):
     assert "The data is fit" in ddmpc("check", "log.csv", *COLUMNS).out
 
 
-@pytest.mark.parametrize("drift", [0, 0.01])
-def test_the_starter_scenario_tracks_its_setpoint_also_from_a_log_that_drifts(ddmpc, drift):
-    walk = np.cumsum(np.random.default_rng(1).normal(0, drift, len(U)))
+@pytest.mark.parametrize(("drift", "seed"), [(0, 1), (0.01, 1), (0.01, 2), (0.01, 3)])
+def test_the_starter_scenario_tracks_its_setpoint_also_from_a_log_that_drifts(ddmpc, drift, seed):
+    walk = np.cumsum(np.random.default_rng(seed).normal(0, drift, len(U)))
     code, found = check(ddmpc, U, Y + NOISE + walk, "--out", "start")
     assert (code, found["forecast"]["stable"]) == (0, True)
     assert Path("start/prediction.png").read_bytes().startswith(b"\x89PNG")

@@ -131,7 +131,7 @@ def _try_controller(
     horizon_given: bool,
 ) -> None:
     predictor = fit_predictor(sample_of(sample, _MOST_FITTED), result.lag, affine=True)
-    slowest = float(np.abs(np.linalg.eigvals(predictor.realisation().a)).max())
+    slowest = float(np.abs(predictor.poles).max())
     m, p, stable = predictor.inputs, predictor.outputs, slowest < 1.001
     extra = settings.excitation_order - settings.horizon
     if not horizon_given:
