@@ -165,7 +165,10 @@ class _ModelMpc(_Baseline):
                 from scipy.optimize import lsq_linear
 
                 by_state, by_input = np.split(self._limited, [len(x)], axis=1)
-                plan = lsq_linear(by_input, -by_state @ x, self._bounds, method="bvls").x
+                result = lsq_linear(by_input, -by_state @ x, self._bounds, method="bvls")
+                if not result.success:  # as for our own controller, the packet counts as lost
+                    return self.step(step, None)
+                plan = result.x
             self._plan = np.pad(plan, (0, self.settings.horizon * m - len(plan))).reshape(-1, m)
             self._planned_at = step
         if len(inputs := self._plan[step - self._planned_at :]):

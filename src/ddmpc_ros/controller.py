@@ -1,5 +1,6 @@
 """The controller's core: filter, solve and policy, one step at a time."""
 
+import math
 from bisect import bisect_right
 from functools import partial
 
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError
+from ddmpc_link.packet import LARGEST_VALUE
 from ddmpc_link.status import Mode
 from ddmpc_ros.filter import LONGEST_GAP, WindowFilter
 from ddmpc_ros.mpc import DataDrivenMPC
@@ -32,6 +34,7 @@ class ResilientController:
         self.mpc = mpc
         settings = mpc.settings
         self._outputs, self._offset_free = mpc.objective.outputs, settings.offset_free
+        self._shapes = [(settings.lag, self._outputs + m) for m in (mpc.objective.inputs, 0)]
         schedule = settings.setpoint_schedule or ()
         self._change_steps = [change.step for change in schedule]
         self._scheduled = [mpc.default_target, *(mpc.target(change.value) for change in schedule)]
@@ -64,9 +67,14 @@ class ResilientController:
 
         Args:
             step: Rising from call to call. Going back starts afresh.
-            window: None if the packet is lost. Otherwise finite samples step - lag to
+            window: None if the packet is lost. Otherwise the samples step - lag to
                 step - 1, as (lag, outputs + inputs) or, without the inputs, (lag, outputs).
+
+        Raises:
+            InputError: The window has the wrong shape. One that is not finite counts as lost.
         """
+        if window is not None:
+            window = self._usable(window)
         if self._last_step is not None and step != self._last_step + 1:
             self._skip_to(step)
         self._last_step = step
@@ -93,6 +101,20 @@ class ResilientController:
         if self._filter and self._last_step is not None:
             self._filter.prepare(self._last_step + 1)
 
+    def _usable(self, window: Array) -> Array | None:
+        if getattr(window, "shape", None) not in self._shapes:
+            try:
+                window = np.asarray(window, dtype=float)
+            except (TypeError, ValueError):
+                raise InputError("a window must be an array of numbers, or None.") from None
+            if window.shape not in self._shapes:
+                raise InputError(
+                    f"the window has shape {window.shape}, but must have {self._shapes[0]}: a row "
+                    "of outputs and inputs for each of the last `lag` steps, oldest first."
+                )
+        # On a few dozen numbers this is quicker than NumPy, and cannot warn of overflow.
+        return window if math.hypot(*window.ravel().tolist()) < LARGEST_VALUE else None
+
     def _skip_to(self, step: int) -> None:
         if self._last_step is not None and step <= self._last_step:
             self.reset()
@@ -112,7 +134,7 @@ class ResilientController:
         return np.concatenate((window[:, p:].ravel(), window[:, :p].ravel()))
 
     def _retarget(self, wanted: Target) -> None:
-        steady_input, self.target, self._wanted = self.target.u, wanted, wanted
+        steady_input, self.target = self.target.u, wanted
         if self._filter and self._offset_free:
             try:
                 disturbance = self._filter.disturbance(steady_input)

@@ -79,3 +79,13 @@ def test_a_soft_limit_that_cannot_be_kept_is_named():
     ((output, limit, amount),) = mpc.violations(plan)
     assert (output, limit, amount) == (0, "y_max", plan.outputs[:, 0].max() - 0.1)
     assert np.abs(plan.inputs).max() <= 0.1
+
+
+@pytest.mark.parametrize("name", ["daqp", "osqp", "cvxpy"])
+@pytest.mark.parametrize(("lower", "upper"), [(1, 0.5), (np.nan, 2), (1, np.nan), (np.inf, np.inf)])
+def test_bounds_that_cannot_be_kept_never_give_the_solution_before(name, lower, upper):
+    solver, good = make_solver(name, np.eye(2)), (np.ones(2), np.full(2, 2.0))
+    assert solver.solve(*good).tolist() == pytest.approx([1, 1])
+    with pytest.raises(SolverError):
+        solver.solve(np.array([lower, 1.0]), np.array([upper, 2.0]))
+    assert solver.solve(*good).tolist() == pytest.approx([1, 1])

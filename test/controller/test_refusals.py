@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ddmpc_ros import DataDrivenMPC, InputError, MPCSettings
+from ddmpc_ros import DataDrivenMPC, InputError, MPCSettings, ResilientController
 from support import stable_record
 
 U, Y = stable_record(0)
@@ -76,3 +76,26 @@ def test_a_bad_window_is_refused(window, message):
     mpc = DataDrivenMPC([(U, Y)], MPCSettings(**BASE, lambda_g=1, lambda_h=1))
     with pytest.raises(InputError, match=message):
         mpc.solve(*window)
+
+
+@pytest.mark.parametrize("filtered", [True, False])
+@pytest.mark.parametrize("value", [np.nan, np.inf, -1e300])
+@pytest.mark.parametrize("column", [0, 3])
+def test_a_step_counts_a_window_that_is_not_finite_as_lost(value, column, filtered):
+    mpc = DataDrivenMPC([(U, Y)], MPCSettings(**BASE, lambda_g=1, lambda_h=1, filter=filtered))
+    windows = {step: np.hstack([Y, U])[step - 2 : step] for step in (2, 3, 4)}
+    bad = windows[3].copy()
+    bad[1, column] = value
+
+    def commands(third):
+        controller = ResilientController(mpc)
+        return [controller.step(k, w)[1].tolist() for k, w in (windows | {3: third}).items()]
+
+    assert commands(bad) == commands(None)
+
+
+@pytest.mark.parametrize("window", [np.zeros((3, 4)), np.zeros(8), "window"])
+def test_a_step_refuses_a_window_of_another_shape(window):
+    mpc = DataDrivenMPC([(U, Y)], MPCSettings(**BASE, lambda_g=1, lambda_h=1))
+    with pytest.raises(InputError, match="window"):
+        ResilientController(mpc).step(2, window)

@@ -7,7 +7,7 @@ from scipy.linalg import qr, solve_triangular
 from scipy.optimize import lsq_linear, nnls
 
 from ddmpc_link.arrays import Array
-from ddmpc_ros.solvers.interface import SolverError
+from ddmpc_ros.solvers.interface import SolverError, check_bounds
 
 __all__ = ["finish"]
 
@@ -20,12 +20,13 @@ def finish(rows: Array, lower: Array, upper: Array, multipliers: Array) -> Array
     Each round solves the problem with only the working limits, as non-negative least squares.
     A solution of that relaxation which keeps all limits is the optimum.
     """
+    check_bounds(lower, upper)
     faces, levels = np.vstack([rows, -rows]), np.concatenate([lower, -upper])
     working = np.concatenate([multipliers < 0, multipliers > 0]) & np.isfinite(levels)
     working |= levels > 0
     while True:
         point = _shortest(faces[working], levels[working])
-        missed = levels - faces @ point > _TOLERANCE * max(1.0, float(np.linalg.norm(point)))
+        missed = ~(levels - faces @ point <= _TOLERANCE * max(1.0, float(np.linalg.norm(point))))
         if not missed.any():
             return point
         if not (missed & ~working).any():

@@ -1,10 +1,11 @@
 """What every solver does."""
 
+from math import inf
 from typing import Protocol
 
 from ddmpc_link.arrays import Array
 
-__all__ = ["Solver", "SolverError"]
+__all__ = ["Solver", "SolverError", "check_bounds"]
 
 
 class SolverError(RuntimeError):
@@ -21,3 +22,9 @@ class Solver(Protocol):
         no earlier call.
         """
         ...
+
+
+def check_bounds(lower: Array, upper: Array) -> None:
+    """Raise SolverError for bounds that no point can keep, or that are NaN."""
+    if not ((lower <= upper) & (lower < inf) & (upper > -inf)).all():
+        raise SolverError("the limits contradict one another, or are not numbers")

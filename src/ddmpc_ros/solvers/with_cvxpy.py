@@ -8,7 +8,7 @@ import numpy as np
 from ddmpc_link.arrays import Array
 from ddmpc_ros.input_sets import InputSet
 from ddmpc_ros.solvers.exact import finish
-from ddmpc_ros.solvers.interface import SolverError
+from ddmpc_ros.solvers.interface import SolverError, check_bounds
 
 __all__ = ["ConvexSetSolver", "CvxpySolver"]
 
@@ -24,10 +24,11 @@ def _run(problem: cp.Problem) -> None:
                 warnings.simplefilter("ignore")
                 problem.solve(solver=cp.CLARABEL, warm_start=False, **options)
         except cp.SolverError:
+            status = cp.SOLVER_ERROR  # the problem still has that of the last solve
             continue
-        if problem.status == cp.OPTIMAL:
+        if (status := problem.status) == cp.OPTIMAL:
             return
-    raise SolverError(f"cvxpy ended with status {problem.status}")
+    raise SolverError(f"cvxpy ended with status {status}")
 
 
 class _Bounds:
@@ -38,6 +39,7 @@ class _Bounds:
         self.constraint = cp.multiply(self._factor, cp.hstack([values, -values])) <= self._level
 
     def set(self, lower: Array, upper: Array) -> None:
+        check_bounds(lower, upper)
         levels = np.concatenate([upper, -lower])
         near = levels < _FAR
         self._factor.value, self._level.value = near * 1.0, np.where(near, levels, 1.0)

@@ -5,6 +5,7 @@ import numpy as np
 
 from ddmpc_link.arrays import Array
 from ddmpc_ros.solvers.exact import finish
+from ddmpc_ros.solvers.interface import SolverError
 
 __all__ = ["DaqpSolver"]
 
@@ -20,12 +21,17 @@ class DaqpSolver:
         self._inactive = np.zeros(count, dtype=np.intc)
         self._model = daqp.Model()
         ones = np.ones(count)
-        self._model.setup(np.eye(size), np.zeros(size), self._rows, ones, -ones, self._inactive)
+        problem = (np.eye(size), np.zeros(size), self._rows, ones, -ones, self._inactive)
+        if (status := self._model.setup(*problem)[0]) < 0:
+            raise SolverError(f"DAQP could not be set up (status {status})")
         self._model.settings = {"primal_tol": 1e-11, "iter_limit": 20 * (count + size)}
 
     def solve(self, lower: Array, upper: Array) -> Array:
         """Return the shortest x within the bounds."""
-        self._model.update(bupper=upper, blower=lower, sense=self._inactive)
+        # DAQP passes over a bound that is NaN, and after a failed update holds the last problem.
+        ordered = np.count_nonzero(lower <= upper) == len(lower)
+        if not ordered or self._model.update(bupper=upper, blower=lower, sense=self._inactive) < 0:
+            return finish(self._rows, lower, upper, np.zeros(len(lower)))
         point, _, status, info = self._model.solve()
         multipliers = info["lam"]
         # DAQP works with rows rows', so large multipliers mean that it has lost digits.

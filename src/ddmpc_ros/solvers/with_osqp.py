@@ -6,6 +6,7 @@ from scipy import sparse
 
 from ddmpc_link.arrays import Array
 from ddmpc_ros.solvers.exact import finish
+from ddmpc_ros.solvers.interface import check_bounds
 
 __all__ = ["OsqpSolver"]
 
@@ -32,6 +33,7 @@ class OsqpSolver:
 
     def solve(self, lower: Array, upper: Array) -> Array:
         """Return the shortest x within the bounds."""
+        check_bounds(lower, upper)  # OSQP would keep its last bounds
         self._model.update(l=lower, u=upper)
         self._model.warm_start(**self._cold)
         multipliers = np.nan_to_num(np.array(self._model.solve(raise_error=False).y, dtype=float))
