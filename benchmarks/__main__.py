@@ -15,7 +15,8 @@ _PARTS = {
     "rate": "over_dds",
     "large": "large_files",
     "accuracy": "accuracy",
-    "forecasts": "accuracy",
+    "forecasts": "trust",
+    "verdicts": "trust",
     "soak": "soak",
 }
 

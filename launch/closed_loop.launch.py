@@ -18,4 +18,6 @@ def generate_launch_description() -> Any:
         out="",
         nodes="all",
         use_sim_time="false",
+        shutdown="true",
+        network="false",
     )

@@ -18,4 +18,5 @@ def generate_launch_description() -> Any:
         channel="true",
         nodes="all",
         use_sim_time="false",
+        shutdown="true",
     )

@@ -7,4 +7,4 @@ from ddmpc_bench.launching import describe, replay_actions
 
 def generate_launch_description() -> Any:
     """Return the launch description."""
-    return describe(replay_actions, bag=None, run="0", overrides="")
+    return describe(replay_actions, bag=None, run="0", overrides="", shutdown="true")

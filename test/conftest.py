@@ -23,6 +23,9 @@ def own_folder_and_domain(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("ROS_AUTOMATIC_DISCOVERY_RANGE", "LOCALHOST")
     monkeypatch.setenv("ROS_LOG_DIR", str(tmp_path / "ros_log"))
+    monkeypatch.setenv("ROS_HOME", str(tmp_path / "ros_home"))
+    for name in ("ROS_STATIC_PEERS", "ROS_DISCOVERY_SERVER"):
+        monkeypatch.setenv(name, "")
     for offset in range(50):
         monkeypatch.setenv("ROS_DOMAIN_ID", str(20 + (os.getpid() + offset) % 50))
         if mark := claim("/", "test"):

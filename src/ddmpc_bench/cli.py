@@ -14,7 +14,7 @@ from ddmpc_link.process import use_one_thread
 __all__ = ["build_parser", "main"]
 
 _Parser = argparse.ArgumentParser
-_EXIT_CODES = "exit codes: 0 done; 1 diverged, data unfit or replay differs; 2 bad input"
+_EXIT_CODES = "exit codes: 0 done; 1 not held, data unfit or replay differs; 2 bad input"
 
 
 def _count(text: str) -> int:
@@ -63,6 +63,10 @@ def _namespace(parser: _Parser) -> None:
     parser.add_argument(
         "--namespace", help="default: the root, or /run_2 and so on if that is in use"
     )
+    parser.add_argument(
+        "--network", action="store_true",
+        help="let the nodes of a simulated plant find other hosts, as the environment allows",
+    )  # fmt: skip
 
 
 def _workers(parser: _Parser) -> None:

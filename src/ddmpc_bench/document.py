@@ -13,9 +13,18 @@ from ddmpc_ros.input_sets import Ball, Polytope
 from dos_channel.patterns import PATTERNS
 from plant_sim.settings import PLANTS
 
-__all__ = ["apply_override", "find_scenario", "read_document", "shipped", "split_overrides"]
+__all__ = [
+    "apply_override",
+    "assign",
+    "find_scenario",
+    "named_files",
+    "read_document",
+    "shipped",
+    "split_overrides",
+]
 
 _MOST_BYTES = 5_000_000
+_FILE_KEYS = ("file", "files")
 _KINDS = {
     "attack": PATTERNS,
     "attack.command": PATTERNS,
@@ -67,24 +76,40 @@ def split_overrides(text: str) -> list[str]:
 def apply_override(document: dict[str, Any], override: str) -> None:
     """Replace the key or section that 'a.b=VALUE' names. The value null removes it."""
     key, equals, text = override.partition("=")
-    *sections, last = key.strip().split(".")
     with located(f"override '{override[:80]}'"):
-        if not equals or not text.strip() or not all([*sections, last]):
+        if not equals or not text.strip() or not all(key.strip().split(".")):
             raise InputError("write it as KEY=VALUE, such as controller.horizon=12.")
-        value = _anchor_paths(last, parse_yaml(text))
-        place = document
-        for name in sections:
-            if place.get(name) is None:
-                place[name] = {}
-            place = place[name]
-            if not isinstance(place, dict):
-                raise InputError(f"'{name}' is a value, not a section. Replace it whole.")
+        assign(document, key.strip(), parse_yaml(text))
+
+
+def assign(document: dict[str, Any], key: str, value: Any, *, strict: bool = True) -> None:
+    """Set a dotted key; None removes it. With `strict`, a misspelt key stays to be refused."""
+    *sections, last = key.split(".")
+    place = document
+    for name in sections:
+        if place.get(name) is None:
+            if value is None and not strict:
+                return
+            place[name] = {}
+        place = place[name]
+        if not isinstance(place, dict):
+            raise InputError(f"'{name}' is a value, not a section. Replace it whole.")
     if last == "kind":
         _drop_other_kinds(place, _KINDS.get(".".join(sections), ()), str(value).casefold())
-    if value is None and last in place:
-        del place[last]
+    if value is None and (last in place or not strict):
+        place.pop(last, None)
     else:
-        place[last] = value
+        place[last] = _anchor_paths(last, value)
+
+
+def named_files(value: Any, folder: Path, key: str = "") -> list[Path]:
+    """Return the files that a document names, with relative paths starting from `folder`."""
+    if isinstance(value, dict):
+        return [path for name, item in value.items() for path in named_files(item, folder, name)]
+    if isinstance(value, list):
+        return [path for item in value for path in named_files(item, folder, key)]
+    named = key in _FILE_KEYS and isinstance(value, str) and "\0" not in value
+    return [folder / Path(value).expanduser()] if named else []
 
 
 def _drop_other_kinds(section: dict[str, Any], classes: Iterable[Any], kind: str) -> None:
@@ -99,6 +124,6 @@ def _anchor_paths(key: str, value: Any) -> Any:
         return {name: _anchor_paths(name, item) for name, item in value.items()}
     if isinstance(value, list):
         return [_anchor_paths(key, item) for item in value]
-    if key in ("file", "files") and isinstance(value, str) and Path(value).exists():
+    if key in _FILE_KEYS and isinstance(value, str) and Path(value).exists():
         return str(Path(value).absolute())
     return value

@@ -3,11 +3,12 @@
 import json
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
 from ddmpc_bench.baselines import baseline_controller
-from ddmpc_bench.recording import Recording
+from ddmpc_bench.recording import Recording, fit_records
 from ddmpc_bench.scenario import Scenario
 from ddmpc_bench.series import Series
 from ddmpc_link import topics
@@ -16,6 +17,7 @@ from ddmpc_link.link import describe_part
 from ddmpc_link.packet import BadPacketError, Packet
 from ddmpc_link.schema import plain
 from ddmpc_ros import ResilientController
+from ddmpc_ros.predictor import Predictor
 from ddmpc_ros.session import Session
 from dos_channel.channel import Channel
 from plant_sim.simulator import Simulator
@@ -59,6 +61,12 @@ def _packets(scenario: Scenario, stop: object) -> Iterator[tuple[str, Packet]]:
             yield topics.CONTROLLER_STATUS, status
 
 
+def _predictor(scenario: Scenario) -> Predictor:
+    if scenario.general.baseline == "none":
+        return scenario.mpc.predictor
+    return fit_records(scenario.records, scenario.link.lag, affine=False)
+
+
 def check_simulation(scenario: Scenario) -> None:
     """Refuse a scenario that cannot be simulated."""
     with located(scenario.name):
@@ -97,4 +105,4 @@ def simulate(scenario: Scenario, *, stop: object = False, describe: bool = True)
     else:
         parts[topics.PLANT_SETUP]["scenario"]["controller"] = plain(scenario.controller)
     setups = {topic: json.loads(describe_part(topic, link, part)) for topic, part in parts.items()}
-    return Recording(link, dict(series), setups)
+    return Recording(link, dict(series), setups, fit=partial(_predictor, scenario))

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 from ddmpc_bench.loop import simulate
 from ddmpc_bench.scenario import load_scenario
-from ddmpc_bench.summary import SURVIVED, rms_second_half, verdict
 from ddmpc_bench.sweep import Case, variant
+from ddmpc_bench.verdict import SURVIVED, rms_second_half, verdict
 from ddmpc_link.arrays import Array, Flags
 from ddmpc_link.errors import InputError
 
@@ -92,6 +92,6 @@ def run_case(case: Case) -> Outcome:
         recording = simulate(variant(case), describe=False)
     except InputError:
         return Outcome(survived=False, rms=float("nan"), errors=None, lost=None)
-    held = verdict(recording)[0] in SURVIVED
-    rms = rms_second_half(recording) if held else float("inf")
-    return Outcome(held, rms, recording.errors, recording.lost)
+    bounded = verdict(recording)[0] in SURVIVED  # the paper's claims are about stability
+    rms = rms_second_half(recording) if bounded else float("inf")
+    return Outcome(bounded, rms, recording.errors, recording.lost)

@@ -9,27 +9,39 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import count
+from typing import TYPE_CHECKING
 
 from ddmpc_bench.nodes import require_ros
-from ddmpc_bench.topology import NodeSpec
 from ddmpc_link import topics
 from ddmpc_link.claim import claim
 from ddmpc_link.errors import InputError
 from ddmpc_link.process import end_with_parent
 
-__all__ = ["Processes", "check_namespace", "free_namespace", "prepare_ros"]
+if TYPE_CHECKING:  # a launch file imports this before NumPy may be loaded
+    from ddmpc_bench.topology import NodeSpec
+
+__all__ = ["THIS_HOST_ONLY", "Processes", "check_namespace", "free_namespace", "prepare_ros"]
+
+THIS_HOST_ONLY = {
+    "ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST",  # a sourced Jazzy sets SUBNET
+    "ROS_STATIC_PEERS": "",
+    "ROS_DISCOVERY_SERVER": "",
+}
+"""The environment in which a node finds no other host."""
 
 _PATIENCE = 8.0  # seconds for a node to end by itself
 _HOLDERS = ("run", topics.PLANT_SIM, topics.PLANT_BRIDGE, topics.CHANNEL, topics.CONTROLLER)
 
 
-def prepare_ros() -> None:
-    """Keep discovery on this host unless the environment says otherwise."""
+def prepare_ros(*, confined: bool = False) -> None:
+    """Keep discovery on this host: always if `confined`, else unless the environment objects."""
     require_ros()
     domain = os.environ.get("ROS_DOMAIN_ID", "").strip() or "0"
     if not domain.isdigit() or int(domain) > 232:
         raise InputError(f"ROS_DOMAIN_ID is '{domain}'. Set it to a number from 0 to 232.")
     os.environ.setdefault("ROS_AUTOMATIC_DISCOVERY_RANGE", "LOCALHOST")
+    if confined:
+        os.environ.update(THIS_HOST_ONLY)
 
 
 def check_namespace(namespace: str) -> str:
@@ -63,7 +75,7 @@ class Processes:
         self._namespace, self._log_level = namespace, log_level
         self.children: dict[str, subprocess.Popen[bytes]] = {}
 
-    def start(self, spec: NodeSpec) -> None:
+    def start(self, spec: "NodeSpec") -> None:
         """Start one node. It gets SIGTERM if this process dies."""
         arguments = ["--ros-args", "-r", f"__ns:={self._namespace}"]
         arguments += ["--log-level", self._log_level, "--disable-external-lib-logs"]

@@ -1,5 +1,6 @@
 """One run, step by step, whether it came from the in-process loop or from a bag."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -12,11 +13,27 @@ from ddmpc_link.arrays import Array, Flags
 from ddmpc_link.errors import InputError
 from ddmpc_link.link import Link
 from ddmpc_link.status import Mode, Source
+from ddmpc_ros.identification import fit_predictor
+from ddmpc_ros.predictor import Predictor
+from ddmpc_ros.records import Record, as_records, require_excitation, within_precision
+from ddmpc_ros.setup import unpack_records
 
-__all__ = ["MODE_NAMES", "Recording"]
+__all__ = ["MODE_NAMES", "Recording", "fit_records", "known"]
 
 MODE_NAMES = ("solve", "replay", "zero", "buffer", "safe", "latched", "unknown")
 _MOST_EMPTY = 100_000  # steps by which a packet may lie apart from the rest and still count
+
+
+def known(values: Array) -> Array:
+    """Return the values that are not NaN."""
+    return np.asarray(values[~np.isnan(values)])
+
+
+def fit_records(records: list[Record], lag: int, *, affine: bool) -> Predictor:
+    """Fit the predictor to records that no controller has checked."""
+    usable = within_precision(as_records(records), 4 * lag)
+    require_excitation(usable, 2 * lag + 1, centred=affine)
+    return fit_predictor(usable, lag, affine=affine)
 
 
 @dataclass
@@ -27,12 +44,14 @@ class Recording:
         series: The packets, by topic.
         setups: What the nodes said of themselves, by setup topic.
         notes: What a reader should know about this recording.
+        fit: Returns the predictor of the controller's records, where it is at hand already.
     """
 
     link: Link
     series: dict[str, list[Series]]
     setups: dict[str, dict[str, Any]]
     notes: list[str] = field(default_factory=list)
+    fit: Callable[[], Predictor] | None = field(default=None, repr=False, compare=False)
 
     def has(self, topic: str) -> bool:
         """Return whether anything was recorded on this topic."""
@@ -125,6 +144,19 @@ class Recording:
         """The steps whose window the controller went without."""
         return np.asarray(self.expected & ~self.received)
 
+    @cached_property
+    def steered(self) -> Flags:
+        """The steps at which the plant took a new command; all, if it did not say."""
+        source = self.column(topics.PLANT_STATUS, "source")
+        return np.asarray(~(source > Source.COMMAND))
+
+    @cached_property
+    def ages(self) -> Array:
+        """At each step, how many steps old the newest window behind the plant's input was."""
+        rows = np.arange(len(self.steps))
+        newest = np.maximum.accumulate(np.where(self.received, rows, 0))
+        return np.asarray(rows - np.maximum.accumulate(np.where(self.steered, newest, 0)))
+
     @property
     def latencies(self) -> Array:
         """Seconds from window out to command in, for the windows that got through."""
@@ -170,3 +202,11 @@ class Recording:
         for setup in self.setups.values():
             document |= setup.get("scenario", {})
         return document
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        """The plant as the controller's records show it. Raises InputError if there are none."""
+        if self.fit:
+            return self.fit()
+        setup, lag = self.setups.get(topics.CONTROLLER_SETUP, {}), self.link.lag
+        return fit_records(unpack_records(setup), lag, affine=bool(setup.get("affine")))

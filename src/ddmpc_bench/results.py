@@ -1,21 +1,16 @@
-"""The output folder."""
+"""The files of a result."""
 
 import json
-import re
-import shutil
-from collections.abc import Sequence
-from datetime import datetime
-from itertools import count
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ddmpc_bench.data.writing import write_csv, write_records
+from ddmpc_bench.output import make_folder
 from ddmpc_bench.recording import MODE_NAMES, Recording
 from ddmpc_bench.scenario import Scenario
 from ddmpc_link import topics
-from ddmpc_link.errors import InputError
 from ddmpc_link.link import Link
 from ddmpc_link.schema import plain
 from ddmpc_link.status import FORMAT_VERSION
@@ -31,63 +26,6 @@ __all__ = [
     "write_results",
     "write_scenario",
 ]
-
-_OURS = (
-    "trace.csv",
-    "summary.json",
-    "report.html",
-    "scenario.yaml",
-    "bag",
-    "data/record_[0-9]*.csv",
-    "figures/*.png",
-    "figures/*.pdf",
-    "sweep.csv",
-    "survival.png",
-    "paper*.csv",
-    "figure_[0-9].png",
-)
-
-
-def make_folder(
-    out: Path | None, label: str, *, overwrite: bool, keep: Sequence[Path] = ()
-) -> Path:
-    """Return a folder with no earlier result in it.
-
-    Args:
-        out: None makes a new folder under `results`.
-        label: The start of that folder's name.
-        overwrite: Remove an earlier result's files, and no others.
-        keep: Bags that are being read, and so must not be touched.
-    """
-    if out is None:
-        stem = f"{re.sub(r'[^A-Za-z0-9_-]', '_', Path(label).stem)}-{datetime.now():%Y%m%d-%H%M%S}"
-        for number in count(1):
-            out = Path("results") / (stem if number == 1 else f"{stem}-{number}")
-            try:
-                out.mkdir(parents=True)
-            except FileExistsError:
-                continue
-            return out
-    assert out is not None  # noqa: S101
-    if out.exists() and not out.is_dir():
-        raise InputError(f"{out} is a file. Give a folder to --out.")
-    if any(out.resolve().is_relative_to(path.resolve()) for path in keep):
-        raise InputError(f"{out} is inside the bag, which is never changed. Choose another --out.")
-    earlier = [
-        path
-        for pattern in _OURS
-        for path in out.glob(pattern)
-        if not any(kept.resolve().is_relative_to(path.resolve()) for kept in keep)
-    ]
-    if earlier and not overwrite:
-        raise InputError(
-            f"{out} already holds a result ({earlier[0].name}). Choose another folder, "
-            "or replace it with --overwrite."
-        )
-    for path in earlier:
-        shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink()
-    out.mkdir(parents=True, exist_ok=True)
-    return out
 
 
 def write_scenario(

@@ -9,7 +9,7 @@ from typing import Any
 
 from ddmpc_bench.data.logs import Logs, read_logs
 from ddmpc_bench.data.settings import DataSettings
-from ddmpc_bench.document import apply_override, find_scenario, read_document
+from ddmpc_bench.document import apply_override, find_scenario, named_files, read_document
 from ddmpc_link import checks
 from ddmpc_link.errors import InputError, located
 from ddmpc_link.link import Link
@@ -61,11 +61,19 @@ class Scenario:
         folder: What relative paths start from.
         name: For messages and folder names.
         records: Data that takes the place of the `data` section's.
+        path: The file that the document came from.
     """
 
     def __init__(
-        self, document: dict[str, Any], folder: Path, name: str, records: list[Record] | None = None
+        self,
+        document: dict[str, Any],
+        folder: Path,
+        name: str,
+        records: list[Record] | None = None,
+        *,
+        path: Path | None = None,
     ) -> None:
+        self.path = path
         self.document, self.folder, self.name, self._records = document, folder, name, records
         with located(name):
             version = document.get("format")
@@ -79,6 +87,14 @@ class Scenario:
                 General, {key: value for key, value in document.items() if key not in _SECTIONS}
             )
         self.steps = None if isinstance(self.general.steps, str) else self.general.steps
+
+    def with_document(self, document: dict[str, Any]) -> "Scenario":
+        """Return the scenario that another document gives in this one's place."""
+        return Scenario(document, self.folder, self.name, self._records, path=self.path)
+
+    def files(self) -> list[Path]:
+        """Return the scenario's own file, and every file that it names."""
+        return [*filter(None, [self.path]), *named_files(self.document, self.folder)]
 
     @contextmanager
     def _section(self, key: str, *, required: bool = True) -> Iterator[Any]:
@@ -240,4 +256,4 @@ def load_scenario(name: str | Path = "batch_reactor", overrides: Iterable[str] =
     document = read_document(path)
     for override in overrides:
         apply_override(document, override)
-    return Scenario(document, path.parent, str(name))
+    return Scenario(document, path.parent, str(name), path=path)

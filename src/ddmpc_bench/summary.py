@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ddmpc_bench.outlook import rates
-from ddmpc_bench.recording import MODE_NAMES, Recording
+from ddmpc_bench.recording import MODE_NAMES, Recording, known
+from ddmpc_bench.verdict import SURVIVED, rms_second_half, verdict
 from ddmpc_link import __version__, topics
 from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError
@@ -18,9 +19,6 @@ from dos_channel.patterns import Budgeted, NoAttack, Pattern
 from dos_channel.settings import Attack
 
 __all__ = ["SURVIVED", "jsonable", "prediction_errors", "rms_second_half", "summarise", "verdict"]
-
-
-SURVIVED = ("held", "astray")
 
 
 def jsonable(value: Any) -> Any:
@@ -33,71 +31,13 @@ def jsonable(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _known(values: Array) -> Array:
-    return np.asarray(values[~np.isnan(values)])
-
-
-def rms_second_half(recording: Recording) -> float:
-    """Return the root mean square of the output error over the second half of the run."""
-    errors = _known(recording.errors[len(recording.errors) // 2 :])
-    return float(np.hypot.reduce(errors) / np.sqrt(len(errors))) if len(errors) else math.nan
-
-
-def _running_away(recording: Recording) -> bool:
-    """Return whether the error ends growing, and far above anything that it started from."""
-    errors = _known(recording.errors)
-    if len(errors) < 20:
-        return False
-    start, middle, _, end = np.array_split(errors, 4)
-    first = errors[: recording.link.lag + 1].max()
-    changes = np.abs(np.diff(recording.setpoints, axis=0)).max()
-    pushed = np.any(recording.scenario.get("plant", {}).get("disturbance", 0))
-    reference = max(first, changes, np.median(start), pushed * errors[: -len(end)].max())
-    return bool(np.median(end) > 100 * reference > 0 and end.max() > 10 * middle.max())
-
-
-def _is_astray(recording: Recording) -> bool:
-    """Return whether the outputs end far above the noise, and farther out than they began."""
-    errors = _known(recording.errors)
-    noise = recording.scenario.get("controller", {}).get("noise_bound")
-    if len(errors) < 20 or not np.any(noise):
-        return False
-    moved = math.hypot(*np.ptp(recording.setpoints, axis=0))
-    asked = errors[: recording.link.lag + 1].max() + moved
-    return bool(np.median(errors[-len(errors) // 4 :]) > max(asked, 100 * np.max(noise)))
-
-
 def _shortfall(recording: Recording) -> list[str]:
     """Return a note if much of the error is that the setpoint cannot be reached."""
     misses = np.hypot.reduce(np.abs(recording.per_output("target") - recording.setpoints), axis=1)
-    last = _known(misses)[-1:].sum()
+    last = known(misses)[-1:].sum()
     if last > max(rms_second_half(recording) / 2, 1e-6 * math.hypot(*recording.setpoints[-1])):
         return ["The setpoint is out of reach, so the nearest reachable one was steered to."]
     return []
-
-
-def verdict(recording: Recording) -> tuple[str, str]:
-    """Return one of the words that docs/bags.md explains, and a sentence."""
-    steps, planned = recording.steps, recording.scenario.get("steps")
-    if (recording.column(topics.PLANT_STATUS, "diverged") == 1).any():
-        return "diverged", f"The plant diverged; the run stopped at step {steps[-1]}."
-    if _running_away(recording):
-        return (
-            "diverged",
-            "The plant diverged: its outputs were far out and still growing at the end.",
-        )
-    latched = recording.modes == MODE_NAMES.index("latched")
-    if latched[-1]:
-        since = steps[np.flatnonzero(np.append(True, ~latched))[-1]]
-        return "latched", f"The safe input was latched from step {since} to the end."
-    if isinstance(planned, int) and steps[-1] + 1 < planned and recording.has(topics.PLANT_STATUS):
-        return "incomplete", f"The recording ends at step {steps[-1]} of {planned}."
-    lost, expected = int(recording.lost.sum()), int(recording.expected.sum())
-    if expected and lost == expected:
-        return "uncontrolled", "No packet reached the controller, so the plant ran open loop."
-    if _is_astray(recording):
-        return "astray", "The plant did not diverge, but its outputs end far from the setpoint."
-    return "held", f"The plant was held for {len(steps):,} steps, with {lost:,} packets lost."
 
 
 def prediction_errors(recording: Recording) -> tuple[Array, Array]:
@@ -141,10 +81,10 @@ def _attack(recording: Recording) -> dict[str, Any]:
 
 
 def _spread(seconds: Array) -> dict[str, float] | None:
-    known = _known(seconds) * 1e3
-    if not len(known):
+    times = known(seconds) * 1e3
+    if not len(times):
         return None
-    return dict(zip(("median", "p99", "max"), np.quantile(known, [0.5, 0.99, 1]), strict=True))
+    return dict(zip(("median", "p99", "max"), np.quantile(times, [0.5, 0.99, 1]), strict=True))
 
 
 def _rejections(recording: Recording) -> dict[str, int]:
@@ -176,7 +116,7 @@ def summarise(recording: Recording) -> dict[str, Any]:
         "missing_steps": np.isnan(recording.outputs).all(axis=1).sum(),
         "period": recording.link.period,
         "rms_second_half": rms_second_half(recording),
-        "peak": _known(recording.errors).max(initial=0),
+        "peak": known(recording.errors).max(initial=0),
         "modes": {name: count for name, count in modes.items() if count},
         "attack": _attack(recording),
         "forecast": controller.get("forecast"),
@@ -184,10 +124,10 @@ def summarise(recording: Recording) -> dict[str, Any]:
         "lambda_h": controller.get("lambda_h"),
         "latency_ms": _spread(recording.latencies),
         "solve_time_ms": _spread(recording.controller("solve_time")[recording.received]),
-        "late_commands": int(_known(late).max(initial=0)),
+        "late_commands": int(known(late).max(initial=0)),
         "missed_deadlines": modes["buffer"] + modes["safe"],
         "rejected_packets": _rejections(recording),
-        "solver_failures": int(_known(recording.controller("failures")).max(initial=0)),
+        "solver_failures": int(known(recording.controller("failures")).max(initial=0)),
         "output_limit_violations": {
             name: count
             for name, count in zip(

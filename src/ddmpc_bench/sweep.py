@@ -14,15 +14,15 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from ddmpc_bench.data.writing import as_text
-from ddmpc_bench.document import apply_override
+from ddmpc_bench.document import apply_override, named_files
 from ddmpc_bench.loop import simulate
 from ddmpc_bench.progress import Progress
 from ddmpc_bench.scenario import Scenario
-from ddmpc_bench.summary import SURVIVED, rms_second_half, verdict
+from ddmpc_bench.verdict import rms_second_half, verdict
 from ddmpc_link.errors import InputError
 from ddmpc_link.process import end_with_parent
 
-__all__ = ["Case", "grid_cases", "in_parallel", "measure", "run_sweep", "variant"]
+__all__ = ["Case", "grid_cases", "grid_files", "in_parallel", "measure", "run_sweep", "variant"]
 
 _MOST_CASES = 1_000_000
 _RESULTS = ("survived", "verdict", "rms_second_half", "peak", "steps_run", "error")
@@ -77,6 +77,12 @@ def grid_cases(scenario: Scenario, grid: dict[str, list[Any]], seeds: Sequence[i
     raise faults[0]
 
 
+def grid_files(scenario: Scenario, grid: dict[str, list[Any]]) -> list[Path]:
+    """Return the files that a grid's values may name, from the scenario's folder or from here."""
+    values = {key: [{key.rpartition(".")[2]: value} for value in grid[key]] for key in grid}
+    return named_files(values, scenario.folder) + named_files(values, Path())
+
+
 def measure(case: Case) -> dict[str, Any]:
     """Run one case. One for which no controller can be built is a result too."""
     try:
@@ -85,7 +91,7 @@ def measure(case: Case) -> dict[str, Any]:
         return {"survived": 0, "verdict": "refused", "error": str(error)}
     word = verdict(recording)[0]
     return {
-        "survived": int(word in SURVIVED),
+        "survived": int(word == "held"),
         "verdict": word,
         "rms_second_half": rms_second_half(recording),
         "peak": float(recording.errors.max()),

@@ -2,9 +2,13 @@
 
 import os
 import signal
+from pathlib import Path
 from types import FrameType
 
-__all__ = ["StopRequest", "end_with_parent", "use_one_thread"]
+__all__ = ["LAUNCHER", "StopRequest", "end_with_launcher", "end_with_parent", "use_one_thread"]
+
+LAUNCHER = "DDMPC_LAUNCHER"
+"""The environment variable in which a launch file gives its nodes its process id."""
 
 _SET_PARENT_DEATH_SIGNAL = 1
 
@@ -21,6 +25,19 @@ def end_with_parent() -> None:
 
     if prctl := getattr(ctypes.CDLL(None), "prctl", None):
         prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGTERM)
+
+
+def end_with_launcher() -> None:
+    """End with `ros2 launch`, if that started this process. On SIGTERM it leaves its nodes."""
+    launcher = os.environ.get(LAUNCHER, "")
+    if launcher.isdecimal():
+        end_with_parent()
+        try:
+            state = Path(f"/proc/{launcher}/stat").read_text().rpartition(") ")[2]
+        except OSError:
+            state = "Z"
+        if state.startswith("Z"):  # it died before Linux could be asked to tell us
+            signal.raise_signal(signal.SIGTERM)
 
 
 class StopRequest:

@@ -1,13 +1,22 @@
 """Settings as frozen dataclasses whose fields check, convert and describe themselves."""
 
 from collections.abc import Mapping
-from dataclasses import MISSING, dataclass, field, fields
+from dataclasses import MISSING, Field, dataclass, field, fields
 from typing import Any, ClassVar, TypeVar
 
 from ddmpc_link.checks import Check, choice
 from ddmpc_link.errors import InputError, located, suggest
 
-__all__ = ["Section", "build", "one_of", "plain", "refuse_unknown", "section", "setting"]
+__all__ = [
+    "Section",
+    "build",
+    "nested_sections",
+    "one_of",
+    "plain",
+    "refuse_unknown",
+    "section",
+    "setting",
+]
 
 
 def setting(check: Check, doc: str, default: Any = MISSING) -> Any:
@@ -82,7 +91,13 @@ def one_of(*classes: type[Section]) -> Check:
                 )
         return build(kinds[kind], value)
 
+    check.__dict__["sections"] = classes
     return check
+
+
+def nested_sections(item: Field[Any]) -> tuple[type[Section], ...]:
+    """Return the kinds of section that a field declared with `one_of` can hold."""
+    return tuple(getattr(item.metadata["check"], "sections", ()))
 
 
 def plain(value: Any) -> Any:

@@ -1,25 +1,27 @@
 """The node `ddmpc_controller`: a lifecycle node that activates itself."""
 
 import math
-from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 from lifecycle_msgs.srv import ChangeState
 from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
-from rclpy.qos import QoSProfile
+from rclpy.serialization import deserialize_message
 from std_msgs.msg import Float64MultiArray
 
 from ddmpc_link import checks, topics
 from ddmpc_link.errors import InputError
 from ddmpc_link.node.base import Role
-from ddmpc_link.node.ports import Outlet, any_publisher
+from ddmpc_link.node.ports import Outlet
+from ddmpc_link.node.twins import TwinSubscription
 from ddmpc_link.packet import BadPacketError, Packet
 from ddmpc_link.status import REASONS, Mode
 from ddmpc_ros.controller import ResilientController
 from ddmpc_ros.mpc import DataDrivenMPC
 from ddmpc_ros.session import Decision, Session
+from ddmpc_ros.setpoint_store import SetpointStore
 from ddmpc_ros.settings import MPCSettings
 from ddmpc_ros.setup import ControllerSetup
 
@@ -78,7 +80,11 @@ class ControllerRole(Role):
         self._active = False
         self._failures = 0
         self._slowest = 0.0
+        self._store = SetpointStore(node.get_namespace())
+        self._run: int | None = None
+        self._live_setpoint: list[float] | None = None
         self._declare_live(setup.settings)
+        self._heard_setpoint = False  # one given at start-up is older than what a run has kept
 
         self.describe(topics.CONTROLLER_SETUP, setup.link, setup.description(mpc))
         self._commands = Outlet(node, topics.COMMAND, period)
@@ -86,11 +92,10 @@ class ControllerRole(Role):
         self._plans = Outlet(node, topics.PLAN, period)
         self.feeds.append(self._commands.publisher)
         self.shows += [self._status.publisher, self._plans.publisher]
-        # A setpoint may be sent only once, so a reliable sender gets a reliable reader too.
-        self._setpoints_seen: deque[int] = deque(maxlen=100)
-        for qos in (QoSProfile(depth=10), any_publisher(10)):
-            node.create_subscription(Float64MultiArray, topics.SETPOINT, self._on_setpoint, qos)
-        self.subscribe(topics.RECEIVED, period, self._on_packet, self._on_bad)
+        TwinSubscription(
+            self.spinner, Float64MultiArray, topics.SETPOINT, self._on_setpoint, depth=10
+        )
+        self.subscribe(topics.RECEIVED, period, self._on_packet, self._on_packet)
 
         for warning in mpc.warnings:
             node.get_logger().warning(warning)
@@ -111,7 +116,7 @@ class ControllerRole(Role):
             self._mpc.default_target.setpoint.tolist(),
             reachable,
             "The outputs to hold: a number, or one per output. It replaces any schedule.",
-            self._set_setpoint,
+            self._change_setpoint,
         )
         self.parameters.live(
             "deadline",
@@ -129,32 +134,52 @@ class ControllerRole(Role):
         target = self._session.controller.set_setpoint(setpoint)
         if not target.reached:
             self.health.warn("unreachable", target.shortfall())
+        self._live_setpoint = target.setpoint.tolist()
+        self._keep_setpoint()
 
-    def _on_setpoint(self, message: Float64MultiArray) -> None:
-        if (sent := self.spinner.info["source_timestamp"]) and sent in self._setpoints_seen:
+    def _keep_setpoint(self) -> None:
+        if self._run is None or self._live_setpoint is None:
             return
-        self._setpoints_seen.append(sent)
         try:
-            self._set_setpoint(list(message.data))
-        except InputError as error:
+            self._store.save(self._run, self._live_setpoint)
+        except OSError as error:
+            self.health.warn(
+                "store",
+                f"a restart will lose the setpoint: cannot write {self._store.path} "
+                f"({error.strerror}). Set ROS_HOME to a folder that can be written.",
+            )
+
+    def _join(self, run: int) -> None:
+        """Take up the setpoint that an earlier controller of this run was given."""
+        kept = None if self._run is not None or self._heard_setpoint else self._store.load(run)
+        self._run = run
+        if kept and len(kept) == len(self._channels.outputs):
+            self.node.get_logger().warning(f"going on with this run's live setpoint, {kept}")
+            with suppress(InputError):
+                self._set_setpoint(kept)
+        else:
+            self._keep_setpoint()
+
+    def _change_setpoint(self, setpoint: Any) -> None:
+        self._set_setpoint(setpoint)
+        self._heard_setpoint = True
+
+    def _on_setpoint(self, data: bytes) -> None:
+        try:
+            self._change_setpoint(list(deserialize_message(data, Float64MultiArray).data))
+        except (InputError, RuntimeError) as error:
             self.health.warn("setpoint", f"ignored a setpoint: {error}")
 
-    def _on_packet(self, packet: Packet) -> None:
-        if self._active:
-            self._session.receive(packet, self.now())
-            if self.lockstep:  # in real time, only the newest of several is worth an answer
-                self.work()
-
-    def _on_bad(self, error: BadPacketError) -> None:
+    def _on_packet(self, packet: Packet | BadPacketError) -> None:
         if not self._active:
             return
-        self._session.count(error)
-        self.health.warn(error.reason, f"rejected a packet: {error}")
-        last = self._session.last
-        if self.lockstep and error.reason == "duplicate" and last:  # the answer did not arrive
-            self._commands.send(last.command)
-        if self.lockstep:
-            self.work()
+        try:
+            self._session.receive(packet, self.now())
+        except BadPacketError as error:
+            self._session.count(error)
+            self.health.warn(error.reason, f"rejected a packet: {error}")
+        if (run := self._session.run) is not None and run != self._run:
+            self._join(run)
 
     def waiting_for(self) -> list[str]:
         """Also wait to be active."""
@@ -163,8 +188,10 @@ class ControllerRole(Role):
     def work(self) -> float:
         """Send the command that is due, and only then what is there to be looked at."""
         session = self._session
-        if decision := session.poll(self.now()):
+        while decision := session.poll(self.now()):
             self._commands.send(decision.command)
+            if decision.repeated:
+                continue
             if self._status.listeners():
                 self._status.send(session.status(decision))
             shown = self.displays(decision.command.step, self._period)

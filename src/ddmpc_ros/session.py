@@ -18,13 +18,21 @@ __all__ = ["Decision", "Session", "window_of"]
 
 
 class Decision(NamedTuple):
-    """One step's outcome. `window` is None if no packet was accepted; `fresh` if it is a first."""
+    """One step's outcome.
+
+    Attributes:
+        window: None if no packet was accepted.
+        fresh: Whether the controller started afresh.
+        seconds: How long it took.
+        repeated: Whether this was sent before, to a plant in lockstep that did not get it.
+    """
 
     command: Packet
     mode: Mode
     window: Array | None
     fresh: bool
     seconds: float
+    repeated: bool = False
 
 
 def window_of(packet: Packet, link: Link) -> Array:
@@ -40,6 +48,7 @@ class Session:
     """Follows the plant's runs, and decides every step once.
 
     Attributes:
+        run: The stamp of the run that is being followed.
         last: The latest decision.
         rejected: The packets refused, by reason.
         losses: The steps decided without a packet.
@@ -56,41 +65,69 @@ class Session:
 
     def forget(self) -> None:
         """Drop the run. The next packet starts one, whatever its stamp."""
-        self._run: int | None = None
+        self.run: int | None = None
         self._ended: deque[int] = deque(maxlen=16)
         self._ended_streak = 0
-        self._pending: tuple[int, Array | None] | None = None
+        # In lockstep every packet gets its answer; in real time only the newest is worth one.
+        self._pending: deque[tuple[int, Array | None] | None] = deque(
+            maxlen=None if self._lockstep else 1
+        )  # None asks for the last answer again
+        self._queued = -1
         self.last: Decision | None = None
         self.cadence = Cadence(self._link.period, self.cadence.deadline, lockstep=self._lockstep)
 
     def count(self, error: BadPacketError) -> None:
-        """Count a rejected packet. In lockstep, the step that it was for is decided without it."""
+        """Count a rejected packet."""
         self.rejected[error.reason] += 1
         self._reason = REASONS.index(error.reason)
-        if not self._lockstep or not (lost := error.marker):
-            return
-        if not self.cadence.admitted:  # it is answered, but good packets need not follow on from it
-            self._run, self._pending = lost.run, (lost.end, None)
-        elif (lost.run, lost.end) == (self._run, self.cadence.next_step):
-            self.cadence.admit(lost.end, 0.0)
-            self._pending = (lost.end, None)
 
-    def receive(self, packet: Packet, now: float) -> None:
-        """Take a packet, or raise BadPacketError. Of several in a row, `poll` uses the newest."""
+    def receive(self, packet: Packet | BadPacketError, now: float) -> None:
+        """Take a packet, or the error of one that could not be decoded. `poll` gives the answer.
+
+        Raises BadPacketError if it is rejected. In lockstep the plant is waiting, so even then
+        its step is answered.
+        """
+        try:
+            if isinstance(packet, BadPacketError):
+                raise packet
+            self._accept(packet, now)
+        except BadPacketError as error:
+            if self._lockstep:
+                self._answer_anyway(error)
+            raise
+
+    def _answer_anyway(self, error: BadPacketError) -> None:
+        if error.reason == "duplicate":  # the answer did not arrive
+            self._pending.append(None)
+        elif not (lost := error.marker):
+            return
+        elif not self.cadence.admitted:  # it is answered, but good packets need not follow on
+            self.run = lost.run
+            self._queue(lost.end, None)
+        elif (lost.run, lost.end) == (self.run, self.cadence.next_step):
+            self.cadence.admit(lost.end, 0.0)
+            self._queue(lost.end, None)
+
+    def _queue(self, step: int, window: Array | None) -> None:
+        self._pending.append((step, window))
+        self._queued = step
+
+    def _accept(self, packet: Packet, now: float) -> None:
         step, window = packet.end, None
         if not packet.is_marker:
             window = window_of(packet, self._link)
         elif len(packet.values) != self._link.lag:  # it does not say which step it is for
-            if packet.run == self._run:
-                step = max(self.cadence.next_step, self.last.command.step + 1 if self.last else 0)
+            if packet.run == self.run:
+                step = max(self.cadence.next_step, self._queued + 1)
             elif self._lockstep:
                 step = self._link.lag
             else:
                 raise BadPacketError("size", "it has no values and starts no run")
-        if packet.run != self._run:
+        if packet.run != self.run:
             self._switch_to(packet.run)
         self.cadence.admit(step, now)
-        self._pending, self._ended_streak = (step, window), 0
+        self._queue(step, window)
+        self._ended_streak = 0
 
     def _switch_to(self, run: int) -> None:
         # A straggler from an ended run must not end this one. But if this one is a single
@@ -100,15 +137,17 @@ class Session:
             if self._ended_streak < 3:
                 raise BadPacketError("stale", "it belongs to a run that has ended")
         ended = self._ended
-        if self._run is not None:
-            ended.append(self._run)
+        if self.run is not None:
+            ended.append(self.run)
         self.forget()
-        self._run, self._ended = run, ended
+        self.run, self._ended = run, ended
 
     def poll(self, now: float) -> Decision | None:
         """Decide a step if a packet has come for it, or if its deadline has passed."""
         if self._pending:
-            (step, window), self._pending = self._pending, None
+            if (entry := self._pending.popleft()) is None:
+                return self.last and self.last._replace(repeated=True)
+            step, window = entry
         elif (expired := self.cadence.expire(now)) is not None:
             step, window = expired, None
         else:
@@ -118,7 +157,7 @@ class Session:
         if fresh:
             self.controller.reset()
         mode, inputs = self.controller.step(step, window)
-        command = Packet(self._run or 0, step, self._link.channels.inputs, inputs)
+        command = Packet(self.run or 0, step, self._link.channels.inputs, inputs)
         self.losses += window is None
         self.last = Decision(command, mode, window, fresh, time.perf_counter() - started)
         return self.last

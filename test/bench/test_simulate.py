@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ddmpc_bench.summary import rms_second_half, summarise
+from ddmpc_bench.verdict import rms_second_half
 from support import FIXTURES, ROOT, outages, read_summary, read_trace, run
 
 
@@ -51,30 +51,11 @@ def test_a_run_that_diverges_stops_says_so_and_keeps_its_results(ddmpc):
     assert "<h1>diverged</h1>" in Path("lost/report.html").read_text()
 
 
-def test_outputs_far_from_their_setpoint_are_not_called_held_without_a_word():
-    pushed = run("controller.offset_free=false", "plant.disturbance=6", name="four_tank")
-    assert summarise(pushed)["verdict"] == "astray"
-    far = summarise(run("controller.setpoint=9", name="four_tank"))
-    assert (far["verdict"], far["rms_second_half"] > 8) == ("held", True)
-    assert "out of reach" in far["notes"][0]
-    assert summarise(run(name="four_tank"))["notes"] == []
-
-
 def test_a_rig_is_simulated_only_as_a_stand_in(ddmpc):
     rig = ["plant={kind: rig, inputs: [u1, u2], outputs: [y1, y2], safe_input: 0}"]
     rig += ["controller.u_min=-9", "controller.u_max=9"]
     assert "plant.kind=fitted" in ddmpc("simulate", FIXTURES / "version_1", "--set", *rig).err
     assert ddmpc("simulate", FIXTURES / "version_1", "--set", *rig, "plant.kind=fitted").code == 0
-
-
-def test_an_earlier_result_is_replaced_only_when_asked_and_other_files_stay(ddmpc):
-    Path("out").mkdir()
-    for name in ("trace.csv", "notes.txt"):
-        Path("out", name).write_text("mine")
-    result = ddmpc("simulate", "--out", "out")
-    assert (result.code, Path("out/trace.csv").read_text()) == (2, "mine")
-    assert ddmpc("simulate", "--set", "steps=1", "--out", "out", "--overwrite").code == 0
-    assert (len(read_trace("out")), Path("out/notes.txt").read_text()) == (1, "mine")
 
 
 def test_channel_names_stay_text_and_the_report_loads_nothing(ddmpc):

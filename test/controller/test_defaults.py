@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from ddmpc_bench import load_scenario
-from ddmpc_bench.summary import SURVIVED, rms_second_half, verdict
+from ddmpc_bench.verdict import SURVIVED, rms_second_half, verdict
 from ddmpc_ros import DataDrivenMPC, ResilientController
 from support import outages, relative_error, run
 

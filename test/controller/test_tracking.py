@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ddmpc_bench import load_scenario
-from ddmpc_bench.summary import rms_second_half
+from ddmpc_bench.verdict import rms_second_half
 from ddmpc_link.packet import Packet
 from ddmpc_ros import Mode, ResilientController
 from plant_sim.simulator import Simulator

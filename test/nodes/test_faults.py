@@ -5,7 +5,7 @@ import subprocess
 
 import numpy as np
 import pytest
-from std_msgs.msg import String
+from std_msgs.msg import Float64MultiArray, String
 from std_srvs.srv import Trigger
 
 from ddmpc_bench.bags.runs import read_run
@@ -31,6 +31,7 @@ def wait_for(rows, **values):
 def test_a_killed_controller_or_channel_leaves_the_plant_safe_and_control_resumes(graph, probe):
     plant, controller = probe.rows("plant_status"), probe.rows("controller_status")
     nodes, start = graph.loop(*LOOP)
+    wait_for(controller, mode=Mode.SOLVE)
     wait_for(plant, source=Source.COMMAND)
 
     nodes["ddmpc_controller"].kill()
@@ -150,3 +151,22 @@ def test_a_link_cut_by_nftables_is_ridden_through_like_a_simulated_attack(
         attack = f"attack={{kind: intervals, intervals: {edges.tolist()}}}"
         simulated = run(*LOOP, attack, f"steps={len(found.steps)}")
         np.testing.assert_allclose(found.inputs, simulated.inputs, atol=1e-9)
+
+
+def test_a_restarted_controller_keeps_the_live_setpoint_of_its_run_and_of_no_other(graph, probe):
+    status = probe.rows("controller_status")
+    nodes, start = graph.loop(*LOOP, setpoint=0.5)
+    wait_for(status, **{"setpoint/y2": 0.5})
+    probe.publisher("setpoint", Float64MultiArray).publish(Float64MultiArray(data=[0.1, 0.2]))
+    changed = wait_for(status, **{"setpoint/y2": 0.2})
+
+    nodes["ddmpc_controller"].kill()
+    second = start("ddmpc_controller")
+    restarted = wait_for(status, fresh=1)
+    until(lambda: status[-1]["step"] > restarted["step"] + 3)
+    assert {row["setpoint/y2"] for row in status[status.index(changed) :]} == {0.2}
+
+    for node in (second, nodes["plant_sim"]):
+        node.end()
+    start("plant_sim"), start("ddmpc_controller")
+    assert until(lambda: status[-1]["run"] != changed["run"] and status[-1])["setpoint/y2"] == 0.5

@@ -1,11 +1,14 @@
+import re
 import shutil
 from importlib.util import find_spec
+from pathlib import Path
 
 import pytest
+from std_msgs.msg import Float64MultiArray
 
-from support import read_trace
+from support import ROOT, read_trace
 from support.bags import STORED
-from support.ros import until
+from support.ros import is_alive, until
 
 pytestmark = pytest.mark.skipif(
     not (find_spec("launch_ros") and shutil.which("ros2")),
@@ -50,3 +53,47 @@ def test_a_recording_replays_through_the_live_node_away_from_any_rig(graph, prob
     assert process.wait(120) == 0
     assert "commands are identical" in process.log
     assert commands == []
+
+
+PARENT = """
+from launch import LaunchDescription
+from launch.actions import ExecuteProcess, GroupAction, IncludeLaunchDescription
+from launch_ros.actions import PushRosNamespace, SetParameter
+
+def robot(name, **arguments):
+    loop = IncludeLaunchDescription({path!r}, launch_arguments=arguments.items())
+    return GroupAction([PushRosNamespace(name), SetParameter("controller.u_max", 0.5), loop])
+
+def generate_launch_description():
+    return LaunchDescription([
+        robot("left", overrides="steps=15", shutdown="false"),
+        robot("right", overrides="steps=endless", namespace="right", scenario="four_tank"),
+    ])
+"""
+
+
+def test_included_loops_keep_to_their_namespaces_and_one_may_end_alone(graph, probe):
+    Path("two.launch.py").write_text(PARENT.format(path=str(ROOT / "launch/closed_loop.launch.py")))
+    left, right, root = (probe.rows(f"{space}/command") for space in ("/left", "/right", ""))
+    process = graph.start("ros2", "launch", "./two.launch.py")
+    until(lambda: process.log.count("finished cleanly") == 3)
+    count = len(right)
+    until(lambda: len(right) > count + 10)
+    assert (left[-1]["step"] >= 14, root, process.poll()) == (True, [], None)
+    assert max(max(row["u1"], row["u2"]) for row in right) == 0.5
+
+
+def test_sigterm_to_the_launch_ends_every_node_and_leaves_the_rig_safe(graph, probe, ddmpc):
+    ddmpc("collect", "pendulum", "--out", "twin")
+    files = ", ".join(sorted(map(str, Path("twin/data").iterdir())))
+    drive = probe.watch(
+        "forward_command_controller/commands", Float64MultiArray, lambda m: m.data[0]
+    )
+    graph.script("pendulum_rig.py")
+    process = launch(graph, "hil", "scenario:=pendulum_rig", f"overrides:=data.files=[{files}]")
+    until(lambda: any(drive))
+    nodes = re.findall(r"process started with pid \[(\d+)", process.log)
+    process.terminate()
+    process.wait(60)
+    until(lambda: not any(map(is_alive, nodes)))
+    assert (len(nodes), drive[-5:]) == (3, [0] * 5)

@@ -53,7 +53,7 @@ def test_an_experiment_on_the_rig_stops_at_the_bound_and_survives_ctrl_c(graph, 
 class Bridge:
     """plant_bridge alone, with the test as both its rig and its controller."""
 
-    def __init__(self, graph, probe):
+    def __init__(self, graph, probe, name="rig"):
         self.angle, self.wanted = 0.1, 3.0
         self.drive = probe.watch(DRIVE, Float64MultiArray, lambda message: message.data[0])
         self.health = probe.diagnostics()["plant_bridge"]
@@ -63,7 +63,7 @@ class Bridge:
         probe.node.create_timer(0.02, self._sense)
 
         # A watcher's subscriptions do not count as a loop, so these come from another node.
-        self.other = rclpy.create_node("rig", context=probe.node.context, enable_rosout=False)
+        self.other = rclpy.create_node(name, context=probe.node.context, enable_rosout=False)
         self.other.create_subscription(JointTrajectory, "measured", lambda _: None, 1)
         self.other.create_subscription(Float64MultiArray, DRIVE, lambda _: None, 1)
         changes = ["plant.safe_input=-1", "period=0.1"]
@@ -131,3 +131,26 @@ def test_an_output_bound_and_the_stop_service_latch_the_rig_until_reset(bridge, 
     assert probe.call("stop", Trigger).success
     bridge.settle(-1)
     assert set(bridge.settle(-1)) == {-1}
+
+
+def test_the_safe_input_at_exit_is_repeated(bridge):
+    bridge.wanted = 5.0
+    bridge.settle(5)
+    assert bridge.process.end() == 0
+    until(lambda: bridge.drive[-8:] == [-1] * 8)
+
+
+def test_a_second_publisher_on_the_rigs_topic_is_named(bridge):
+    until(lambda: bridge.health["message"])
+    assert "another publisher" not in bridge.health["message"] + bridge.process.log
+    bridge.other.create_publisher(Float64MultiArray, DRIVE, 1)
+    named = f"another publisher on /{DRIVE}: /{bridge.other.get_name()}"
+    until(lambda: named in bridge.health["message"] and named in bridge.process.log)
+    assert bridge.health["level"] == b"\2"
+
+
+@pytest.mark.parametrize("name", ["_CREATED_BY_BARE_DDS_APP_", "_NODE_NAME_UNKNOWN_"])
+def test_a_rig_that_is_no_ros_node_is_driven(graph, probe, name):
+    bridge = Bridge(graph, probe, name)
+    bridge.other.destroy_node()
+    assert 3 in bridge.drive

@@ -1,4 +1,5 @@
 import os
+import shutil
 import signal
 from pathlib import Path
 
@@ -11,9 +12,10 @@ from trajectory_msgs.msg import JointTrajectory
 
 from ddmpc_bench import load_scenario, read_records
 from ddmpc_bench.bags.runs import read_run
+from ddmpc_link.process import LAUNCHER
 from support import read_summary, read_trace
 from support.bags import messages
-from support.ros import DDMPC, until
+from support.ros import DDMPC, NODE, is_alive, until
 
 EVERYTHING = [
     "attack.command={kind: bernoulli, probability: 0.2}",
@@ -25,19 +27,14 @@ EVERYTHING = [
     "data.measurement_noise=1e-3",
 ]
 STABLE = ["plant.A=[[-1, 0, 0, 0], [0, -2, 0, 0], [0, 0, -3, 0], [0, 0, 0, -4]]"]
+ALONE = ["unshare", "--net", "--map-root-user", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
 
 
 def children(process):
     """Return the ids of the nodes that a `ddmpc run` has started, by name."""
     ids = Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()
-    return {Path(f"/proc/{i}/cmdline").read_text().split("\0")[3]: int(i) for i in ids}
-
-
-def is_alive(pid):
-    try:
-        return Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2][0] != "Z"
-    except OSError:
-        return False
+    commands = {int(i): Path(f"/proc/{i}/cmdline").read_text().split("\0") for i in ids}
+    return {words[3]: i for i, words in commands.items() if "ddmpc_bench.nodes" in words}
 
 
 def test_two_lockstep_runs_at_once_each_equal_their_simulation_and_replay(graph, ddmpc):
@@ -139,3 +136,33 @@ def test_without_ros_simulate_works_and_run_says_what_to_install(graph):
     )
     assert (simulate.wait(120), run.wait(120)) == (0, 2)
     assert "ddmpc_ros[ros]" in run.log
+
+
+@pytest.mark.parametrize(("options", "reach"), [([], "LOCALHOST"), (["--network"], "SUBNET")])
+def test_a_simulated_run_finds_no_other_host_unless_asked_to(graph, options, reach):
+    if not shutil.which("unshare") or graph.start(*ALONE, "true").wait(60):
+        pytest.skip("discovery beyond this host is tried only in a network namespace of our own")
+    sourced = ["env", "ROS_AUTOMATIC_DISCOVERY_RANGE=SUBNET", "ROS_STATIC_PEERS=127.0.0.2"]
+    process = graph.start(*ALONE, *sourced, *DDMPC, "run", *options, "--set", "steps=endless")
+    until(lambda: len(children(process)) == 4)
+    for pid in children(process).values():
+        environment = Path(f"/proc/{pid}/environ").read_text().split("\0")
+        assert f"ROS_AUTOMATIC_DISCOVERY_RANGE={reach}" in environment
+        assert ("ROS_STATIC_PEERS=127.0.0.2" in environment) == bool(options)
+
+
+def test_a_node_ends_with_its_launcher_also_if_that_died_first(graph, probe):
+    node = " ".join([*NODE, "plant_sim"])
+    launcher = graph.start("sh", "-c", f"{LAUNCHER}=$$ {node} & echo $!; wait")
+    until(lambda: probe.node.count_publishers("measured"))
+    launcher.kill()
+    until(lambda: not is_alive(int(launcher.log.split()[0])))
+    launcher.wait()
+    assert graph.start("env", f"{LAUNCHER}={launcher.pid}", *NODE, "plant_sim").wait(60) == 0
+
+
+def test_the_public_executor_gives_the_same_run(graph, ddmpc, monkeypatch):
+    monkeypatch.setenv("DDMPC_PUBLIC_RCLPY", "1")
+    assert graph.start(*DDMPC, "run", "--lockstep", "--out", "public").wait(120) == 0
+    ddmpc("simulate", "--out", "simulated")
+    assert read_trace("public") == read_trace("simulated")

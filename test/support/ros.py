@@ -26,6 +26,13 @@ def until(condition, patience=60):
     return value
 
 
+def is_alive(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2][0] != "Z"
+    except OSError:
+        return False
+
+
 class Child(subprocess.Popen):
     """A process whose output is kept in a file."""
 

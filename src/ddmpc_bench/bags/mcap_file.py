@@ -78,7 +78,8 @@ def read_mcap(file: BinaryIO, name: str, contents: Contents) -> Iterator[Message
     """Yield every whole message, and note in `contents` what could not be read."""
     parser, size = _Parser(contents), file.seek(0, 2)
     good = file.seek(len(MAGIC))
-    while len(head := file.read(9)) == 9:
+    # A recorder that is still running adds to the file. What it adds from now on is left out.
+    while len(head := file.read(min(9, size - file.tell()))) == 9:
         kind, length = _RECORD.unpack(head)
         if kind == _FOOTER:
             break

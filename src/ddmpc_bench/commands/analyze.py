@@ -4,9 +4,11 @@ from argparse import Namespace
 
 from ddmpc_bench.bags.reader import bag_location
 from ddmpc_bench.bags.runs import read_run
-from ddmpc_bench.commands.telling import exit_code, tell_result, tell_summary
-from ddmpc_bench.results import make_folder, save_recorded_scenario, write_results
+from ddmpc_bench.commands.telling import output_of, tell_result, tell_summary
+from ddmpc_bench.output import REPORT, SCENARIO
+from ddmpc_bench.results import save_recorded_scenario, write_results
 from ddmpc_bench.summary import summarise
+from ddmpc_bench.verdict import FAILED
 from ddmpc_link.errors import InputError
 
 
@@ -32,14 +34,15 @@ def main(options: Namespace) -> int:
         labels = (first_label, second_label)
     summary = summarise(recording)
     bags = [bag_location(bag) for bag in (options.bag, options.compare) if bag]
-    folder = make_folder(options.out, "analysis", overwrite=options.overwrite, keep=bags)
-    save_recorded_scenario(folder, recording)
+    output = output_of(options, REPORT + SCENARIO, bags, "analysis")
+    save_recorded_scenario(output.folder, recording)
     report = write_results(
-        folder, recording, summary, other=other, labels=labels, figures=options.figures
+        output.folder, recording, summary, other=other, labels=labels, figures=options.figures
     )
+    report = output.finish() / report.name
     if other:
         print(f"{labels[1]}:")
         tell_summary(summarise(other))
         print(f"{labels[0]}:")
     tell_result(summary, report)
-    return exit_code(summary)
+    return int(summary["verdict"] in FAILED)

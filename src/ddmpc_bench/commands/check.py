@@ -7,10 +7,12 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+from ddmpc_bench.bags.reader import bag_location
 from ddmpc_bench.data.fitness import AHEAD, Fitness, assess
 from ddmpc_bench.data.logs import read_logs
 from ddmpc_bench.data.settings import Source
 from ddmpc_bench.data.starter import starter_scenario
+from ddmpc_bench.output import Output
 from ddmpc_bench.report.facts import number
 from ddmpc_bench.summary import jsonable
 from ddmpc_link import checks
@@ -87,17 +89,17 @@ def _targets(options: Namespace) -> tuple[Path | None, Path | None]:
     plot = options.plot or (options.out and options.out / "prediction.png")
     if plot and plot.suffix not in (".png", ".pdf", ".svg"):
         raise InputError(f"{plot}: the plot's name must end in .png, .pdf or .svg.")
-    for path in filter(None, (scenario, plot)):
-        if path.resolve() in [file.resolve() for file in options.files]:
-            raise InputError(f"{path} is one of the logs. Choose another name.")
-        if path.exists() and not options.overwrite:
-            raise InputError(f"{path} exists. Choose another name, or replace it with --overwrite.")
     return scenario, plot
 
 
 def main(options: Namespace) -> int:
     """Judge the files, and write the plot and the scenario that were asked for."""
     scenario, plot = _targets(options)
+    reads = [bag_location(path) if path.is_dir() else path for path in options.files]
+    outputs = {
+        path: Output.file(path, reads=reads, overwrite=options.overwrite)
+        for path in filter(None, (scenario, plot))
+    }
     reading = {key: getattr(options, key) for key in ("time", "decimal", "encoding", "sheet")}
     for key in ("inputs", "outputs"):
         if text := getattr(options, key):
@@ -114,8 +116,9 @@ def main(options: Namespace) -> int:
     if plot and result.prediction:
         from ddmpc_bench.report.data_figure import save_prediction_figure
 
-        plot.parent.mkdir(parents=True, exist_ok=True)
-        save_prediction_figure(plot, result.prediction, logs.channels.outputs)
+        draft = outputs[plot].folder / plot.name
+        save_prediction_figure(draft, result.prediction, logs.channels.outputs)
+        outputs[plot].finish()
         written["plot"] = str(plot)
     if scenario and result.mpc and not result.faults:
         if logs.period is None:
@@ -125,8 +128,8 @@ def main(options: Namespace) -> int:
         text = starter_scenario(
             result.mpc, sources, logs.channels, logs.period or 1.0, scenario.parent
         )
-        scenario.parent.mkdir(parents=True, exist_ok=True)
-        scenario.write_text(text, encoding="utf-8")
+        (outputs[scenario].folder / scenario.name).write_text(text, encoding="utf-8")
+        outputs[scenario].finish()
         written["scenario"] = str(scenario)
     if options.json:
         print(json.dumps(_findings(result) | written, indent=2))

@@ -8,10 +8,11 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from ddmpc_bench.collecting import MOST_RETRIES, Collector, bounded_experiment
-from ddmpc_bench.commands.telling import warn
+from ddmpc_bench.commands.telling import output_of, warn
+from ddmpc_bench.output import SCENARIO
 from ddmpc_bench.processes import Processes, check_namespace, free_namespace, prepare_ros
 from ddmpc_bench.progress import Progress
-from ddmpc_bench.results import make_folder, write_scenario
+from ddmpc_bench.results import write_scenario
 from ddmpc_bench.scenario import Scenario, load_scenario
 from ddmpc_bench.topology import NodeSpec, plant_node
 from ddmpc_link import topics
@@ -109,6 +110,7 @@ def main(options: Namespace) -> int:
     ]
     scenario = load_scenario(options.scenario, [*options.overrides, *shortcuts])
     document, plant, design = scenario.resolved(), scenario.plant, bounded_experiment(scenario)
+    output = output_of(options, SCENARIO, scenario.files(), "experiment")
     collector = Collector(scenario, design, Progress.say)
     if design.output_bound != scenario.data.output_bound:
         print(
@@ -118,20 +120,22 @@ def main(options: Namespace) -> int:
     stop, well = StopRequest(), True
     with ExitStack() as stack:
         if options.ros or options.attach or not isinstance(plant, SimulatedPlant):
-            prepare_ros()
+            simulated = isinstance(plant, SimulatedPlant) and not options.attach
+            prepare_ros(confined=simulated and not options.network)
             wanted = options.namespace or (None if isinstance(plant, SimulatedPlant) else "/")
             options.namespace = (
                 check_namespace(wanted or "/")
                 if options.attach
                 else stack.enter_context(free_namespace(wanted))
             )
-            folder = make_folder(options.out, "experiment", overwrite=options.overwrite)
+            folder = output.folder
             well = _over_topics(scenario, collector, options, stack, stop)
             records = collector.records()
         else:
-            folder = make_folder(options.out, "experiment", overwrite=options.overwrite)
+            folder = output.folder
             records = _in_process(scenario, plant, design, stop)
     if not records:
+        output.finish(whole=False)
         print("Nothing was recorded.", file=sys.stderr)
         return 128 + stop.signal if stop else 1
 
@@ -144,9 +148,10 @@ def main(options: Namespace) -> int:
     except InputError as error:
         warn([str(error)])
         well = False
+    folder = output.finish(whole=well and not stop)
     inputs, outputs = (shlex.quote(",".join(names)) for names in scenario.channels)
     files = f"{shlex.quote(str(folder))}/data/*.csv"
     print(f"check them: ddmpc check {files} --inputs {inputs} --outputs {outputs}")
     if well:
-        print(f"use them:   ddmpc run {shlex.quote(str(path))}")
+        print(f"use them:   ddmpc run {shlex.quote(str(folder / path.name))}")
     return 128 + stop.signal if stop else int(not well)

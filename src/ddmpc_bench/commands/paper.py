@@ -6,9 +6,10 @@ from collections import defaultdict
 import numpy as np
 
 from ddmpc_bench import paper
+from ddmpc_bench.commands.telling import output_of
 from ddmpc_bench.data.writing import write_csv
+from ddmpc_bench.output import PAPER
 from ddmpc_bench.report.study_figures import save_paper_figures
-from ddmpc_bench.results import make_folder
 from ddmpc_bench.sweep import in_parallel
 from ddmpc_link.process import StopRequest
 
@@ -27,7 +28,8 @@ def _cell(runs: list[paper.Outcome]) -> str:
 def main(options: Namespace) -> int:
     """Write the four figures and paper.csv, and print the medians."""
     points, cases = zip(*paper.cases(options.seeds), strict=True)
-    folder = make_folder(options.out, "paper", overwrite=options.overwrite)
+    output = output_of(options, PAPER, [], "paper")
+    folder = output.folder
     stop = StopRequest()
     outcomes = dict(sorted(in_parallel(paper.run_case, list(cases), options.workers, stop)))
     rows = [
@@ -37,6 +39,7 @@ def main(options: Namespace) -> int:
         names = [*paper.Point._fields, "seed", "survived", "rms_second_half"]
         write_csv(folder / "paper.csv", names, list(np.array(rows, dtype=object).T))
     if stop:
+        output.finish(whole=False)
         print(f"Interrupted. The {len(rows)} finished runs are in {folder / 'paper.csv'}.")
         return 128 + stop.signal
 
@@ -55,5 +58,5 @@ def main(options: Namespace) -> int:
             _cell(results[paper.Point(study, value, noise, method)]) for method in paper.METHODS
         ]
         print(f"| {study} = {value:g} | {noise:g} | {' | '.join(cells)} |")
-    print(f"\nfigures: {folder}")
+    print(f"\nfigures: {output.finish()}")
     return 0

@@ -8,9 +8,11 @@ import numpy as np
 from ddmpc_bench.bags.reader import bag_location
 from ddmpc_bench.bags.runs import read_run
 from ddmpc_bench.commands.analyze import remappings
+from ddmpc_bench.commands.telling import output_of
+from ddmpc_bench.output import REPORT, SCENARIO
 from ddmpc_bench.recording import Recording
 from ddmpc_bench.replay import Replayed, compare, recorded_scenario, replay, same_build
-from ddmpc_bench.results import make_folder, save_recorded_scenario, write_results
+from ddmpc_bench.results import save_recorded_scenario, write_results
 from ddmpc_bench.scenario import Scenario
 from ddmpc_bench.summary import summarise
 from ddmpc_link.schema import plain
@@ -55,13 +57,13 @@ def main(options: Namespace) -> int:
         mpc = scenario.mpc
         summary |= {"lambda_g": mpc.lambda_g, "lambda_h": mpc.lambda_h and list(mpc.lambda_h)}
         summary["forecast"] = vars(mpc.forecast())
-    keep = [bag_location(options.bag)]
-    folder = make_folder(options.out, "replay", overwrite=options.overwrite, keep=keep)
-    save_recorded_scenario(folder, shown)
+    output = output_of(options, REPORT + SCENARIO, [bag_location(options.bag)], "replay")
+    save_recorded_scenario(output.folder, shown)
     other, labels = recording if differs else None, ("replayed", "recorded")
     report = write_results(
-        folder, shown, summary, other=other, labels=labels, figures=options.figures
+        output.folder, shown, summary, other=other, labels=labels, figures=options.figures
     )
+    report = output.finish() / report.name
     print(
         "\n".join(
             [result.sentence, *(f"note: {note}" for note in shown.notes), f"report: {report}"]

@@ -7,11 +7,12 @@ import time
 from argparse import Namespace
 
 from ddmpc_bench.bags.runs import read_run
-from ddmpc_bench.commands.telling import exit_code, tell_outlook, tell_result
+from ddmpc_bench.commands.telling import exit_code, output_of, tell_outlook, tell_result
 from ddmpc_bench.outlook import outlook
+from ddmpc_bench.output import BAG, REPORT, SCENARIO
 from ddmpc_bench.processes import Processes, free_namespace, prepare_ros
 from ddmpc_bench.progress import Progress
-from ddmpc_bench.results import make_folder, save_scenario, write_results
+from ddmpc_bench.results import save_scenario, write_results
 from ddmpc_bench.scenario import load_scenario
 from ddmpc_bench.summary import summarise
 from ddmpc_bench.topology import loop_nodes, specify
@@ -47,14 +48,15 @@ def main(options: Namespace) -> int:
     scenario = load_scenario(options.scenario, options.overrides)
     wiring = {"lockstep": options.lockstep, "channel": not options.no_channel}
     names = loop_nodes(scenario.check(), **wiring)
-    prepare_ros()
+    is_rig = names[0] == topics.PLANT_BRIDGE
+    prepare_ros(confined=not is_rig and not options.network)
+    output = output_of(options, REPORT + SCENARIO + BAG, scenario.files(), scenario.name)
     started = time.monotonic()
     expected = outlook(scenario, channel=wiring["channel"])
     patience = _START_PATIENCE + 5 * (time.monotonic() - started)
-    is_rig = names[0] == topics.PLANT_BRIDGE
     # A rig is in one place, so a second run on it is refused, not moved.
     with free_namespace(options.namespace or ("/" if is_rig else None)) as namespace:
-        folder = make_folder(options.out, scenario.name, overwrite=options.overwrite)
+        folder = output.folder
         tell_outlook(expected)
         specs = specify(names, save_scenario(folder, scenario), **wiring, bag=folder / "bag")
         specs[-1].parameters["progress"] = True
@@ -69,10 +71,12 @@ def main(options: Namespace) -> int:
     try:
         recording = read_run(folder / "bag")
     except InputError:
+        output.finish(whole=False)
         print(f"The run ended before its first step. The scenario is in {folder}.", file=sys.stderr)
         return 128 + stop.signal if stop else 1
     recording.notes += [problem.capitalize()] if problem else []
     summary = summarise(recording)
-    tell_result(summary, write_results(folder, recording, summary, figures=options.figures))
-    unfinished = problem or (summary["verdict"] == "incomplete" and not stop)
-    return 1 if unfinished else exit_code(summary, stop if scenario.steps else None)
+    report = write_results(folder, recording, summary, figures=options.figures)
+    whole = not problem and summary["verdict"] != "incomplete"
+    tell_result(summary, output.finish(whole=whole) / report.name)
+    return 1 if problem else exit_code(summary, stop if scenario.steps else None)

@@ -2,10 +2,11 @@
 
 from argparse import Namespace
 
-from ddmpc_bench.commands.telling import exit_code, tell_outlook, tell_result, warn
+from ddmpc_bench.commands.telling import exit_code, output_of, tell_outlook, tell_result, warn
 from ddmpc_bench.loop import check_simulation, simulate
 from ddmpc_bench.outlook import outlook
-from ddmpc_bench.results import make_folder, save_scenario, write_results
+from ddmpc_bench.output import REPORT, SCENARIO
+from ddmpc_bench.results import save_scenario, write_results
 from ddmpc_bench.scenario import load_scenario
 from ddmpc_bench.summary import summarise
 from ddmpc_link.process import StopRequest
@@ -15,10 +16,11 @@ def main(options: Namespace) -> int:
     """Run the loop in this process, and write the results."""
     scenario = load_scenario(options.scenario, options.overrides)
     check_simulation(scenario)
+    output = output_of(options, REPORT + SCENARIO, scenario.files(), scenario.name)
     expected = outlook(scenario)
     if scenario.general.baseline == "none":
         expected.warnings.extend(scenario.mpc.warnings)
-    folder = make_folder(options.out, scenario.name, overwrite=options.overwrite)
+    folder = output.folder
     tell_outlook(expected)
     save_scenario(folder, scenario)
     stop = StopRequest()
@@ -28,5 +30,6 @@ def main(options: Namespace) -> int:
         f"{count} plans passed a limit of the output {name}."
         for name, count in summary["output_limit_violations"].items()
     )
-    tell_result(summary, write_results(folder, recording, summary, figures=options.figures))
+    report = write_results(folder, recording, summary, figures=options.figures)
+    tell_result(summary, output.finish(whole=not stop) / report.name)
     return exit_code(summary, stop)

@@ -3,10 +3,10 @@
 from argparse import Namespace
 from typing import Any
 
-from ddmpc_bench.commands.telling import warn
-from ddmpc_bench.results import make_folder
+from ddmpc_bench.commands.telling import output_of, warn
+from ddmpc_bench.output import SWEEP
 from ddmpc_bench.scenario import load_scenario
-from ddmpc_bench.sweep import grid_cases, run_sweep
+from ddmpc_bench.sweep import grid_cases, grid_files, run_sweep
 from ddmpc_link.errors import InputError, located
 from ddmpc_link.process import StopRequest
 from ddmpc_link.yaml_text import parse_yaml
@@ -38,18 +38,21 @@ def main(options: Namespace) -> int:
     grid = _grid(options.grid)
     first = scenario.general.seed
     cases = grid_cases(scenario, grid, range(first, first + options.seeds))
-    folder = make_folder(options.out, "sweep", overwrite=options.overwrite)
+    reads = [*scenario.files(), *grid_files(scenario, grid)]
+    output = output_of(options, SWEEP, reads, "sweep")
     stop = StopRequest()
-    rows = run_sweep(cases, folder / "sweep.csv", options.workers, stop)
+    rows = run_sweep(cases, output.folder / "sweep.csv", options.workers, stop)
     refused = [row["error"] for row in rows if row["verdict"] == "refused"]
     warn([f"{len(refused)} runs could not start; the first: {refused[0]}"] if refused else [])
-    print(
-        f"{len(rows)} of {len(cases)} runs finished; {sum(r['survived'] for r in rows)} survived."
-    )
-    print(f"table: {folder / 'sweep.csv'}")
     if rows:
         from ddmpc_bench.report.study_figures import save_survival_map
 
-        save_survival_map(folder / "survival.png", rows, [key for key in grid if key != "seed"])
+        keys = [key for key in grid if key != "seed"]
+        save_survival_map(output.folder / "survival.png", rows, keys)
+    folder = output.finish(whole=not stop and len(refused) < len(rows))
+    held = sum(row["survived"] for row in rows)
+    print(f"{len(rows)} of {len(cases)} runs finished; {held} were held.")
+    print(f"table: {folder / 'sweep.csv'}")
+    if rows:
         print(f"map: {folder / 'survival.png'}")
     return 128 + stop.signal if stop else 2 * (len(refused) == len(rows))

@@ -1,15 +1,23 @@
-"""What several commands print."""
+"""What several commands share: where they write, what they print, and their exit code."""
 
 import sys
-from collections.abc import Iterable
+from argparse import Namespace
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from ddmpc_bench.outlook import Outlook
+from ddmpc_bench.output import Output
 from ddmpc_bench.report.facts import headline_facts, number
+from ddmpc_bench.verdict import FAILED
 from ddmpc_link.process import StopRequest
 
-__all__ = ["exit_code", "tell_outlook", "tell_result", "tell_summary", "warn"]
+__all__ = ["exit_code", "output_of", "tell_outlook", "tell_result", "tell_summary", "warn"]
+
+
+def output_of(options: Namespace, writes: Sequence[str], reads: list[Path], label: str) -> Output:
+    """Return the place that --out and --overwrite ask for."""
+    return Output(options.out, writes, reads=reads, overwrite=options.overwrite, label=label)
 
 
 def warn(warnings: Iterable[str]) -> None:
@@ -41,7 +49,7 @@ def tell_result(summary: dict[str, Any], report: Path) -> None:
 
 
 def exit_code(summary: dict[str, Any], stop: StopRequest | None = None) -> int:
-    """Return 1 if the plant was lost, and the shell's code for a signal that cut the run short."""
-    if summary["verdict"] in ("diverged", "latched"):
-        return 1
-    return 128 + stop.signal if stop else 0
+    """Return 0 if the plant was held, the shell's code for a signal that ended the run, or 1."""
+    if stop and summary["verdict"] not in FAILED:
+        return 128 + stop.signal
+    return int(summary["verdict"] != "held")

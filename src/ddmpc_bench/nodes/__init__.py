@@ -4,11 +4,10 @@ import sys
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
 from ddmpc_link import topics
 from ddmpc_link.errors import InputError
-from ddmpc_link.process import StopRequest, use_one_thread
+from ddmpc_link.process import StopRequest, end_with_launcher, use_one_thread
 
 __all__ = ["main", "require_ros"]
 
@@ -45,6 +44,7 @@ def require_ros() -> None:
 def main(name: str | None = None) -> int:
     """Run the node with this name; by default, the name that the program was called by."""
     stop = StopRequest()
+    end_with_launcher()
     use_one_thread()
     name = name or Path(sys.argv[0]).name
     if {"-h", "--help"} & set(sys.argv):
@@ -63,11 +63,9 @@ def main(name: str | None = None) -> int:
 
     module, role, part = _NODES[name]
     make = getattr(import_module(module), role)
+    if not part:
+        return run_role(make, stop)
 
-    def load(scenario: str, overrides: str) -> Any:
-        from ddmpc_bench.document import split_overrides
-        from ddmpc_bench.scenario import load_scenario
+    from ddmpc_bench.nodes.settings import PartLoader
 
-        return getattr(load_scenario(scenario, split_overrides(overrides)), str(part))()
-
-    return run_role((lambda: make(load)) if part else make, stop)
+    return run_role(lambda: make(PartLoader(part)), stop)

@@ -72,11 +72,10 @@ class RecorderRole(Role):
             )
             type_name = f"{kind.__module__.partition('.')[0]}/msg/{kind.__name__}"
             self._writer.add_topic(topic, type_name, reliable=reliable, latched=latched)
-            subscription = self.node.create_subscription(
+            subscription = self.spinner.subscribe(
                 kind, topic, partial(self._write, topic), qos, raw=True
             )
             self._subscriptions[topic] = (subscription, reliable)
-            self.spinner.refresh()
 
     def _write(self, topic: str, data: bytes) -> None:
         self._writer.write(topic, self.spinner.info["received_timestamp"] or time.time_ns(), data)

@@ -12,12 +12,13 @@ from ddmpc_bench.recording import Recording
 from ddmpc_bench.report import facts, statistics, timeline
 from ddmpc_bench.report.style import styled
 from ddmpc_bench.summary import summarise
+from ddmpc_bench.verdict import FAILED
 from ddmpc_link.yaml_text import dump_yaml
 
 __all__ = ["write_report"]
 
 _MOST_SETTINGS = 20_000  # characters; scenario.yaml has them all
-_GOOD, _BAD = ("held", "identical"), ("diverged", "latched", "uncontrolled", "differs")
+_GOOD, _BAD = ("held", "identical"), (*FAILED, "differs")
 _CSS = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1d2430; background: #f4f5f7; margin: 0 }
 main { max-width: 1040px; margin: 0 auto; padding: 24px 16px }

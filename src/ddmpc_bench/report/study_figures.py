@@ -53,7 +53,7 @@ def save_survival_map(path: Path, rows: list[dict[str, Any]], keys: list[str]) -
                 )
         axes.set_xticks(range(len(xs)), [text[:24] for text in xs])
         axes.set_yticks(range(len(ys)), [text[:24] for text in ys])
-        axes.set(title="Runs survived", xlabel=across or "", ylabel=down or "")
+        axes.set(title="Runs held", xlabel=across or "", ylabel=down or "")
         figure.colorbar(image, label="%")
         figure.savefig(path, dpi=130)
 

@@ -1,4 +1,4 @@
-"""What every node does: parameters, clock, start-up handshake, diagnostics, start and stop."""
+"""What every node does: puts its parts together, and serves until it is told to stop."""
 
 import gc
 import math
@@ -9,7 +9,6 @@ from typing import Any
 
 import rclpy
 from rclpy.node import Node
-from rclpy.qos import DurabilityPolicy, QoSProfile
 from rclpy.signals import SignalHandlerOptions
 from std_msgs.msg import String
 
@@ -17,10 +16,12 @@ from ddmpc_link import checks, topics
 from ddmpc_link.claim import claim
 from ddmpc_link.errors import InputError
 from ddmpc_link.link import Link, describe_part
+from ddmpc_link.node.clock import Clock
+from ddmpc_link.node.handshake import PATIENCE, Handshake
 from ddmpc_link.node.health import Health
 from ddmpc_link.node.inlet import Inlet
 from ddmpc_link.node.parameters import Parameters
-from ddmpc_link.node.ports import LATCHED, is_heard, mismatch
+from ddmpc_link.node.ports import LATCHED, mismatch, rivals
 from ddmpc_link.node.spin import Spinner
 from ddmpc_link.packet import BadPacketError, Packet
 
@@ -30,10 +31,6 @@ _LOOK_AROUND = 0.02  # seconds between looks at discovery while starting
 _REPORT = 1.0  # seconds between diagnostics
 _DISPLAY = 0.01  # seconds
 _LONGEST_WAIT = 0.1  # so that a stop request is noticed
-_SETTLE = 0.4  # seconds in which any recorder can find the topics before a run begins
-_FOR_ROSBAG = 2.0  # seconds for which rosbag2 is waited for
-_WAITED_FOR = {topics.CHANNEL, topics.CONTROLLER, topics.RECORDER}
-_PATIENCE = 3.0  # seconds before a node says what it is waiting for
 
 
 class Role:
@@ -41,9 +38,7 @@ class Role:
 
     Attributes:
         exit_code: Set it to end the node.
-        feeds: Publishers that another part of the loop must hear.
-        drives: Publishers that a rig must hear. They are not recorded.
-        shows: Publishers that only the recorder must hear.
+        feeds, drives, shows: Its publishers, by who must hear them; see `Handshake`.
         ready: Whether those and its subscriptions are connected. The topic `ready` says so.
     """
 
@@ -56,28 +51,27 @@ class Role:
         self.health = Health(node)
         self.spinner = Spinner(node)
         self.exit_code: int | None = None
-        self.feeds: list[Any] = []
-        self.drives: list[Any] = []
-        self.shows: list[Any] = []
-        self._inlets: list[Inlet] = []
-        self._needs: list[Any] = []
-        self._heard: set[str] | None = None
         self.lockstep = False
         self.ready = False
-        fixed = self.parameters.fixed
-        self.peers: list[str] = fixed(
+        self.peers: list[str] = self.parameters.fixed(
             "peers", "", lambda value: str(value).replace(",", " ").split(),
             "The nodes started together with this one; a run begins when all are connected.",
         )  # fmt: skip
-        self._sim_time = bool(node.get_parameter("use_sim_time").value)
-        self.now: Callable[[], float] = self._ros_time if self._sim_time else time.monotonic
-        self._announce = node.create_publisher(String, topics.READY, LATCHED)
+        self._handshake = handshake = Handshake(node, self.peers)
+        self.feeds, self.drives, self.shows = handshake.feeds, handshake.drives, handshake.shows
+        self._clock = Clock(node)
+        self.now = self._clock.now
+        self._inlets: list[Inlet] = []
         self._mark = claim(node.get_namespace(), node.get_name())
-        self._started = self._next_report = self._next_look = time.monotonic()
-        self._last_clock = 0.0
+        self._next_report = self._next_look = time.monotonic()
 
     def read_scenario(self, load: Callable[[str, str], Any]) -> Any:
-        """Declare the parameters that say what to run, and return what `load` makes of them."""
+        """Declare the parameters that say what to run, and return what `load` makes of them.
+
+        A loader that has a method `with_parameters` declares the scenario's settings too.
+        """
+        if hasattr(load, "with_parameters"):
+            load = load.with_parameters(self.parameters)
         fixed = self.parameters.fixed
         self.lockstep = fixed(
             "lockstep", False, checks.flag, "Wait for each packet, not for the clock."
@@ -112,9 +106,7 @@ class Role:
 
     def listen_for_peers(self) -> None:
         """Make `ready` also wait until the other nodes of the loop are ready."""
-        self._heard = heard = {self.node.get_name()}
-        every = QoSProfile(depth=20, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-        self.node.create_subscription(String, topics.READY, lambda m: heard.add(m.data), every)
+        self._handshake.listen_for_peers()
 
     def work(self) -> float:
         """Do what is due. Return when, on the clock `now`, the next thing is."""
@@ -129,41 +121,17 @@ class Role:
 
     def waiting_for(self) -> list[str]:
         """Return what is not connected yet."""
-        node, waited = self.node, time.monotonic() - self._started
-        recorders = {topics.RECORDER} & {*self.peers}
-        if waited < _FOR_ROSBAG:  # it may be recording only some topics
-            recorders |= {topics.ROSBAG} & {*node.get_node_names()}
-        missing = [
-            f"a publisher on {s.topic_name}" for s in self._needs if not s.get_publisher_count()
-        ]
-        missing += [
-            f"a subscriber on {p.topic_name}"
-            for p in self.feeds + self.drives + self.shows
-            if not is_heard(
-                node,
-                p,
-                by_loop=p not in self.shows,
-                recorders=() if p in self.drives else recorders,
-            )
-        ]
-        if self._heard is not None:
-            announcers = node.get_publishers_info_by_topic(self._announce.topic_name)
-            expected = {*self.peers} or {other.node_name for other in announcers} & _WAITED_FOR
-            missing += sorted(expected - self._heard) + ["discovery"] * (waited < _SETTLE)
-        return missing
+        return self._handshake.missing()
 
     def spin(self, stop: object) -> None:
         """Serve until `stop` is true or `exit_code` is set."""
         # What exists now lives as long as the node, so the collector need never visit it.
         gc.collect()
         gc.freeze()
-        plants = {topics.PLANT_SIM, topics.PLANT_BRIDGE}
-        strangers = not (topics.CONTROLLER in self.peers and plants & {*self.peers})
-        self._needs = [
-            inlet.open(self.node, self.spinner, lockstep=self.lockstep, strangers=strangers)
-            for inlet in self._inlets
-        ]
-        self._started = time.monotonic()
+        for problem in self.parameters.unknown():
+            self.node.get_logger().warning(problem)
+        wiring = {"lockstep": self.lockstep, "strangers": self._handshake.among_strangers}
+        self._handshake.begin([i.open(self.node, self.spinner, **wiring) for i in self._inlets])
         self.spinner.refresh()
         while not stop and self.exit_code is None:
             due = self.work()
@@ -173,41 +141,30 @@ class Role:
                 due = self.work()
             if self.exit_code is None:
                 wait = min(due - self.now(), self._next_look - steady, _LONGEST_WAIT)
-                self.spinner.wait(max(wait, 0.002) if self._sim_time and wait > 0 else wait)
-
-    def _ros_time(self) -> float:
-        return float(self.node.get_clock().now().nanoseconds * 1e-9)
+                self.spinner.wait(self._clock.real_wait(wait))
 
     def _look_around(self, steady: float) -> None:
         if not self.ready:
-            missing = self.waiting_for()
-            if not missing:
+            if not (missing := self.waiting_for()):
                 self.ready = True
-                self._announce.publish(String(data=self.node.get_name()))
-            elif steady - self._started > _PATIENCE:
-                self.health.warn(
-                    "waiting",
-                    f"waiting for {', '.join(missing)}",
-                    log=not self.peers or self.waits_aloud,
-                )
+                self._handshake.announce()
+            elif self._handshake.waited > PATIENCE:
+                aloud = not self.peers or self.waits_aloud
+                self.health.warn("waiting", f"waiting for {', '.join(missing)}", log=aloud)
         if steady >= self._next_report:
             self._next_report = steady + _REPORT
-            for publisher in self.feeds + self.drives:
-                if problem := mismatch(self.node, publisher):
-                    self.health.warn("qos", problem)
-            self._check_clock(steady)
-            self.health.publish(self.diagnose())
+            self._report()
         self._next_look = self._next_report if self.ready else steady + _LOOK_AROUND
 
-    def _check_clock(self, steady: float) -> None:
-        if self._sim_time and steady - self._started > _REPORT and self.now() == self._last_clock:
-            state = "has stopped" if self._last_clock else "is missing"
-            self.health.error(
-                "clock",
-                f"use_sim_time is set, but /clock {state}, so no deadline passes. "
-                "Start the simulator, or set use_sim_time to false.",
-            )
-        self._last_clock = self.now()
+    def _report(self) -> None:
+        for publisher in self.feeds + self.drives:
+            if problem := mismatch(self.node, publisher):
+                self.health.warn("qos", problem)
+        for publisher in self.drives:
+            if problem := rivals(self.node, publisher):
+                self.health.error(f"rival on {publisher.topic_name}", problem)
+        self._clock.check(self.health)
+        self.health.publish(self.diagnose())
 
 
 def run_role(make: Callable[[], Role], stop: object, arguments: list[str] | None = None) -> int:

@@ -8,7 +8,8 @@ from rclpy.node import Node
 from rclpy.parameter import Parameter
 
 from ddmpc_link.checks import Check
-from ddmpc_link.errors import InputError, located
+from ddmpc_link.errors import InputError, located, suggest
+from ddmpc_link.node.private import given_parameters
 
 __all__ = ["Parameters"]
 
@@ -29,6 +30,28 @@ class Parameters:
     def _declare(self, name: str, default: Any, doc: str, *, read_only: bool) -> Any:
         descriptor = ParameterDescriptor(description=doc, read_only=read_only, dynamic_typing=True)
         return _plain(self._node.declare_parameter(name, default, descriptor).value)
+
+    def given(self) -> list[str]:
+        """Return the names of the parameters that the node was started with, if rclpy says."""
+        return given_parameters(self._node) or []
+
+    def peek(self, name: str) -> Any:
+        """Return the value that the node was started with, or None, and leave it undeclared."""
+        given = given_parameters(self._node)
+        if given is not None and name not in given:
+            return None
+        value = self._declare(name, None, "", read_only=False)
+        self._node.undeclare_parameter(name)
+        return value
+
+    def unknown(self) -> list[str]:
+        """Describe each parameter that the node was started with and has not declared."""
+        declared = list(self._node.get_parameters_by_prefix(""))
+        return [
+            f"the parameter '{name}' is not known, and has no effect. {suggest(name, declared)}"
+            for name in self.given()
+            if name not in declared and not name.startswith("qos_overrides.")
+        ]
 
     def fixed(self, name: str, default: Any, check: Check, doc: str) -> Any:
         """Declare a read-only parameter and return its value."""

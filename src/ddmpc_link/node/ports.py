@@ -11,7 +11,7 @@ from ddmpc_link import topics
 from ddmpc_link.encoding import encode
 from ddmpc_link.packet import Packet
 
-__all__ = ["LATCHED", "OFFERED", "Outlet", "any_publisher", "is_heard", "mismatch"]
+__all__ = ["LATCHED", "OFFERED", "Outlet", "any_publisher", "is_heard", "mismatch", "rivals"]
 
 OFFERED = QoSProfile(depth=4000)
 """Reliable, and deep enough that a recorder which falls behind still gets everything."""
@@ -19,6 +19,8 @@ OFFERED = QoSProfile(depth=4000)
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 
 _ONLOOKERS = ("_", topics.ROSBAG, "rqt", "plotjuggler", "foxglove", topics.RECORDER)
+# What discovery calls a DDS application that is no ROS node, and one that has not said its name.
+_BARE, _UNNAMED = "_CREATED_BY_BARE_DDS_APP_", "_NODE_NAME_UNKNOWN_"
 
 
 def any_publisher(depth: int = 50) -> QoSProfile:
@@ -56,15 +58,42 @@ def _readers(node: Node, publisher: Any) -> list[Any]:
     return [r for r in found if r.topic_type.rpartition("/")[2] == publisher.msg_type.__name__]
 
 
-def is_heard(node: Node, publisher: Any, *, by_loop: bool, recorders: Collection[str]) -> bool:
-    """Return whether the readers that must not miss a first message have been matched."""
+def _only_watches(name: str, *, settled: bool) -> bool:
+    if name == _BARE or (settled and name == _UNNAMED):
+        return False
+    return name.startswith(_ONLOOKERS)
+
+
+def is_heard(
+    node: Node, publisher: Any, *, by_loop: bool, recorders: Collection[str], settled: bool = False
+) -> bool:
+    """Return whether the readers that must not miss a first message have been matched.
+
+    `settled` says that discovery has had the time to learn the names of ROS nodes.
+    """
     if not by_loop and not recorders:
         return True
     offered = publisher.qos_profile
     readers = [r.node_name for r in _readers(node, publisher) if not _incompatible(r, offered)]
-    if by_loop and all(name.startswith(_ONLOOKERS) for name in readers):
+    if by_loop and all(_only_watches(name, settled=settled) for name in readers):
         return False
     return {*recorders} <= {*readers} and publisher.get_subscription_count() >= len(readers)
+
+
+def rivals(node: Node, publisher: Any) -> str | None:
+    """Name the other publishers on this one's topic."""
+    names = [
+        f"{other.node_namespace.rstrip('/')}/{other.node_name}".removeprefix(f"{_BARE}/")
+        for other in node.get_publishers_info_by_topic(publisher.topic_name)
+    ]
+    if node.get_fully_qualified_name() in names:
+        names.remove(node.get_fully_qualified_name())
+    if not names:
+        return None
+    return (
+        f"another publisher on {publisher.topic_name}: {', '.join(sorted(names))}. "
+        "The rig gets its commands as well as ours. Stop it, or give it another topic."
+    )
 
 
 def mismatch(node: Node, publisher: Any) -> str | None:

@@ -1,20 +1,18 @@
-"""The event loop.
-
-rclpy's executor rebuilds its wait set in Python on every turn, which takes longer than a whole
-control step. So subscriptions on the control path are served here directly, as
-`rclpy.wait_for_message` does it, and the executor is called only for everything else.
-"""
+"""The event loop."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from rclpy.executors import SingleThreadedExecutor
-from rclpy.impl.implementation_singleton import rclpy_implementation
 from rclpy.node import Node
+from rclpy.qos import QoSProfile
+
+from ddmpc_link.node.private import DirectWaiter, is_checked
 
 __all__ = ["Spinner"]
 
-_MOST_AT_ONCE = 200  # messages from one topic, so that a flood cannot starve the deadlines
+_MOST_AT_ONCE = 200  # callbacks in one turn of the executor, so that deadlines are not starved
 
 
 class Spinner:
@@ -26,59 +24,70 @@ class Spinner:
 
     def __init__(self, node: Node) -> None:
         self._node = node
-        self._executor = SingleThreadedExecutor(context=node.context)
-        self._executor.add_node(node)
-        self._subscriptions: list[tuple[Any, int, Callable[[Any], None]]] = []
-        self._services: list[Any] = []
+        self._executor: Any = None
+        if not is_checked():
+            self._executor = SingleThreadedExecutor(context=node.context)
+            self._executor.add_node(node)
+        self._callbacks: dict[Any, Callable[[Any], None]] = {}
         self._retired: list[Any] = []
-        self._wait_set: Any = None
+        self._waiter: DirectWaiter | None = None
+        self._served = 0
         self.info: dict[str, Any] = {}
+
+    def subscribe(
+        self, kind: Any, topic: str, callback: Callable[[Any], None], qos: QoSProfile, *, raw: bool
+    ) -> Any:
+        """Make a subscription whose callback may read `info`, whoever serves it."""
+
+        def with_info(message: Any, info: dict[str, Any]) -> None:  # rclpy counts the arguments
+            self._hand_over(callback, message, info)
+
+        subscription = self._node.create_subscription(kind, topic, with_info, qos, raw=raw)
+        self._callbacks[subscription] = callback
+        self.refresh()
+        return subscription
 
     def refresh(self) -> None:
         """Note that subscriptions or services were added."""
-        self._wait_set = None
+        self._waiter = None
 
     def retire(self, subscription: Any) -> None:
         """Destroy a subscription before the next wait. A callback may ask for this."""
         self._retired.append(subscription)
         self.refresh()
 
-    def _rebuild(self) -> None:
-        while self._retired:
-            self._node.destroy_subscription(self._retired.pop())
-        self._subscriptions = [(s, s.handle.pointer, s.callback) for s in self._node.subscriptions]
-        self._services = [service.handle for service in self._node.services]
-        self._wait_set = rclpy_implementation.WaitSet(
-            len(self._subscriptions), 1, 0, 0, len(self._services), 0, self._node.context.handle
-        )
+    def _hand_over(self, callback: Callable[[Any], None], message: Any, info: Any) -> None:
+        self.info = info
+        self._served += 1
+        callback(message)
 
     def wait(self, seconds: float) -> None:
         """Return once something has been served, or after `seconds`."""
-        if self._wait_set is None:
-            self._rebuild()
-        wait_set = self._wait_set
-        wait_set.clear_entities()
-        for subscription, _, _ in self._subscriptions:
-            wait_set.add_subscription(subscription.handle)
-        for service in self._services:
-            wait_set.add_service(service)
-        wait_set.wait(int(max(seconds, 0) * 1e9))
+        while self._retired:
+            self._callbacks.pop(self._retired[-1], None)
+            self._node.destroy_subscription(self._retired.pop())
+        if self._executor:
+            self._spin_executor(max(seconds, 0))
+            return
+        if self._waiter is None:
+            handlers = {
+                s: partial(self._hand_over, self._callbacks.get(s, s.callback))
+                for s in self._node.subscriptions
+            }
+            self._waiter = DirectWaiter(self._node, handlers)
+        self._waiter.wait(max(seconds, 0))
 
-        ready = wait_set.get_ready_entities("subscription")
-        for subscription, pointer, callback in self._subscriptions:
-            if pointer in ready:
-                for _ in range(_MOST_AT_ONCE):
-                    taken = subscription.handle.take_message(
-                        subscription.msg_type, subscription.raw
-                    )
-                    if taken is None:
-                        break
-                    message, self.info = taken
-                    callback(message)
-        if wait_set.get_ready_entities("service"):
+    def _spin_executor(self, seconds: float) -> None:
+        """Take all that has come: the executor serves one message a call."""
+        self._executor.spin_once(timeout_sec=seconds)
+        for _ in range(_MOST_AT_ONCE):
+            before = self._served
             self._executor.spin_once(timeout_sec=0)
+            if self._served == before:
+                break
 
     def close(self) -> None:
-        """Release the wait set and the executor."""
-        self._wait_set = None
-        self._executor.shutdown(timeout_sec=0)
+        """Release the wait set or the executor."""
+        self._waiter = None
+        if self._executor:
+            self._executor.shutdown(timeout_sec=0)

@@ -1,6 +1,7 @@
 """The node `plant_bridge`: stands where `plant_sim` does, with a real rig behind it."""
 
 import math
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +19,10 @@ from plant_sim.settings import Rig
 from plant_sim.station import PlantSetup, Station
 
 __all__ = ["BridgeRole"]
+
+# A best-effort subscriber can lose any one message, and Wi-Fi loses them in bursts. So the last
+# safe input is sent this often, this many seconds apart.
+_FAREWELLS, _FAREWELL_GAP = 12, 0.025
 
 
 class BridgeRole(PlantRole):
@@ -99,5 +104,7 @@ class BridgeRole(PlantRole):
 
     def close(self) -> None:
         """Leave the rig on the safe input."""
-        self._send(self.station.actuator.safe_input)
+        for _ in range(_FAREWELLS):
+            self._send(self.station.actuator.safe_input)
+            time.sleep(_FAREWELL_GAP)
         super().close()

@@ -1,0 +1,127 @@
+"""Whether the forecast and the verdict tell the truth: both kinds of mistake, for each."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from accuracy import FAMILIES, results
+from ddmpc_bench import load_scenario, simulate
+from ddmpc_bench.scenario import Scenario
+from ddmpc_bench.sweep import variant
+from ddmpc_bench.verdict import verdict
+from logs import KINDS, starter, under_attack
+from plants import case
+from tables import table
+
+_SEEDS = range(6000, 6100)  # none of them was used to tune anything
+_Attacked = Callable[[int, int], Scenario]
+
+
+def _is_stable(scenario: Scenario) -> bool:
+    """Return whether the true loop's error stays bounded, by a test that asks no verdict."""
+    errors = simulate(scenario, describe=False).errors
+    quarter = scenario.steps // 4
+    return (
+        len(errors) == scenario.steps and errors[-quarter:].max() < 5 * errors[: 2 * quarter].max()
+    )
+
+
+def _try_forecast(attacked: _Attacked) -> tuple[int, bool, bool]:
+    """Return the forecast, whether it raises the alarm, and whether the true loop bears it."""
+    forecast = attacked(0, 1).mpc.forecast()
+    outage = forecast.outage_steps
+    steps = max(20 * (outage + 1), 400) if outage else 8000  # long enough for slow growth to show
+    return outage, not forecast.stable, _is_stable(attacked(outage, steps))
+
+
+def _forecast_of_starter(kind: str, seed: int) -> tuple[int, bool, bool] | None:
+    made = starter(kind, seed)
+    return made and _try_forecast(partial(under_attack, made))
+
+
+def _forecast_of_family(index: int, noise: float, seed: int) -> tuple[int, bool, bool]:
+    changes = FAMILIES[index][1](seed)
+    return _try_forecast(lambda q, steps: variant(case(seed, q, noise, changes | {"steps": steps})))
+
+
+def forecasts() -> None:
+    """Print how long the forecasts are, how many come true, and how many alarms are false."""
+
+    def row(name: str, work: Callable[[int], Any]) -> list[object]:
+        outages, alarm, holds = np.array([r for r in results(work, list(_SEEDS)) if r]).T
+        low, middle, high = np.quantile(outages, [0.1, 0.5, 0.9], method="nearest")
+        promised = alarm == 0
+        return [
+            name, f"{middle} ({low} to {high})", f"{holds[promised].sum()} of {promised.sum()}",
+            f"{(alarm & holds).sum()} of {len(alarm)}", (alarm & ~holds & 1).sum(),
+        ]  # fmt: skip
+
+    def rows() -> Iterator[list[object]]:
+        for kind in KINDS:
+            yield row(f"starter, {kind}", partial(_forecast_of_starter, kind))
+        for index, noise in ((0, 1e-4), (0, 1e-3), (0, 1e-2), (4, 1e-3), (5, 1e-3)):
+            name = f"{FAMILIES[index][0]}, noise {noise:g}"
+            yield row(name, partial(_forecast_of_family, index, noise))
+
+    head = ["plant", "median steps (10% to 90%)", "forecasts true", "false alarms", "true alarms"]
+    table("Forecast", head, rows())
+
+
+def _periodic(outage: int) -> str:
+    return f"attack={{kind: periodic, attacked: {outage}, start: 3, network_noise: 1e-3}}"
+
+
+_GOOD = {
+    "`batch_reactor`": ("batch_reactor",),
+    "`four_tank`": ("four_tank",),
+    "`pendulum`": ("pendulum",),
+    "reactor, outages of 16": ("batch_reactor", _periodic(16)),
+    "reactor, no filter": ("batch_reactor", "controller.filter=false"),
+    "reactor, baseline `mpc`": ("batch_reactor", "baseline=mpc"),
+    "four tanks, no `offset_free`": ("four_tank", "controller.offset_free=false"),
+    "four tanks, a late new setpoint": (
+        "four_tank",
+        "controller.setpoint_schedule=[{step: 280, value: [0.2, 0.4]}]",
+    ),
+}
+# A first-order plant with much noise, which a disturbance holds about five noise bounds out.
+_NOISY = (
+    "four_tank", "plant={time: discrete, A: [[0.3]], B: [[0.7]], C: [[1]], x0: 0.125}",
+    "attack={kind: none, network_noise: 0.05}", "data.measurement_noise=0.05",
+    "controller={horizon: 10, lag: 2, noise_bound: 0.05, input_weight: 1}",
+)  # fmt: skip
+# Each has the RMS error, over the last 30 steps, above which a run is beyond doubt a bad one.
+_BAD = {
+    "reactor, ends in an outage of 53": (
+        1.0, "batch_reactor", "attack={kind: intervals, intervals: [[147, 200]]}"
+    ),
+    "reactor, gain 0.7, outages of 4": (
+        0.05, "batch_reactor", "plant.gain=0.7", _periodic(4), "steps=600"
+    ),
+    "noisy plant, five noise bounds out": (0.225, *_NOISY, "plant.disturbance=0.26"),
+    "four tanks, disturbed, no `offset_free`": (
+        0.04, "four_tank", "controller.offset_free=false", "plant.disturbance=0.2"
+    ),
+}  # fmt: skip
+
+
+def _judged(settings: tuple[str, ...], seed: int) -> tuple[bool, float]:
+    run = simulate(load_scenario(settings[0], [*settings[1:], f"seed={seed}"]), describe=False)
+    return verdict(run)[0] == "held", float(np.sqrt((run.errors[-30:] ** 2).mean()))
+
+
+def verdicts() -> None:
+    """Print how many good runs are not called held, and how many bad ones are."""
+
+    def rows() -> Iterator[list[object]]:
+        for name, settings in _GOOD.items():
+            held = [held for held, _ in results(partial(_judged, settings), list(_SEEDS))]
+            yield [name, "good", f"{held.count(False)} of {len(held)}"]
+        for name, (bad_above, *settings) in _BAD.items():
+            runs = results(partial(_judged, tuple(settings)), list(_SEEDS))
+            held = [held for held, error in runs if error > bad_above]
+            yield [name, f"bad: ends over {bad_above:g} out", f"{sum(held)} of {len(held)}"]
+
+    table("Verdict", ["runs", "truth", "misjudged"], rows())

@@ -1,0 +1,44 @@
+"""The clock that steps and deadlines follow."""
+
+import time
+from collections.abc import Callable
+
+from rclpy.node import Node
+
+from ddmpc_link.node.health import Health
+
+__all__ = ["Clock"]
+
+_SIMULATED_POLL = 0.002  # seconds; simulated time may run at any pace, so it is looked at often
+
+
+class Clock:
+    """The host's steady clock or, with `use_sim_time`, the topic /clock.
+
+    Attributes:
+        now: Returns the time in seconds.
+    """
+
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._simulated = bool(node.get_parameter("use_sim_time").value)
+        self.now: Callable[[], float] = self._ros_time if self._simulated else time.monotonic
+        self._last: float | None = None
+
+    def _ros_time(self) -> float:
+        return float(self._node.get_clock().now().nanoseconds * 1e-9)
+
+    def real_wait(self, seconds: float) -> float:
+        """Return how long to sleep for something that is `seconds` away on this clock."""
+        return max(seconds, _SIMULATED_POLL) if self._simulated and seconds > 0 else seconds
+
+    def check(self, health: Health) -> None:
+        """Report simulated time that has not moved since the last call."""
+        if self._simulated and self.now() == self._last:
+            state = "has stopped" if self._last else "is missing"
+            health.error(
+                "clock",
+                f"use_sim_time is set, but /clock {state}, so no deadline passes. "
+                "Start the simulator, or set use_sim_time to false.",
+            )
+        self._last = self.now()
