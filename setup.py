@@ -74,8 +74,8 @@ setup(
     },
     entry_points={
         "console_scripts": [
-            "ddmpc = ddmpc_bench.cli:main",
-            *(f"{node} = ddmpc_bench.nodes:main" for node in NODES),
+            "ddmpc = ddmpc_bench.commands.cli:main",
+            *(f"{node} = ddmpc_bench.ros.nodes:main" for node in NODES),
         ]
     },
 )

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ddmpc_bench.sweep import in_parallel, measure
+from ddmpc_bench.studies.sweep import in_parallel, measure
 from plants import case, mixed_units, random_plant, scaled
 from tables import judged, table
 

@@ -14,7 +14,7 @@ from scipy.signal import lfilter
 from ddmpc_bench.bags.contents import Contents
 from ddmpc_bench.bags.reader import read_messages
 from ddmpc_bench.bags.writer import BagWriter
-from ddmpc_bench.data.writing import write_csv
+from ddmpc_bench.logs.writing import write_csv
 from ddmpc_link.encoding import Decoder, encode
 from tables import duration, table
 

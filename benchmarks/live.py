@@ -7,10 +7,10 @@ from tempfile import TemporaryDirectory
 
 from ddmpc_bench import load_scenario
 from ddmpc_bench.bags.runs import read_run
-from ddmpc_bench.processes import Processes, free_namespace
-from ddmpc_bench.recording import Recording
-from ddmpc_bench.results import save_scenario
-from ddmpc_bench.topology import loop_nodes, specify
+from ddmpc_bench.report.results import save_scenario
+from ddmpc_bench.ros.processes import Processes, free_namespace
+from ddmpc_bench.ros.topology import loop_nodes, specify
+from ddmpc_bench.runs.recording import Recording
 from plant_sim.dynamics import LinearDynamics
 
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from ddmpc_bench.data.fitness import assess
-from ddmpc_bench.data.logs import Logs
-from ddmpc_bench.scenario import Scenario
+from ddmpc_bench.data_check.fitness import assess
+from ddmpc_bench.logs.reading import Logs
+from ddmpc_bench.scenarios.scenario import Scenario
 from ddmpc_link.packet import Channels
 from ddmpc_link.schema import plain
 from ddmpc_ros import Record

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ddmpc_bench import load_scenario
-from ddmpc_bench.sweep import Case
+from ddmpc_bench.studies.sweep import Case
 
 _BASE = load_scenario("batch_reactor")
 

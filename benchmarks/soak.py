@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ddmpc_bench.processes import Processes
-from ddmpc_bench.summary import summarise
+from ddmpc_bench.report.summary import summarise
+from ddmpc_bench.ros.processes import Processes
 from live import run_live
 from tables import table
 

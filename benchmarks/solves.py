@@ -16,7 +16,7 @@ import numpy as np
 
 from ddmpc_bench import load_scenario, simulate
 from ddmpc_ros import DataDrivenMPC, MPCSettings, ResilientController, SolverError
-from ddmpc_ros.literal import LiteralMPC
+from ddmpc_ros.planning.literal import LiteralMPC
 from tables import duration, judged, table
 
 _HERE = Path(__file__).parent

@@ -8,9 +8,9 @@ import numpy as np
 
 from accuracy import FAMILIES, results
 from ddmpc_bench import load_scenario, simulate
-from ddmpc_bench.scenario import Scenario
-from ddmpc_bench.sweep import variant
-from ddmpc_bench.verdict import verdict
+from ddmpc_bench.report.verdict import verdict
+from ddmpc_bench.scenarios.scenario import Scenario
+from ddmpc_bench.studies.sweep import variant
 from logs import KINDS, starter, under_attack
 from plants import case
 from tables import table

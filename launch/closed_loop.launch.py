@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Any
 
-from ddmpc_bench.launching import describe, loop_actions
+from ddmpc_bench.ros.launching import describe, loop_actions
 
 
 def generate_launch_description() -> Any:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ddmpc_bench.launching import describe, replay_actions
+from ddmpc_bench.ros.launching import describe, replay_actions
 
 
 def generate_launch_description() -> Any:

@@ -9,10 +9,13 @@ use_one_thread()  # before NumPy loads, as in the product's own processes
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
-from ddmpc_bench.cli import main  # noqa: E402
+from ddmpc_bench.commands.cli import main  # noqa: E402
 from ddmpc_link.claim import claim  # noqa: E402
 
 pytest.register_assert_rewrite("support")
+
+from support.ros import Graph, Probe  # noqa: E402
+
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=60)
 settings.load_profile("seeded")
 
@@ -57,3 +60,15 @@ def ddmpc(capsys):
         return Result(code, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def graph():
+    yield (graph := Graph())
+    graph.close()
+
+
+@pytest.fixture
+def probe():
+    yield (probe := Probe())
+    probe.close()

@@ -3,10 +3,10 @@ import shlex
 
 import pytest
 
-from ddmpc_bench.cli import build_parser
+from ddmpc_bench.commands.cli import build_parser
 from support import ROOT, read_summary, reference
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 
 
 def blocks(page, language):

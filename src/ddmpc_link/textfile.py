@@ -5,7 +5,10 @@ from pathlib import Path
 
 from ddmpc_link.errors import InputError
 
-__all__ = ["check_file", "read_text"]
+__all__ = ["COMMENT_MARK", "check_file", "read_text"]
+
+COMMENT_MARK = r"#(?!N/A|[A-Z/0]+[!?])"
+"""A pattern for the # that starts a comment, and not a spreadsheet's error such as #DIV/0!."""
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

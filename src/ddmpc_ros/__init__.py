@@ -1,15 +1,18 @@
 """Data-driven predictive control that rides through denial-of-service attacks."""
 
+from types import ModuleType
+
 from ddmpc_link import __version__
 from ddmpc_link.errors import InputError
+from ddmpc_link.moved import keep_old_paths, old_module
 from ddmpc_link.status import Mode
 from ddmpc_ros.controller import ResilientController
-from ddmpc_ros.forecast import Forecast
+from ddmpc_ros.data.records import Record
+from ddmpc_ros.design.forecast import Forecast
 from ddmpc_ros.mpc import DataDrivenMPC
-from ddmpc_ros.plan import Plan, Target, Violation
-from ddmpc_ros.records import Record
-from ddmpc_ros.settings import MPCSettings
-from ddmpc_ros.solvers import SolverError
+from ddmpc_ros.planning.plan import Plan, Target, Violation
+from ddmpc_ros.planning.settings import MPCSettings
+from ddmpc_ros.planning.solvers import SolverError
 
 __all__ = [
     "DataDrivenMPC",
@@ -25,3 +28,9 @@ __all__ = [
     "Violation",
     "__version__",
 ]
+
+keep_old_paths()
+
+
+def __getattr__(name: str) -> ModuleType:
+    return old_module(__name__, name)

@@ -11,11 +11,11 @@ from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError
 from ddmpc_link.packet import LARGEST_VALUE
 from ddmpc_link.status import Mode
-from ddmpc_ros.filter import LONGEST_GAP, WindowFilter
+from ddmpc_ros.estimation.filter import LONGEST_GAP, WindowFilter
 from ddmpc_ros.mpc import DataDrivenMPC
-from ddmpc_ros.plan import Plan, Target
+from ddmpc_ros.planning.plan import Plan, Target
+from ddmpc_ros.planning.solvers import SolverError
 from ddmpc_ros.policy import ResilientPolicy
-from ddmpc_ros.solvers import SolverError
 
 __all__ = ["ResilientController"]
 

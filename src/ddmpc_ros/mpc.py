@@ -1,7 +1,6 @@
 """The data-driven MPC: built once from records, then solved for each window."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from functools import cached_property
 from math import hypot
 from typing import Any
@@ -12,20 +11,19 @@ from numpy.typing import ArrayLike
 from ddmpc_link.arrays import Array, per_channel
 from ddmpc_link.errors import InputError
 from ddmpc_link.packet import LARGEST_VALUE
-from ddmpc_ros import records as data
-from ddmpc_ros.filter_gains import FilterGains
-from ddmpc_ros.forecast import DRAWS, Forecast, forecast_loop
-from ddmpc_ros.hankel import column_blocks, compress
-from ddmpc_ros.identification import fit_predictor, has_offset
-from ddmpc_ros.limits import LimitedProblem, Limits
-from ddmpc_ros.modes import plausible_plants, without_false_gain
-from ddmpc_ros.monodromy import LinearLoop
-from ddmpc_ros.plan import Plan, Target, Violation
-from ddmpc_ros.predictor import Predictor
-from ddmpc_ros.problem import Objective, Penalties, Problem
-from ddmpc_ros.settings import MPCSettings, weight_matrix
-from ddmpc_ros.target import SteadyStates
-from ddmpc_ros.tuning import choose_penalties
+from ddmpc_ros.data import records as data
+from ddmpc_ros.data.hankel import column_blocks, compress
+from ddmpc_ros.design.forecast import Forecast, forecast_outage
+from ddmpc_ros.design.tuning import choose_penalties
+from ddmpc_ros.estimation.filter_gains import FilterGains
+from ddmpc_ros.estimation.identification import fit_predictor, has_offset
+from ddmpc_ros.estimation.modes import without_false_gain
+from ddmpc_ros.estimation.predictor import Predictor
+from ddmpc_ros.planning.limits import LimitedProblem, Limits
+from ddmpc_ros.planning.plan import Plan, Target, Violation
+from ddmpc_ros.planning.problem import Objective, Penalties, Problem
+from ddmpc_ros.planning.settings import MPCSettings, weight_matrix
+from ddmpc_ros.planning.target import SteadyStates
 
 __all__ = ["DataDrivenMPC"]
 
@@ -177,13 +175,15 @@ class DataDrivenMPC:
 
     @cached_property
     def _forecast(self) -> Forecast:
-        settings, plants = self.settings, plausible_plants(self.predictor, self.records, DRAWS)
-        # A filter that is surprised starts again, so the loop must hold without it too.
-        loops = [LinearLoop(plants, self.problem, self.filter_gains(), filtered=False)]
-        if settings.filter:
-            retarget = self._steady.sensitivity() if settings.offset_free else None
-            loops.append(replace(loops[0], filtered=True, retarget=retarget))
-        return forecast_loop(loops, settings.solve_interval)
+        settings = self.settings
+        return forecast_outage(
+            self.problem,
+            self.predictor,
+            self.filter_gains() if settings.filter else None,
+            settings.solve_interval,
+            records=self.records,
+            retarget=self._steady.sensitivity() if settings.offset_free else None,
+        )
 
     def _usable(self, records: list[data.Record]) -> list[data.Record]:
         depth = self.settings.horizon + self.settings.lag

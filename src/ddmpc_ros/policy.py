@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from ddmpc_link.arrays import Array
 from ddmpc_link.status import Mode
-from ddmpc_ros.plan import Plan
+from ddmpc_ros.planning.plan import Plan
 
 __all__ = ["ResilientPolicy"]
 

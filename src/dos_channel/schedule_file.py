@@ -4,14 +4,14 @@ import re
 from pathlib import Path
 
 from ddmpc_link.errors import InputError
-from ddmpc_link.textfile import read_text
+from ddmpc_link.textfile import COMMENT_MARK, read_text
 from dos_channel.audit import outages
 
 __all__ = ["read_intervals"]
 
 _MOST_BYTES = 50_000_000
 _NUMBER = re.compile(r"[0-9]{1,9}(\.0*|(\.[0-9]*)?[eE]\+?0*[0-8])?")
-_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")  # but not a spreadsheet's error
+_COMMENT = re.compile(f"{COMMENT_MARK}.*")
 _FORMS = "Write one 0 or 1 a line (1: lost), or one `start, end` pair of steps a line."
 
 

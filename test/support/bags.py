@@ -12,7 +12,7 @@ from rosbags.rosbag2 import CompressionFormat, CompressionMode, StoragePlugin, W
 from rosbags.typesys import Stores, get_typestore
 
 from ddmpc_bench.bags.runs import read_run
-from ddmpc_bench.recording import Recording
+from ddmpc_bench.runs.recording import Recording
 from ddmpc_link.encoding import Decoder, encode
 from ddmpc_link.process import end_with_parent
 from support import FIXTURES

@@ -4,10 +4,10 @@ import inspect
 from dataclasses import MISSING, fields
 from pathlib import Path
 
-from ddmpc_bench.data.settings import DataSettings
-from ddmpc_bench.scenario import General
-from ddmpc_ros.input_sets import Ball, Polytope
-from ddmpc_ros.settings import MPCSettings
+from ddmpc_bench.logs.settings import DataSettings
+from ddmpc_bench.scenarios.sections import General
+from ddmpc_ros.planning.input_sets import Ball, Polytope
+from ddmpc_ros.planning.settings import MPCSettings
 from dos_channel.patterns import PATTERNS
 from dos_channel.settings import Network
 from plant_sim.settings import PLANTS, PlantSettings, SimulatedPlant

@@ -13,7 +13,7 @@ from pathlib import Path
 from ddmpc_link.process import end_with_parent
 
 HERE = Path(__file__).parent
-NODE = (sys.executable, "-m", "ddmpc_bench.nodes")
+NODE = (sys.executable, "-m", "ddmpc_bench.ros.nodes")
 DDMPC = (sys.executable, "-m", "ddmpc_bench")
 
 

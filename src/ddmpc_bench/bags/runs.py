@@ -8,8 +8,8 @@ import numpy as np
 
 from ddmpc_bench.bags.reader import bag_location
 from ddmpc_bench.bags.scan import RawRun, Setup, last_name, scan_bag
-from ddmpc_bench.recording import Recording
-from ddmpc_bench.series import Series
+from ddmpc_bench.runs.recording import Recording
+from ddmpc_bench.runs.series import Series
 from ddmpc_link import status, topics
 from ddmpc_link.errors import InputError, located, suggest
 from ddmpc_link.link import Link

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from ddmpc_bench.bags.contents import Contents
 from ddmpc_bench.bags.reader import read_messages
-from ddmpc_bench.series import Series
+from ddmpc_bench.runs.series import Series
 from ddmpc_link import checks, topics
 from ddmpc_link.encoding import Decoder, decode_string
 from ddmpc_link.errors import InputError

@@ -5,10 +5,10 @@ from argparse import Namespace
 from ddmpc_bench.bags.reader import bag_location
 from ddmpc_bench.bags.runs import read_run
 from ddmpc_bench.commands.telling import output_of, tell_result, tell_summary
-from ddmpc_bench.output import REPORT, SCENARIO
-from ddmpc_bench.results import save_recorded_scenario, write_results
-from ddmpc_bench.summary import summarise
-from ddmpc_bench.verdict import FAILED
+from ddmpc_bench.report.output import REPORT, SCENARIO
+from ddmpc_bench.report.results import save_recorded_scenario, write_results
+from ddmpc_bench.report.summary import summarise
+from ddmpc_bench.report.verdict import FAILED
 from ddmpc_link.errors import InputError
 
 
@@ -32,17 +32,23 @@ def main(options: Namespace) -> int:
             for bag, run in ((options.bag, options.run), (second, options.compare_run))
         )
         labels = (first_label, second_label)
-    summary = summarise(recording)
+    summary, other_summary = summarise(recording), summarise(other) if other else None
     bags = [bag_location(bag) for bag in (options.bag, options.compare) if bag]
     output = output_of(options, REPORT + SCENARIO, bags, "analysis")
     save_recorded_scenario(output.folder, recording)
     report = write_results(
-        output.folder, recording, summary, other=other, labels=labels, figures=options.figures
+        output.folder,
+        recording,
+        summary,
+        other=other,
+        labels=labels,
+        figures=options.figures,
+        other_summary=other_summary,
     )
     report = output.finish() / report.name
-    if other:
+    if other_summary:
         print(f"{labels[1]}:")
-        tell_summary(summarise(other))
+        tell_summary(other_summary)
         print(f"{labels[0]}:")
     tell_result(summary, report)
     return int(summary["verdict"] in FAILED)

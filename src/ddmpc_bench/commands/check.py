@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from ddmpc_bench.bags.reader import bag_location
-from ddmpc_bench.data.fitness import AHEAD, Fitness, assess
-from ddmpc_bench.data.logs import read_logs
-from ddmpc_bench.data.settings import Source
-from ddmpc_bench.data.starter import starter_scenario
-from ddmpc_bench.output import Output
+from ddmpc_bench.data_check.fitness import AHEAD, Fitness, assess
+from ddmpc_bench.data_check.starter import starter_scenario
+from ddmpc_bench.logs.reading import read_logs
+from ddmpc_bench.logs.settings import Source
 from ddmpc_bench.report.facts import number
-from ddmpc_bench.summary import jsonable
+from ddmpc_bench.report.output import Output
+from ddmpc_bench.report.summary import jsonable
 from ddmpc_link import checks
 from ddmpc_link.errors import InputError, located
 from ddmpc_link.status import FORMAT_VERSION
@@ -114,7 +114,7 @@ def main(options: Namespace) -> int:
 
     written = {}
     if plot and result.prediction:
-        from ddmpc_bench.report.data_figure import save_prediction_figure
+        from ddmpc_bench.data_check.figure import save_prediction_figure
 
         draft = outputs[plot].folder / plot.name
         save_prediction_figure(draft, result.prediction, logs.channels.outputs)

@@ -7,20 +7,21 @@ from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from ddmpc_bench.collecting import MOST_RETRIES, Collector, bounded_experiment
 from ddmpc_bench.commands.telling import output_of, warn
-from ddmpc_bench.output import SCENARIO
-from ddmpc_bench.processes import Processes, check_namespace, free_namespace, prepare_ros
 from ddmpc_bench.progress import Progress
-from ddmpc_bench.results import write_scenario
-from ddmpc_bench.scenario import Scenario, load_scenario
-from ddmpc_bench.topology import NodeSpec, plant_node
+from ddmpc_bench.report.output import SCENARIO
+from ddmpc_bench.report.results import write_scenario
+from ddmpc_bench.ros.processes import Processes, check_namespace, free_namespace, prepare_ros
+from ddmpc_bench.ros.topology import NodeSpec, plant_node
+from ddmpc_bench.scenarios.loading import load_scenario
+from ddmpc_bench.scenarios.scenario import Scenario
+from ddmpc_bench.simulation.collecting import MOST_RETRIES, Collector, bounded_experiment
 from ddmpc_link import topics
 from ddmpc_link.errors import InputError
 from ddmpc_link.process import StopRequest
 from ddmpc_link.yaml_text import dump_yaml
 from ddmpc_ros import Record
-from ddmpc_ros.records import require_excitation
+from ddmpc_ros.data.records import require_excitation
 from plant_sim.excitation import Experiment
 from plant_sim.experiment import run_experiment, start_state
 from plant_sim.settings import SimulatedPlant
@@ -69,7 +70,7 @@ def _over_topics(
     scenario: Scenario, collector: Collector, options: Namespace, stack: ExitStack, stop: object
 ) -> bool:
     """Drive the plant until the collector has enough. Returns whether that went well."""
-    from ddmpc_bench.nodes.collector import CollectorRole
+    from ddmpc_bench.ros.nodes.collector import CollectorRole
     from ddmpc_link.node.base import run_role
 
     nodes, scratch = (

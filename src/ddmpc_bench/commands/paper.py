@@ -5,12 +5,12 @@ from collections import defaultdict
 
 import numpy as np
 
-from ddmpc_bench import paper
 from ddmpc_bench.commands.telling import output_of
-from ddmpc_bench.data.writing import write_csv
-from ddmpc_bench.output import PAPER
-from ddmpc_bench.report.study_figures import save_paper_figures
-from ddmpc_bench.sweep import in_parallel
+from ddmpc_bench.logs.writing import write_csv
+from ddmpc_bench.report.output import PAPER
+from ddmpc_bench.studies import paper
+from ddmpc_bench.studies.figures import save_paper_figures
+from ddmpc_bench.studies.sweep import in_parallel
 from ddmpc_link.process import StopRequest
 
 

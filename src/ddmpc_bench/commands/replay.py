@@ -9,12 +9,12 @@ from ddmpc_bench.bags.reader import bag_location
 from ddmpc_bench.bags.runs import read_run
 from ddmpc_bench.commands.analyze import remappings
 from ddmpc_bench.commands.telling import output_of
-from ddmpc_bench.output import REPORT, SCENARIO
-from ddmpc_bench.recording import Recording
-from ddmpc_bench.replay import Replayed, compare, recorded_scenario, replay, same_build
-from ddmpc_bench.results import save_recorded_scenario, write_results
-from ddmpc_bench.scenario import Scenario
-from ddmpc_bench.summary import summarise
+from ddmpc_bench.report.output import REPORT, SCENARIO
+from ddmpc_bench.report.results import save_recorded_scenario, write_results
+from ddmpc_bench.report.summary import summarise
+from ddmpc_bench.runs.recording import Recording
+from ddmpc_bench.scenarios.scenario import Scenario
+from ddmpc_bench.simulation.replay import Replayed, compare, rebuild, replay
 from ddmpc_link.schema import plain
 
 _OPEN_LOOP = (
@@ -35,12 +35,10 @@ def _with_replayed(recording: Recording, replayed: Replayed, scenario: Scenario)
 def main(options: Namespace) -> int:
     """Recompute a recording's commands, and compare."""
     recording = read_run(options.bag, options.run, remappings(options))
-    scenario, what_if = (
-        recorded_scenario(recording, options.overrides, str(options.bag)),
-        bool(options.overrides),
-    )
+    scenario, exact = rebuild(recording, options.overrides, str(options.bag))
+    what_if = bool(options.overrides)
     replayed = replay(recording, scenario, what_if=what_if)
-    result = compare(recording, replayed.inputs, exact=same_build(recording, scenario) or what_if)
+    result = compare(recording, replayed.inputs, exact=exact)
     differs = result.first_difference is not None
 
     shown = _with_replayed(recording, replayed, scenario)

@@ -8,14 +8,14 @@ from argparse import Namespace
 
 from ddmpc_bench.bags.runs import read_run
 from ddmpc_bench.commands.telling import exit_code, output_of, tell_outlook, tell_result
-from ddmpc_bench.outlook import outlook
-from ddmpc_bench.output import BAG, REPORT, SCENARIO
-from ddmpc_bench.processes import Processes, free_namespace, prepare_ros
 from ddmpc_bench.progress import Progress
-from ddmpc_bench.results import save_scenario, write_results
-from ddmpc_bench.scenario import load_scenario
-from ddmpc_bench.summary import summarise
-from ddmpc_bench.topology import loop_nodes, specify
+from ddmpc_bench.report.output import BAG, REPORT, SCENARIO
+from ddmpc_bench.report.results import save_scenario, write_results
+from ddmpc_bench.report.summary import summarise
+from ddmpc_bench.ros.processes import Processes, free_namespace, prepare_ros
+from ddmpc_bench.ros.topology import loop_nodes, specify
+from ddmpc_bench.scenarios.loading import load_scenario
+from ddmpc_bench.scenarios.outlook import outlook
 from ddmpc_link import topics
 from ddmpc_link.errors import InputError
 from ddmpc_link.process import StopRequest

@@ -3,12 +3,12 @@
 from argparse import Namespace
 
 from ddmpc_bench.commands.telling import exit_code, output_of, tell_outlook, tell_result, warn
-from ddmpc_bench.loop import check_simulation, simulate
-from ddmpc_bench.outlook import outlook
-from ddmpc_bench.output import REPORT, SCENARIO
-from ddmpc_bench.results import save_scenario, write_results
-from ddmpc_bench.scenario import load_scenario
-from ddmpc_bench.summary import summarise
+from ddmpc_bench.report.output import REPORT, SCENARIO
+from ddmpc_bench.report.results import save_scenario, write_results
+from ddmpc_bench.report.summary import summarise
+from ddmpc_bench.scenarios.loading import load_scenario
+from ddmpc_bench.scenarios.outlook import outlook
+from ddmpc_bench.simulation.loop import check_simulation, simulate
 from ddmpc_link.process import StopRequest
 
 

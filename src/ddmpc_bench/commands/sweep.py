@@ -4,9 +4,9 @@ from argparse import Namespace
 from typing import Any
 
 from ddmpc_bench.commands.telling import output_of, warn
-from ddmpc_bench.output import SWEEP
-from ddmpc_bench.scenario import load_scenario
-from ddmpc_bench.sweep import grid_cases, grid_files, run_sweep
+from ddmpc_bench.report.output import SWEEP
+from ddmpc_bench.scenarios.loading import load_scenario
+from ddmpc_bench.studies.sweep import grid_cases, grid_files, run_sweep
 from ddmpc_link.errors import InputError, located
 from ddmpc_link.process import StopRequest
 from ddmpc_link.yaml_text import parse_yaml
@@ -45,7 +45,7 @@ def main(options: Namespace) -> int:
     refused = [row["error"] for row in rows if row["verdict"] == "refused"]
     warn([f"{len(refused)} runs could not start; the first: {refused[0]}"] if refused else [])
     if rows:
-        from ddmpc_bench.report.study_figures import save_survival_map
+        from ddmpc_bench.studies.figures import save_survival_map
 
         keys = [key for key in grid if key != "seed"]
         save_survival_map(output.folder / "survival.png", rows, keys)

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from ddmpc_bench.outlook import Outlook
-from ddmpc_bench.output import Output
 from ddmpc_bench.report.facts import headline_facts, number
-from ddmpc_bench.verdict import FAILED
+from ddmpc_bench.report.output import Output
+from ddmpc_bench.report.verdict import FAILED
+from ddmpc_bench.scenarios.outlook import Outlook
 from ddmpc_link.process import StopRequest
 
 __all__ = ["exit_code", "output_of", "tell_outlook", "tell_result", "tell_summary", "warn"]

@@ -1,1 +1,1 @@
-"""The HTML report and the figures."""
+"""What a run leaves behind: the verdict, the summary, the files and the page."""

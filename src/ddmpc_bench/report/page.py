@@ -8,11 +8,11 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ddmpc_bench.recording import Recording
 from ddmpc_bench.report import facts, statistics, timeline
 from ddmpc_bench.report.style import styled
-from ddmpc_bench.summary import summarise
-from ddmpc_bench.verdict import FAILED
+from ddmpc_bench.report.summary import summarise
+from ddmpc_bench.report.verdict import FAILED
+from ddmpc_bench.runs.recording import Recording
 from ddmpc_link.yaml_text import dump_yaml
 
 __all__ = ["write_report"]
@@ -72,8 +72,9 @@ def _flat(value: Any, prefix: str = "") -> dict[str, str]:
     return {k: v for key, item in value.items() for k, v in _flat(item, f"{prefix}.{key}").items()}
 
 
-def _side_by_side(runs: tuple[Recording, Recording], labels: tuple[str, str]) -> str:
-    summaries = [summarise(run) for run in runs]
+def _side_by_side(
+    runs: tuple[Recording, Recording], summaries: list[dict[str, Any]], labels: tuple[str, str]
+) -> str:
     left, right = (dict(facts.headline_facts(s) + facts.timing_facts(s)) for s in summaries)
     rows: list[Any] = [("Run", *labels), ("Verdict", *(s["verdict"] for s in summaries))]
     rows += [(label, left[label], right.get(label, "none")) for label in left]
@@ -91,6 +92,7 @@ def write_report(
     other: Recording | None,
     labels: tuple[str, str],
     figures: str | None,
+    other_summary: dict[str, Any] | None = None,
 ) -> Path:
     """Write report.html and, with `figures` (png or pdf), each figure as a file."""
 
@@ -119,7 +121,7 @@ def write_report(
                 "Side by side",
                 "The shading is that of the first run. Settings that differ end the table.",
                 image("comparison", timeline.comparison_figure(run, other, labels)),
-                _side_by_side((run, other), labels),
+                _side_by_side((run, other), [summary, other_summary or summarise(other)], labels),
             )
         body += _section(
             "Signals",

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ddmpc_bench.recording import Recording
 from ddmpc_bench.report.style import COLOURS, log_scale, panels, thinned
+from ddmpc_bench.report.summary import prediction_errors
 from ddmpc_bench.report.timeline import shade
-from ddmpc_bench.summary import prediction_errors
+from ddmpc_bench.runs.recording import Recording
 from dos_channel.audit import outages
 
 __all__ = ["attack_figure", "prediction_figure", "timing_figure"]

@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from ddmpc_bench.recording import MODE_NAMES, Recording
 from ddmpc_bench.report.style import (
     ATTACK,
     COLOURS,
@@ -16,6 +15,7 @@ from ddmpc_bench.report.style import (
     panels,
     thinned,
 )
+from ddmpc_bench.runs.recording import MODE_NAMES, Recording
 from ddmpc_link import topics
 from ddmpc_link.arrays import Array, Flags
 from dos_channel.audit import outages

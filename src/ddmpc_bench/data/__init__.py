@@ -1,1 +1,0 @@
-"""Reading logs as people save them, and judging whether they can carry a controller."""

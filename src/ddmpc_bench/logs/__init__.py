@@ -1,0 +1,1 @@
+"""Reads and writes users' tables, and takes a bag for one."""

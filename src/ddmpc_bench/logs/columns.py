@@ -1,0 +1,144 @@
+"""Finds the columns that a user means."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from ddmpc_bench.logs.settings import Reading
+from ddmpc_link.arrays import Array
+from ddmpc_link.errors import InputError, suggest
+from ddmpc_link.packet import Channels
+
+__all__ = ["Selection", "Table", "find_column", "fold", "select", "unit_of"]
+
+_UNIT = re.compile(r"\s*(?:[(\[]([^()\[\]]*)[)\]]|/\s*(\w+))\s*$")
+_TIME = re.compile(
+    r"(t|time|timestamp|datetime|date|stamp|elapsed|elapsedtime|seconds|zeit|temps|tiempo|tempo)"
+    r"(s|sec|secs|seconds|ms|us|ns|min|h)?"
+)
+
+
+class Selection(NamedTuple):
+    """Column numbers from 0, and the channel names that go with them."""
+
+    inputs: list[int]
+    outputs: list[int]
+    time: int | None
+    channels: Channels
+
+    @property
+    def signals(self) -> list[int]:
+        """The inputs, then the outputs."""
+        return self.inputs + self.outputs
+
+
+class Table(NamedTuple):
+    """The chosen columns of one file.
+
+    Attributes:
+        values: (rows, inputs + outputs); NaN where a value is missing.
+        rows: The number of each row in the file, for messages.
+        time: In the file's unit; None if it has no time column.
+        time_unit: As the file names it; empty if it does not.
+        row_word: What a sample is in this file: a row, a column, a step.
+    """
+
+    channels: Channels
+    values: Array
+    rows: Array
+    time: Array | None
+    time_unit: str
+    row_word: str
+    notes: list[str]
+
+
+def fold(name: str) -> str:
+    """Drop letter case, spaces, quotes and underscores."""
+    return re.sub(r"""[\s_'"\u200b\ufeff]""", "", unicodedata.normalize("NFKC", name)).casefold()
+
+
+def _bare(name: str) -> str:
+    return fold(_UNIT.sub("", name))
+
+
+def unit_of(name: str) -> str:
+    """Return the unit in a time column's name: 'ms' for 'time (ms)' or 'time_ms'."""
+    if match := _UNIT.search(name):
+        return fold(match[1] or match[2] or "")
+    match = _TIME.fullmatch(fold(name))
+    return (match[2] or "") if match else ""
+
+
+def find_column(wanted: str, names: Sequence[str]) -> list[int]:
+    """Return the columns that a name fits: exactly, else loosely, else without its unit."""
+    forms: tuple[Callable[[str], str], ...] = (str.strip, fold, _bare)
+    for form, key in zip(forms, (wanted.strip(), fold(wanted), fold(wanted)), strict=True):
+        if found := [index for index, name in enumerate(names) if key and form(name) == key]:
+            return found
+    return []
+
+
+def _resolve(wanted: str, names: Sequence[str], groups: dict[str, list[int]]) -> list[int]:
+    number = int(wanted) if re.fullmatch(r"\s*[0-9]{1,9}\s*", wanted) else None
+    found = find_column(wanted, names)
+    if number is not None and 1 <= number <= len(names):
+        if found and found != [number - 1]:
+            raise InputError(
+                f"'{wanted}' is both the name of column {found[0] + 1} and a column number. "
+                "Rename the column."
+            )
+        return [number - 1]
+    if len(found) > 1:
+        raise InputError(
+            f"'{wanted}' fits columns {[index + 1 for index in found]}. Choose one by its number."
+        )
+    if not found and (group := find_column(wanted, list(groups))):
+        return list(groups.values())[group[0]]
+    if found:
+        return found
+    if number is not None:
+        raise InputError(f"there is no column {number}: they are numbered 1 to {len(names)}.")
+    if not any(names):
+        raise InputError(f"no header names '{wanted}'. Give column numbers, 1 to {len(names)}.")
+    hint = " If the name has accents, give the encoding." if not wanted.isascii() else ""
+    raise InputError(
+        f"no column is called '{wanted}'. {suggest(wanted, filter(None, names))}{hint}"
+    )
+
+
+def select(
+    names: Sequence[str], reading: Reading, groups: dict[str, list[int]] | None = None
+) -> Selection:
+    """Choose among `names`, which are empty without a header. A group's name means all of it."""
+    if not reading.inputs or not reading.outputs:
+        raise InputError(
+            f"say which columns are the inputs and the outputs. It has: {list(names)}."
+        )
+    inputs, outputs = (
+        [index for wanted in side for index in _resolve(wanted, names, groups or {})]
+        for side in (reading.inputs, reading.outputs)
+    )
+    signals = inputs + outputs
+    for index in signals:
+        if signals.count(index) > 1:
+            raise InputError(
+                f"column {index + 1} is chosen twice. Each is one input or one output."
+            )
+    time = None
+    if reading.time is None:
+        timely = [i for i, name in enumerate(names) if _TIME.fullmatch(_bare(name))]
+        # A lone capital T is usually a temperature, and a date alone does not resolve steps.
+        timely = [i for i in timely if i not in signals and _UNIT.sub("", names[i]).strip() != "T"]
+        time = min(timely, key=lambda i: _bare(names[i]) == "date", default=None)
+    elif reading.time.casefold() != "none":
+        time = _resolve(reading.time, names, {})[0]
+
+    labels = [" ".join(names[index].split()) for index in signals]
+    if not all(labels) or len(set(labels)) < len(labels):
+        labels = [f"u{k + 1}" for k in range(len(inputs))] + [
+            f"y{k + 1}" for k in range(len(outputs))
+        ]
+    return Selection(
+        inputs, outputs, time, Channels(tuple(labels[: len(inputs)]), tuple(labels[len(inputs) :]))
+    )

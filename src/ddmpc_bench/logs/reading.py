@@ -1,0 +1,123 @@
+"""Reads records from logs of any supported kind."""
+
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from ddmpc_bench.logs.array_files import mat_variables, npz_variables, read_variables
+from ddmpc_bench.logs.columns import Table
+from ddmpc_bench.logs.delimited import text_grid
+from ddmpc_bench.logs.grid import MOST_BYTES
+from ddmpc_bench.logs.settings import Source
+from ddmpc_bench.logs.splitting import split
+from ddmpc_bench.logs.tabular import read_grid
+from ddmpc_bench.logs.workbook import workbook_grid
+from ddmpc_link import checks
+from ddmpc_link.errors import InputError, located
+from ddmpc_link.packet import Channels
+from ddmpc_link.schema import build
+from ddmpc_link.textfile import check_file
+from ddmpc_ros.data.records import MOST_CHANNELS, MOST_SAMPLES, Record
+
+__all__ = ["Logs", "read_logs", "read_records"]
+
+_PathLike = str | os.PathLike[str]
+_BAG_SUFFIXES = (".mcap", ".db3", ".zstd")
+
+
+@dataclass(frozen=True)
+class Logs:
+    """What some files held.
+
+    Attributes:
+        records: The unbroken stretches, ready for `DataDrivenMPC`.
+        channels: The columns' names.
+        period: Seconds between samples; None if neither the caller nor a time column says.
+        notes: Where records were split, and what was left out.
+    """
+
+    records: list[Record]
+    channels: Channels
+    period: float | None
+    notes: list[str]
+
+
+def _read_table(source: Source) -> Table:
+    path = Path(source.file)
+    suffix = path.suffix.casefold()
+    if path.is_dir() or suffix in _BAG_SUFFIXES:
+        from ddmpc_bench.logs.bag_table import bag_table
+
+        return bag_table(path, source)
+    check_file(path, MOST_BYTES)
+    if suffix in (".xls", ".ods"):
+        raise InputError(f"{suffix} files are not read. Save it as .xlsx or CSV.")
+    if suffix not in (".npz", ".mat", ".xlsx", ".xlsm"):
+        return read_grid(text_grid(path, source.encoding), source)
+    try:
+        if suffix.startswith(".xls"):
+            grid = workbook_grid(path, source.sheet)
+        else:
+            variables = npz_variables(path) if suffix == ".npz" else mat_variables(path)
+    except InputError:
+        raise
+    except Exception as error:  # noqa: BLE001 (a damaged file raises a dozen kinds)
+        raise InputError(f"it is not a readable {suffix} file ({error}). Save it again.") from None
+    return (
+        read_grid(grid, source) if suffix.startswith(".xls") else read_variables(variables, source)
+    )
+
+
+def read_logs(sources: Sequence[Source], period: float | None) -> Logs:
+    """Read each file. Without `period`, the first time column sets it for the rest."""
+    records: list[Record] = []
+    notes: list[str] = []
+    channels = None
+    for source in sources:
+        with located(source.file):
+            table = _read_table(source)
+            channels = channels or table.channels
+            if list(map(len, channels)) != list(map(len, table.channels)):
+                raise InputError("it has other numbers of inputs and outputs than the first file.")
+            if len(channels.window) > MOST_CHANNELS:
+                raise InputError(
+                    f"over {MOST_CHANNELS} channels are chosen, the limit. Choose fewer."
+                )
+            found, period, remarks = split(table, period)
+            records += found
+            if sum(len(u) for u, _ in records) > MOST_SAMPLES:
+                raise InputError(
+                    f"the data exceeds the limit of {MOST_SAMPLES:,} samples. Use less."
+                )
+        notes += [f"{Path(source.file).name}: {remark}" for remark in remarks]
+    if channels is None:
+        raise InputError("no file is given. Name at least one.")
+    return Logs(records, channels, period, notes)
+
+
+def read_records(
+    files: _PathLike | Iterable[_PathLike],
+    inputs: Sequence[str | int] | str | int,
+    outputs: Sequence[str | int] | str | int,
+    *,
+    period: float | None = None,
+    **reading: str | int | None,
+) -> Logs:
+    """Read CSV, TSV, whitespace tables, .npz, .mat, .xlsx or bags.
+
+    Args:
+        files: One path or several.
+        inputs: The input columns, by name or by number from 1.
+        outputs: The output columns, likewise.
+        period: Seconds between samples, against which a time column is checked.
+        **reading: `time`, `decimal`, `encoding` and `sheet`, as in a scenario's `data`.
+
+    Raises:
+        InputError: A file cannot be read, or could be read in more than one way.
+    """
+    paths = [files] if isinstance(files, str | os.PathLike) else files
+    keys = {"inputs": inputs, "outputs": outputs, **reading}
+    with located("period"):
+        period = None if period is None else checks.number(0, above=True)(period)
+    return read_logs([build(Source, keys | {"file": os.fspath(path)}) for path in paths], period)

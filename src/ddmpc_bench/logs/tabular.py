@@ -1,0 +1,177 @@
+"""From rows of cells to numbers: finds the header, and reads the chosen columns."""
+
+import math
+from array import array
+from collections import Counter
+from itertools import islice
+from operator import itemgetter
+
+import numpy as np
+
+from ddmpc_bench.logs.cells import decimal_mark, is_missing, is_numeric, parse_number, parse_time
+from ddmpc_bench.logs.columns import Selection, Table, find_column, fold, select, unit_of
+from ddmpc_bench.logs.grid import Grid, Row, upright
+from ddmpc_bench.logs.settings import Reading
+from ddmpc_link.errors import InputError
+from ddmpc_ros.data.records import MOST_SAMPLES
+
+__all__ = ["read_grid"]
+
+_HEAD = 2000  # rows from which the layout is judged
+
+
+def _first_data_row(head: list[Row]) -> tuple[int, int]:
+    """Return the index of the first row of data, and the data's width."""
+    numeric = [row for row in head if row.numbers and not row.comment]
+    if not numeric:
+        raise InputError("it holds no rows of numbers. Check that it is the log you meant.")
+    late = numeric[len(numeric) // 2 :]
+    width = Counter(row.width for row in late).most_common(1)[0][0]
+    words = Counter(row.words for row in late).most_common(1)[0][0]
+    first = next(
+        index
+        for index, row in enumerate(head)
+        if row.numbers and not row.comment and row.words <= words and row.width >= width
+    )
+    # Rows that look like data belong to a preamble if a full header follows them closely.
+    for index, row in enumerate(head[first : first + 30], first):
+        is_header = not row.numbers and row.words >= width and not row.comment
+        if is_header and not any(above.words >= width for above in head[:first]):
+            return index + 1 + _first_data_row(head[index + 1 :])[0], width
+    return first, width
+
+
+def _header(above: list[Row], width: int, reading: Reading) -> int | None:
+    """Return the index of the row of names among the rows above the data."""
+    wanted = [w for w in (*(reading.inputs or ()), *(reading.outputs or ())) if not w.isdigit()]
+    hits = [sum(bool(find_column(name, row.cells)) for name in wanted) for row in above]
+    if any(hits):
+        return max(range(len(above)), key=lambda i: (hits[i], above[i].width >= width, i))
+    full = [
+        i for i, row in enumerate(above) if row.words >= max(width - 1, 1) and row.width >= width
+    ]
+    full = [i for i in full if not above[i].comment] or [
+        i for i in full if above[i].width == width
+    ][-1:]
+    # Of two full rows next to each other, the lower one holds the units.
+    return next((i for i in full if i >= full[-1] - 1), None)
+
+
+def _layout(grid: Grid, reading: Reading) -> tuple[list[str], int, str, Selection, list[Row]]:
+    """Return the names, the first row's number, the time unit, the columns and some data rows."""
+    head = [row for row in islice(grid.rows(), _HEAD) if row.width]
+    first, width = _first_data_row(head)
+    found = _header(head[:first], width, reading)
+    names = [""] * width
+    units: list[str] = []
+    if found is not None:
+        header = head[found]
+        names = [cell.strip() for cell in header.cells[: header.width]]
+        if len(names) < width or (grid.delimiter == " " and len(names) > width):
+            raise InputError(
+                f"the header in {grid.row_word} {header.number} has {len(names)} names, but the "
+                f"data has {width} columns. Name every column; if the numbers have decimal commas, "
+                "separate the columns with semicolons."
+            )
+        first = found + 1
+        while not head[first].numbers or head[first].comment or _is_units(head[first], head[-1]):
+            units = units or head[first].cells
+            first += 1
+    chosen = select(names, reading)
+    unit = ""
+    if chosen.time is not None:
+        below = units[chosen.time] if chosen.time < len(units) else ""
+        unit = unit_of(names[chosen.time]) or fold(below).strip("()[]")
+    return names, head[first].number, unit, chosen, head[first:]
+
+
+def _is_units(row: Row, typical: Row) -> bool:
+    return row.words > max(typical.words, row.numbers - 1) and all(
+        cell.strip() == "1" for cell in row.cells if is_numeric(cell)
+    )
+
+
+class _Reader:
+    """Reads the rows that the quick way cannot: missing values, words, other widths."""
+
+    def __init__(self, grid: Grid, names: list[str], chosen: Selection, mark: str) -> None:
+        self._grid, self._names, self._chosen, self._mark = grid, names, chosen, mark
+        self.columns = chosen.signals + ([] if chosen.time is None else [chosen.time])
+        self.problem: str | None = None  # fatal if more data follows; otherwise it was a footer
+
+    def read(self, row: Row) -> list[float] | None:
+        if row.comment or (not row.width and len(row.cells) < 2):
+            return None
+        if not row.width:
+            return None if self._chosen.time is not None else [math.nan] * len(self.columns)
+        where, width = f"{self._grid.row_word} {row.number}", len(self._names)
+        if list(map(fold, row.cells[:width])) == list(map(fold, self._names)):
+            return [math.nan] * len(self.columns)  # a second header begins a second experiment
+        if row.width > width and row.numbers:
+            raise InputError(
+                f"{where} has {row.width} values, but there are {width} columns. Mend the row; "
+                "if the numbers have decimal commas, separate the columns with semicolons."
+            )
+        if len(row.cells) < width and self._grid.delimiter == " " and not row.words:
+            return [math.nan] * len(self.columns)  # there is no telling which value is missing
+        values = []
+        for column in self.columns:
+            cell = row.cells[column] if column < len(row.cells) else ""
+            try:
+                timed = column == self._chosen.time and ":" in cell
+                values.append(parse_time(cell) if timed else parse_number(cell, self._mark))
+            except ValueError:
+                self.problem = self.problem or (
+                    f"{where}, {self._names[column] or f'column {column + 1}'}: "
+                    f"'{cell.strip()[:40]}' is not a number. Mend or empty the cell"
+                    + (", or give --time none." if column == self._chosen.time else ".")
+                )
+                if sum(map(is_numeric, row.cells)) >= max(width - 1, 1) and column:
+                    raise InputError(self.problem) from None
+                return None
+        return values
+
+
+def read_grid(grid: Grid, reading: Reading) -> Table:
+    """Read the columns that `reading` names."""
+    grid = upright(grid)
+    names, first, unit, chosen, sample = _layout(grid, reading)
+    cells = (c for row in sample if not row.comment for c in row.cells)
+    mark = {"point": ".", "comma": ","}.get(reading.decimal or "")
+    mark = mark or (decimal_mark(cells, grid.delimiter) if grid.delimiter else ".")
+    slow = _Reader(grid, names, chosen, mark)
+    pick, width = itemgetter(*slow.columns), len(names)
+    labelled = is_numeric(sample[0].cells[0]) and 0 not in slow.columns
+
+    values, numbers, last, left_out = array("d"), array("q"), sample[0], 0
+    for row in grid.rows():
+        if row.number < first:
+            continue
+        try:
+            if mark != "." or row.comment or len(row.cells) != width:
+                raise ValueError
+            parsed: list[float] | None = list(map(float, pick(row.cells)))
+        except ValueError:
+            parsed = slow.read(row)
+        if parsed is None:
+            left_out += bool(row.width and not row.comment)
+        elif slow.problem and not all(map(math.isnan, parsed)):
+            raise InputError(slow.problem)
+        else:
+            values.extend(parsed)
+            numbers.append(row.number)
+            last = row
+            if len(numbers) > MOST_SAMPLES:
+                raise InputError(f"it has over {MOST_SAMPLES:,} samples, the limit. Cut it down.")
+
+    table = np.frombuffer(values).reshape(len(numbers), len(slow.columns))
+    if not len(table):
+        raise InputError(slow.problem or "it holds no data. Check that it is the log you meant.")
+    notes = [f"left out {left_out} {grid.row_word}(s) of text below the data"] * bool(left_out)
+    totals = labelled and not is_numeric(last.cells[0]) and not is_missing(last.cells[0])
+    if totals or len(last.cells) < min(width, len(sample[0].cells)):
+        notes.append(f"left out {grid.row_word} {last.number}, which is cut short or a total")
+        table[-1] = math.nan
+    time = None if chosen.time is None else table[:, -1]
+    signals = table[:, : len(chosen.signals)]
+    return Table(chosen.channels, signals, np.array(numbers), time, unit, grid.row_word, notes)

@@ -1,0 +1,79 @@
+"""The files of a result."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ddmpc_bench.logs.writing import write_csv, write_records
+from ddmpc_bench.runs.recording import MODE_NAMES, Recording
+from ddmpc_bench.scenarios.scenario import Scenario
+from ddmpc_link import topics
+from ddmpc_link.link import Link
+from ddmpc_link.schema import plain
+from ddmpc_link.status import FORMAT_VERSION
+from ddmpc_link.yaml_text import dump_yaml
+from ddmpc_ros import Record
+from ddmpc_ros.runtime.setup import unpack_records
+from plant_sim.excitation import Experiment
+
+__all__ = [
+    "save_recorded_scenario",
+    "save_scenario",
+    "write_results",
+    "write_scenario",
+]
+
+
+def write_scenario(
+    folder: Path, document: dict[str, Any], records: list[Record], link: Link
+) -> Path:
+    """Write scenario.yaml, with the records beside it as its data."""
+    experiment = plain(Experiment()).keys() | {"center", "output_bound"}
+    data = {key: value for key, value in document.get("data", {}).items() if key in experiment}
+    if records:
+        document = document | {"data": write_records(folder, records, link) | data}
+    path = folder / "scenario.yaml"
+    path.write_text(dump_yaml(document), encoding="utf-8")
+    return path
+
+
+def save_scenario(folder: Path, scenario: Scenario) -> Path:
+    """Write the resolved scenario with its data."""
+    return write_scenario(folder, scenario.resolved(), scenario.records, scenario.link)
+
+
+def save_recorded_scenario(folder: Path, recording: Recording) -> None:
+    """Write as much of the scenario as the recording holds."""
+    controller = recording.setups.get(topics.CONTROLLER_SETUP)
+    if recording.setups:
+        records = unpack_records(controller) if controller else []
+        document = {"format": FORMAT_VERSION} | recording.scenario
+        write_scenario(folder, document, records, recording.link)
+
+
+def write_results(
+    folder: Path,
+    recording: Recording,
+    summary: dict[str, Any],
+    *,
+    other: Recording | None = None,
+    labels: tuple[str, str] = ("", ""),
+    figures: str | None = None,
+    other_summary: dict[str, Any] | None = None,
+) -> Path:
+    """Write the trace, the summary and the report. Returns the report's path."""
+    names = recording.link.channels
+    modes = np.array(MODE_NAMES, dtype=object)[recording.modes]
+    columns = [recording.steps, recording.time, recording.received.astype(int), modes]
+    write_csv(
+        folder / "trace.csv",
+        ["step", "time", "received", "mode", *names.inputs, *names.outputs],
+        [*columns, *recording.inputs.T, *recording.outputs.T],
+    )
+    (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
+
+    from ddmpc_bench.report.page import write_report
+
+    return write_report(folder, recording, summary, other, labels, figures, other_summary)

@@ -1,0 +1,69 @@
+"""Puts summary.json together."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ddmpc_bench.report.counts import counts
+from ddmpc_bench.report.observed_attack import observed_attack
+from ddmpc_bench.report.verdict import rms_second_half, verdict
+from ddmpc_bench.runs.recording import Recording, known
+from ddmpc_link import __version__, topics
+from ddmpc_link.arrays import Array
+from ddmpc_link.status import FORMAT_VERSION
+
+__all__ = ["jsonable", "prediction_errors", "summarise"]
+
+
+def jsonable(value: Any) -> Any:
+    """Return plain Python values, with null for what is not finite."""
+    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    if isinstance(value, dict):
+        return {key: jsonable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [jsonable(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _shortfall(recording: Recording) -> list[str]:
+    """Return a note if much of the error is that the setpoint cannot be reached."""
+    misses = np.hypot.reduce(np.abs(recording.per_output("target") - recording.setpoints), axis=1)
+    last = known(misses)[-1:].sum()
+    if last > max(rms_second_half(recording) / 2, 1e-6 * math.hypot(*recording.setpoints[-1])):
+        return ["The setpoint is out of reach, so the nearest reachable one was steered to."]
+    return []
+
+
+def prediction_errors(recording: Recording) -> tuple[Array, Array]:
+    """Return each step's plan age, and how far the outputs were from that plan's."""
+    errors = np.hypot.reduce(np.abs(recording.outputs - recording.per_output("predicted")), axis=1)
+    ages = recording.controller("plan_age")
+    known = np.isfinite(errors) & np.isfinite(ages)
+    return ages[known].astype(int), errors[known]
+
+
+def summarise(recording: Recording) -> dict[str, Any]:
+    """Return the contents of summary.json."""
+    word, sentence = verdict(recording)
+    controller = recording.setups.get(topics.CONTROLLER_SETUP, {})
+    summary = {
+        "format": FORMAT_VERSION,
+        "verdict": word,
+        "headline": sentence,
+        "diverged": word == "diverged",
+        "steps": len(recording.steps),
+        "first_step": recording.steps[0],
+        "period": recording.link.period,
+        "rms_second_half": rms_second_half(recording),
+        "peak": known(recording.errors).max(initial=0),
+        "attack": observed_attack(recording),
+        "forecast": controller.get("forecast"),
+        "lambda_g": controller.get("lambda_g"),
+        "lambda_h": controller.get("lambda_h"),
+        **counts(recording),
+        "versions": {"ddmpc_ros": controller.get("ddmpc_version", __version__)}
+        | controller.get("versions", {}),
+        "notes": recording.notes + _shortfall(recording),
+    }
+    return dict(jsonable(summary))

@@ -1,0 +1,1 @@
+"""Starts the nodes: as child processes, from launch files, and as executables."""

@@ -1,0 +1,84 @@
+"""The node `ddmpc_player`: feeds a recording to a live controller, and compares its commands."""
+
+import math
+import time
+from pathlib import Path
+
+import numpy as np
+from rclpy.node import Node
+
+from ddmpc_bench.bags.runs import read_run
+from ddmpc_bench.simulation.replay import compare, turns
+from ddmpc_link import checks, topics
+from ddmpc_link.errors import InputError
+from ddmpc_link.node.base import Role
+from ddmpc_link.node.ports import Outlet
+from ddmpc_link.packet import Packet
+
+__all__ = ["PlayerRole"]
+
+_REPEAT = 0.2  # seconds without an answer before a packet is sent again
+
+
+class PlayerRole(Role):
+    """Plays the channel's part in lockstep. It exits with 1 if the commands differ."""
+
+    def __init__(self) -> None:
+        super().__init__(Node(topics.PLAYER))
+        fixed, node = self.parameters.fixed, self.node
+        if not node.get_namespace().startswith(f"/{topics.REPLAY_NAMESPACE}"):
+            raise InputError(
+                f"the player runs only in a namespace that starts with /{topics.REPLAY_NAMESPACE}, "
+                "away from any rig. Use replay.launch.py."
+            )
+        bag = fixed("bag", "bag", checks.text, "The recording.")
+        run = fixed("run", 0, checks.integer(0), "Which of its runs, from 1; 0 is the longest.")
+        self._exact = fixed("exact", True, checks.flag, "Compare bit for bit, not to rounding.")
+        self._what_if = fixed(
+            "what_if", False, checks.flag, "The settings were changed on purpose."
+        )
+        self._recording = read_run(Path(bag), run)
+        link = self._recording.link
+        self._lag = fixed("lag", link.lag, checks.integer(1, link.lag), "The controller's lag.")
+        self._turns = turns(self._recording)
+        self._inputs = np.full_like(self._recording.commands, np.nan)
+        self._outlet = Outlet(node, topics.RECEIVED, link.period)
+        self.feeds.append(self._outlet.publisher)
+        self.subscribe(topics.COMMAND, link.period, self._on_command, lambda _: None)
+        self.listen_for_peers()
+        self.lockstep = True
+        self._run, self._sent_at = time.time_ns(), 0.0
+        self._packet: Packet | None = None
+
+    def _on_command(self, command: Packet) -> None:
+        if self._packet and (command.run, command.step) == (self._run, self._packet.end):
+            self._packet, row = None, command.step - self._recording.steps[0]
+            if 0 <= row < len(self._inputs):
+                self._inputs[row] = command.values[0]
+
+    def work(self) -> float:
+        """Send the next packet once the last has been answered."""
+        if not self.ready or self.exit_code is not None:
+            return math.inf
+        if self._packet is None:
+            turn = next(self._turns, None)
+            if turn is None:
+                self._finish()
+                return math.inf
+            self._run += turn.fresh
+            values = np.empty((self._lag, 0)) if turn.window is None else turn.window[-self._lag :]
+            names = self._recording.link.channels.window[: values.shape[1]]
+            self._packet, self._sent_at = (
+                Packet(self._run, turn.step - self._lag, names, values),
+                0.0,
+            )
+        if time.monotonic() - self._sent_at > _REPEAT:
+            self._sent_at = time.monotonic()
+            self._outlet.send(self._packet)
+        return math.inf
+
+    def _finish(self) -> None:
+        result = compare(self._recording, self._inputs, exact=self._exact)
+        note = " This is open loop: the plant never got these commands." * self._what_if
+        print(result.sentence + note, flush=True)
+        self.exit_code = int(result.first_difference is not None and not self._what_if)

@@ -1,0 +1,212 @@
+"""One run, step by step, whether it came from the in-process loop or from a bag."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ddmpc_bench.runs.series import Series, by_step
+from ddmpc_link import topics
+from ddmpc_link.arrays import Array, Flags
+from ddmpc_link.errors import InputError
+from ddmpc_link.link import Link
+from ddmpc_link.status import Mode, Source
+from ddmpc_ros.data.records import Record, as_records, require_excitation, within_precision
+from ddmpc_ros.estimation.identification import fit_predictor
+from ddmpc_ros.estimation.predictor import Predictor
+from ddmpc_ros.runtime.setup import unpack_records
+
+__all__ = ["MODE_NAMES", "Recording", "fit_records", "known"]
+
+MODE_NAMES = ("solve", "replay", "zero", "buffer", "safe", "latched", "unknown")
+_MOST_EMPTY = 100_000  # steps by which a packet may lie apart from the rest and still count
+
+
+def known(values: Array) -> Array:
+    """Return the values that are not NaN."""
+    return np.asarray(values[~np.isnan(values)])
+
+
+def fit_records(records: list[Record], lag: int, *, affine: bool) -> Predictor:
+    """Fit the predictor to records that no controller has checked."""
+    usable = within_precision(as_records(records), 4 * lag)
+    require_excitation(usable, 2 * lag + 1, centred=affine)
+    return fit_predictor(usable, lag, affine=affine)
+
+
+@dataclass
+class Recording:
+    """The topics of one run. Every array has one row a step, with NaN where nothing is known.
+
+    Attributes:
+        series: The packets, by topic.
+        setups: What the nodes said of themselves, by setup topic.
+        notes: What a reader should know about this recording.
+        fit: Returns the predictor of the controller's records, where it is at hand already.
+    """
+
+    link: Link
+    series: dict[str, list[Series]]
+    setups: dict[str, dict[str, Any]]
+    notes: list[str] = field(default_factory=list)
+    fit: Callable[[], Predictor] | None = field(default=None, repr=False, compare=False)
+
+    def has(self, topic: str) -> bool:
+        """Return whether anything was recorded on this topic."""
+        return bool(self.series.get(topic))
+
+    @cached_property
+    def _samples_from(self) -> str:
+        """The topic nearest to the plant, unless the recorder missed much of it."""
+        choices = (topics.PLANT_STATUS, topics.MEASURED, topics.RECEIVED)
+        counts = {
+            topic: len(np.unique(np.hstack([[], *(s.times for s in self.series.get(topic, ()))])))
+            for topic in choices
+        }
+        if not any(counts.values()):
+            raise InputError("the run holds no samples. Record `measured` or `received` too.")
+        return next(t for t in choices if counts[t] >= 0.9 * max(counts.values()))
+
+    @cached_property
+    def steps(self) -> Array:
+        """The step numbers, from the first sample to the last."""
+        parts = self.series[self._samples_from]
+        seen = np.unique(
+            np.hstack([s.steps(self.link.period) + row for s in parts for row in {0, s.rows - 1}])
+        )
+        groups = np.split(seen, np.flatnonzero(np.diff(seen) > _MOST_EMPTY) + 1)
+        bulk = max(groups, key=len)
+        if bulk[-1] - bulk[0] > 1000 * len(bulk) + _MOST_EMPTY:
+            raise InputError("its steps are too scattered to be one run. Check the period.")
+        return np.arange(bulk[0], bulk[-1] + 1)
+
+    @property
+    def time(self) -> Array:
+        """Seconds since the start of the run."""
+        return np.round(self.steps * self.link.period, 9)
+
+    def column(self, topic: str, name: str) -> Array:
+        """Return one field of one topic."""
+        return by_step(self.series.get(topic, ()), name, self.steps, self.link.period)
+
+    def controller(self, name: str) -> Array:
+        """Return one field of `controller_status`."""
+        return self.column(topics.CONTROLLER_STATUS, name)
+
+    def per_output(self, group: str) -> Array:
+        """Return `setpoint`, `target`, `predicted` or `violation`, as (steps, outputs)."""
+        return np.column_stack(
+            [self.controller(f"{group}/{n}") for n in self.link.channels.outputs]
+        )
+
+    def _signals(self, prefix: str, names: tuple[str, ...]) -> Array:
+        topic = self._samples_from
+        prefix *= topic == topics.PLANT_STATUS
+        return np.column_stack([self.column(topic, prefix + name) for name in names])
+
+    @cached_property
+    def inputs(self) -> Array:
+        """The applied inputs; the commanded ones where the plant did not report them."""
+        applied = self._signals("input/", self.link.channels.inputs)
+        if self._samples_from == topics.PLANT_STATUS:
+            return applied
+        return np.where(np.isnan(applied), self.commands, applied)
+
+    @cached_property
+    def outputs(self) -> Array:
+        """The outputs, without network noise if the plant's side was recorded."""
+        return self._signals("output/", self.link.channels.outputs)
+
+    @property
+    def commands(self) -> Array:
+        """The first input of each step's command."""
+        return np.column_stack([self.column(topics.COMMAND, n) for n in self.link.channels.inputs])
+
+    @cached_property
+    def received(self) -> Flags:
+        """Whether the controller accepted a window for each step."""
+        arrived = np.zeros(len(self.steps), dtype=bool)
+        for series in self.series.get(topics.RECEIVED, ()):
+            arrived |= np.isin(self.steps, series.steps(self.link.period) + series.rows)
+        if not self.has(topics.CONTROLLER_STATUS):
+            return arrived
+        return np.asarray(self.controller("accepted") == 1)
+
+    @cached_property
+    def expected(self) -> Flags:
+        """The steps for which there could have been a window: all but the first `lag`."""
+        return np.asarray(self.steps >= self.link.lag + self.steps[0] * bool(self.steps[0]))
+
+    @property
+    def lost(self) -> Flags:
+        """The steps whose window the controller went without."""
+        return np.asarray(self.expected & ~self.received)
+
+    @cached_property
+    def steered(self) -> Flags:
+        """The steps at which the plant took a new command; all, if it did not say."""
+        source = self.column(topics.PLANT_STATUS, "source")
+        return np.asarray(~(source > Source.COMMAND))
+
+    @cached_property
+    def ages(self) -> Array:
+        """At each step, how many steps old the newest window behind the plant's input was."""
+        rows = np.arange(len(self.steps))
+        newest = np.maximum.accumulate(np.where(self.received, rows, 0))
+        return np.asarray(rows - np.maximum.accumulate(np.where(self.steered, newest, 0)))
+
+    @property
+    def latencies(self) -> Array:
+        """Seconds from window out to command in, for the windows that got through."""
+        return np.asarray(self.column(topics.PLANT_STATUS, "latency")[self.received])
+
+    @cached_property
+    def modes(self) -> Array:
+        """Indices into MODE_NAMES: the controller's mode, or the actuator's fallback."""
+        modes = self.controller("mode")
+        if not self.has(topics.CONTROLLER_STATUS):  # then the commands' lengths would be needed
+            commanded = np.where(self.commands.any(axis=1), Mode.REPLAY, Mode.ZERO)
+            modes = np.where(self.received, Mode.SOLVE, commanded).astype(float)
+            modes[np.isnan(self.commands[:, 0]) & ~self.received] = np.nan
+        source = self.column(topics.PLANT_STATUS, "source")
+        if self.steps[0] == 0:  # before the first packet the input is zero by design
+            before = np.cumsum(~np.isnan(modes)) == 0
+            before &= (source != Source.LATCHED) & (self.has(topics.COMMAND) | ~np.isnan(source))
+            modes[before], source[before] = Mode.ZERO, Source.COMMAND
+        modes = np.where(source > Source.COMMAND, source + Mode.ZERO, modes)
+        known = (modes >= 0) & (modes < len(MODE_NAMES))
+        return np.asarray(np.where(known, modes, len(MODE_NAMES) - 1).astype(np.int8))
+
+    @cached_property
+    def setpoints(self) -> Array:
+        """The setpoint at each step; zero if the controller never said."""
+        setpoints = self.per_output("setpoint")
+        known = ~np.isnan(setpoints[:, 0])
+        if not known.any():
+            return np.zeros_like(setpoints)
+        return np.asarray(
+            setpoints[np.maximum.accumulate(np.where(known, np.arange(len(known)), known.argmax()))]
+        )
+
+    @cached_property
+    def errors(self) -> Array:
+        """The distance of the outputs from the setpoint: without one, their norm."""
+        return np.asarray(np.hypot.reduce(np.abs(self.outputs - self.setpoints), axis=1))
+
+    @cached_property
+    def scenario(self) -> dict[str, Any]:
+        """The parts of the scenario that the nodes published, put together."""
+        document: dict[str, Any] = {"period": self.link.period}
+        for setup in self.setups.values():
+            document |= setup.get("scenario", {})
+        return document
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        """The plant as the controller's records show it. Raises InputError if there are none."""
+        if self.fit:
+            return self.fit()
+        setup, lag = self.setups.get(topics.CONTROLLER_SETUP, {}), self.link.lag
+        return fit_records(unpack_records(setup), lag, affine=bool(setup.get("affine")))

@@ -1,0 +1,162 @@
+"""What a scenario describes: the records, the controller, and the part that each node gets."""
+
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from ddmpc_bench.logs.reading import Logs, read_logs
+from ddmpc_bench.scenarios.document import named_files
+from ddmpc_bench.scenarios.sections import Sections
+from ddmpc_link import checks
+from ddmpc_link.errors import InputError
+from ddmpc_link.link import Link
+from ddmpc_link.packet import Channels
+from ddmpc_link.schema import plain
+from ddmpc_ros import DataDrivenMPC, Record
+from ddmpc_ros.runtime.setup import ControllerSetup
+from dos_channel.channel import ChannelSetup
+from plant_sim.experiment import run_experiment
+from plant_sim.settings import FittedPlant, PlantSettings, SimulatedPlant
+from plant_sim.station import PlantSetup
+
+__all__ = ["Scenario"]
+
+_RESERVED = ("step", "time", "received", "mode")
+
+
+class Scenario(Sections):
+    """Builds a scenario's parts, each when it is first used.
+
+    Args:
+        document: The parsed YAML.
+        folder: What relative paths start from.
+        name: For messages and folder names.
+        records: Data that takes the place of the `data` section's.
+        path: The file that the document came from.
+    """
+
+    def __init__(
+        self,
+        document: dict[str, Any],
+        folder: Path,
+        name: str,
+        records: list[Record] | None = None,
+        *,
+        path: Path | None = None,
+    ) -> None:
+        super().__init__(document, folder, name)
+        self._records, self.path = records, path
+
+    def with_document(self, document: dict[str, Any]) -> "Scenario":
+        """Return the scenario that another document gives in this one's place."""
+        return Scenario(document, self.folder, self.name, self._records, path=self.path)
+
+    def files(self) -> list[Path]:
+        """Return the scenario's own file, and every file that it names."""
+        return [*filter(None, [self.path]), *named_files(self.document, self.folder)]
+
+    @cached_property
+    def plant(self) -> PlantSettings:
+        """The plant, with its channels named; a fitted one as the linear plant that it becomes."""
+        plant = self._plant_section
+        if isinstance(plant, FittedPlant):
+            from ddmpc_bench.scenarios.stand_in import fit_stand_in
+
+            if not self.data.files and self._records is None:
+                raise InputError(f"{self.name}: a fitted plant needs data.files to be fitted to.")
+            records, lag, channels = self.records, self._lag, self.channels
+            with self._section("plant"):
+                plant = fit_stand_in(plant, records, lag, channels)
+        return replace(plant, inputs=plant.channels.inputs, outputs=plant.channels.outputs)
+
+    @cached_property
+    def logs(self) -> Logs:
+        """The contents of `data.files`."""
+        data = self.data
+        with self._section("data"):
+            given = (self._peek("plant", key) for key in ("inputs", "outputs"))
+            inputs, outputs = (checks.names(names) if names else None for names in given)
+            data = replace(data, inputs=data.inputs or inputs, outputs=data.outputs or outputs)
+            return read_logs(data.sources(self.folder), self.general.period)
+
+    @cached_property
+    def records(self) -> list[Record]:
+        """The controller's data: read from files, or recorded from the simulated plant."""
+        if self._records is not None:
+            return self._records
+        if self.data.files:
+            return self.logs.records
+        plant, data, general = self.plant, self.data, self.general
+        with self._section("data", required=False):
+            if not isinstance(plant, SimulatedPlant):
+                raise InputError("a rig needs `files`. Record them with `ddmpc collect`.")
+            return [Record(*r) for r in run_experiment(data, plant, general.period, general.seed)]
+
+    @cached_property
+    def channels(self) -> Channels:
+        """The names of the signals: the plant's, or else those of the data's columns."""
+        names = [self._peek("plant", key) for key in ("inputs", "outputs")]
+        if self.document.get("plant") is None or self._peek("plant", "kind") == "fitted":
+            fallback = self.logs.channels if not all(names) else None
+        else:
+            fallback = self.plant.channels if not all(names) else None
+        with self._section("plant", required=False):
+            channels = Channels(
+                *(
+                    checks.names(n or other)
+                    for n, other in zip(names, fallback or names, strict=True)
+                )
+            )
+            for name in channels.window:
+                if name in _RESERVED or channels.window.count(name) > 1:
+                    raise InputError(
+                        f"the channel name '{name}' is taken. Give plant.inputs and plant.outputs "
+                        f"different names, other than {', '.join(_RESERVED)}."
+                    )
+            return channels
+
+    @cached_property
+    def link(self) -> Link:
+        """What all nodes share."""
+        return Link(self.general.period, self._lag, self.channels)
+
+    def plant_setup(self) -> PlantSetup:
+        """Return the plant's part."""
+        attacked = self._peek("attack", "command") is not None
+        return PlantSetup(self.plant, self.link, self.general.seed, self.steps, attacked)
+
+    def channel_setup(self) -> ChannelSetup:
+        """Return the channel's part."""
+        return ChannelSetup(self.attack, self.link, self.general.seed)
+
+    def controller_setup(self) -> ControllerSetup:
+        """Return the controller's part."""
+        settings, records, link = self.controller, self.records, self.link
+        wanted = tuple(map(len, link.channels))
+        if records and (found := tuple(signal.shape[1] for signal in records[0])) != wanted:
+            raise InputError(
+                f"{self.name}: the data has {found[0]} inputs and {found[1]} outputs, but the "
+                f"plant has {wanted[0]} and {wanted[1]}. Check data.inputs and data.outputs."
+            )
+        return ControllerSetup(settings, records, link)
+
+    @cached_property
+    def mpc(self) -> DataDrivenMPC:
+        """The controller."""
+        setup = self.controller_setup()
+        with self._section("controller"):
+            return DataDrivenMPC(setup.records, setup.settings)
+
+    def check(self) -> "Scenario":
+        """Check every section, as far as can be done without building the controller."""
+        self.channel_setup()
+        self.controller_setup()
+        self.plant_setup()
+        return self
+
+    def resolved(self) -> dict[str, Any]:
+        """Return the scenario with every default written out."""
+        sections = {"plant": plain(self.plant), "attack": self.attack.section()}
+        sections |= {"data": plain(self.data), "controller": plain(self.controller)}
+        return dict(plain(self.general) | sections)

@@ -1,0 +1,121 @@
+"""Checks a scenario's document, section by section. It builds nothing."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, fields
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from ddmpc_bench.logs.settings import DataSettings
+from ddmpc_link import checks
+from ddmpc_link.errors import InputError, located
+from ddmpc_link.schema import Section, build, one_of, refuse_unknown, setting
+from ddmpc_link.status import FORMAT_VERSION
+from ddmpc_ros import MPCSettings
+from ddmpc_ros.planning.settings import MOST_LAG
+from dos_channel.settings import Attack
+from plant_sim.settings import PLANTS, PlantSettings
+
+__all__ = ["BASELINES", "General", "Sections"]
+
+BASELINES = ("none", "deadbeat", "deadbeat_identified", "mpc", "mpc_identified", "kalman_lqr")
+_SECTIONS = ("plant", "attack", "data", "controller")
+
+
+@dataclass(frozen=True, kw_only=True)
+class General(Section):
+    """The top-level keys that are not sections."""
+
+    format: int = setting(checks.integer(1), "The version of this file format.", FORMAT_VERSION)
+    seed: int = setting(checks.integer(0, 2**63 - 1), "Of experiment, noise and attack.", 0)
+    period: float = setting(checks.number(1e-5, 1e5), "Seconds from one step to the next.")
+    steps: int | str = setting(
+        checks.or_word("endless", checks.integer(1, 10_000_000)),
+        "The length of a run, or `endless`.",
+        200,
+    )
+    baseline: str = setting(
+        checks.choice(*BASELINES),
+        "A model-based controller in place of ours, in process only: "
+        + ", ".join(f"`{name}`" for name in BASELINES[1:])
+        + ".",
+        "none",
+    )
+
+
+class Sections:
+    """A scenario's settings. Each section is checked when first used, so a node reads only its own.
+
+    Attributes:
+        steps: None for a run without end.
+    """
+
+    def __init__(self, document: dict[str, Any], folder: Path, name: str) -> None:
+        self.document, self.folder, self.name = document, folder, name
+        with located(name):
+            version = document.get("format")
+            if isinstance(version, int) and version > FORMAT_VERSION:
+                raise InputError(
+                    f"it has format {version}, and this release reads up to {FORMAT_VERSION}. "
+                    "Upgrade ddmpc_ros."
+                )
+            refuse_unknown(document, [*(item.name for item in fields(General)), *_SECTIONS])
+            self.general: General = build(
+                General, {key: value for key, value in document.items() if key not in _SECTIONS}
+            )
+        self.steps = None if isinstance(self.general.steps, str) else self.general.steps
+
+    @contextmanager
+    def _section(self, key: str, *, required: bool = True) -> Iterator[Any]:
+        with located(self.name):
+            if required and self.document.get(key) is None:
+                raise InputError(f"the section '{key}' is missing. Add it; see docs/scenario.md.")
+            with located(key):
+                yield {} if self.document.get(key) is None else self.document[key]
+
+    def _peek(self, section: str, key: str) -> Any:
+        """Return one key of another node's section, leaving the rest of it unread."""
+        entries = self.document.get(section)
+        return entries.get(key) if isinstance(entries, dict) else None
+
+    @cached_property
+    def controller(self) -> MPCSettings:
+        """The controller's settings."""
+        with self._section("controller") as entries:
+            return build(MPCSettings, entries)
+
+    @cached_property
+    def attack(self) -> Attack:
+        """The attack, with any schedule file read."""
+        with self._section("attack", required=False) as entries:
+            return Attack.from_section(entries, self.folder)
+
+    @cached_property
+    def data(self) -> DataSettings:
+        """Where the records come from."""
+        with self._section("data", required=False) as entries:
+            return build(DataSettings, entries)
+
+    @cached_property
+    def _plant_section(self) -> PlantSettings:
+        """The plant's settings, with the controller's input limits where it has none of its own."""
+        limits = self._controller_limits()
+        with self._section("plant") as own:
+            plant: PlantSettings = one_of(*PLANTS)(limits | own if isinstance(own, dict) else own)
+        return plant
+
+    def _controller_limits(self) -> dict[str, Any]:
+        limits = {}
+        for key in ("u_min", "u_max"):
+            if (value := self._peek("controller", key)) is not None:
+                with self._section("controller"), located(key):
+                    limits[key] = checks.limit(value)
+        return limits
+
+    @cached_property
+    def _lag(self) -> int:
+        if self._peek("controller", "lag") is None:
+            return self.controller.lag  # which says what is missing
+        with self._section("controller"), located("lag"):
+            return int(checks.integer(1, MOST_LAG)(self._peek("controller", "lag")))

@@ -1,0 +1,1 @@
+"""The loop without ROS: simulation, baselines, experiments and replay."""

@@ -1,0 +1,108 @@
+"""The whole loop in one process, on the same cores that the nodes run."""
+
+import json
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from ddmpc_bench.runs.recording import Recording, fit_records
+from ddmpc_bench.runs.series import Series
+from ddmpc_bench.scenarios.scenario import Scenario
+from ddmpc_bench.simulation.baselines import baseline_controller
+from ddmpc_link import topics
+from ddmpc_link.errors import InputError, located
+from ddmpc_link.link import describe_part
+from ddmpc_link.packet import BadPacketError, Packet
+from ddmpc_link.schema import plain
+from ddmpc_ros import ResilientController
+from ddmpc_ros.estimation.predictor import Predictor
+from ddmpc_ros.runtime.session import Session
+from dos_channel.channel import Channel
+from plant_sim.simulator import Simulator
+
+__all__ = ["check_simulation", "simulate"]
+
+_RUN = 1
+_Respond = Callable[[Packet], tuple[Packet, Packet]]
+
+
+def _controller(scenario: Scenario) -> _Respond:
+    if scenario.general.baseline != "none":
+        return baseline_controller(scenario)
+    session = Session(ResilientController(scenario.mpc), scenario.link, lockstep=True)
+
+    def respond(window: Packet) -> tuple[Packet, Packet]:
+        try:
+            session.receive(window, 0.0)
+        except BadPacketError as error:
+            session.count(error)
+        decision = session.poll(0.0)
+        assert decision is not None  # noqa: S101 (in lockstep every window is decided)
+        return decision.command, session.status(decision)
+
+    return respond
+
+
+def _packets(scenario: Scenario, stop: object) -> Iterator[tuple[str, Packet]]:
+    plant = Simulator(scenario.plant_setup(), _RUN)
+    channel = Channel(scenario.channel_setup(), lockstep=True)
+    respond = _controller(scenario)
+    while not plant.finished:
+        window = plant.advance()
+        yield topics.PLANT_STATUS, plant.status()
+        if stop:
+            return
+        if window:
+            command, status = respond(channel.carry_window(window)[0][1])
+            plant.actuator.offer(channel.carry_command(command) or command)
+            yield topics.ATTACK, channel.truth(window)
+            yield topics.CONTROLLER_STATUS, status
+
+
+def _predictor(scenario: Scenario) -> Predictor:
+    if scenario.general.baseline == "none":
+        return scenario.mpc.predictor
+    return fit_records(scenario.records, scenario.link.lag, affine=False)
+
+
+def check_simulation(scenario: Scenario) -> None:
+    """Refuse a scenario that cannot be simulated."""
+    with located(scenario.name):
+        if scenario.steps is None:
+            raise InputError("a simulation cannot be endless. Set steps.")
+    setup = scenario.plant_setup()
+    with located(scenario.name):
+        Simulator(setup, _RUN)
+    _controller(scenario.check())
+
+
+def simulate(scenario: Scenario, *, stop: object = False, describe: bool = True) -> Recording:
+    """Run a scenario without ROS. The result equals that of the nodes in lockstep.
+
+    Args:
+        scenario: From `load_scenario`.
+        stop: The run ends early once this is true.
+        describe: False leaves out the forecast and the data, which only a report needs.
+    """
+    check_simulation(scenario)
+    link = scenario.link
+    series: dict[str, list[Series]] = defaultdict(list)
+    with np.errstate(all="ignore"):
+        for topic, packet in _packets(scenario, stop):
+            if not series[topic]:
+                series[topic].append(Series(packet.names, 1))
+            series[topic][0].add(packet.step * link.period, packet.values[0].tolist())
+
+    parts = {
+        topics.PLANT_SETUP: scenario.plant_setup().description(),
+        topics.CHANNEL_SETUP: scenario.channel_setup().description(),
+    }
+    parts[topics.PLANT_SETUP]["scenario"]["baseline"] = scenario.general.baseline
+    if describe and scenario.general.baseline == "none":
+        parts[topics.CONTROLLER_SETUP] = scenario.controller_setup().description(scenario.mpc)
+    else:
+        parts[topics.PLANT_SETUP]["scenario"]["controller"] = plain(scenario.controller)
+    setups = {topic: json.loads(describe_part(topic, link, part)) for topic, part in parts.items()}
+    return Recording(link, dict(series), setups, fit=partial(_predictor, scenario))

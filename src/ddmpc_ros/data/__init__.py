@@ -1,0 +1,1 @@
+"""Recorded experiments, and their Hankel matrices."""

@@ -1,0 +1,1 @@
+"""Choices and forecasts made by judging the loop on plants drawn from the fit."""

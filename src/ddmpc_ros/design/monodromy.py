@@ -1,0 +1,121 @@
+"""The whole loop over one period of a repeated outage, as one matrix for each drawn plant.
+
+With no limit active and no noise, the loop is linear and periodic. It is stable if the matrix
+that takes its state from one solve to the next (the monodromy matrix) has all eigenvalues inside
+the unit circle. That state, just after a window has been taken, is
+
+    z = (x, w, ξ, uₛ, v)
+
+    x   the plant's state
+    w   the window that the solve is given: `lag` inputs, then `lag` outputs
+    ξ   the filter's estimate of the state and of any disturbances
+    uₛ  the steady input that the last plan aimed at
+    v   the inputs of the next `delay` steps, which are on their way and cannot be changed
+
+Below, every signal is held as the matrix that gives it from z: (size of the signal, size of z),
+with a leading axis over the draws where it depends on the plant. So the code reads as a
+simulation of one cycle.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ddmpc_link.arrays import Array
+from ddmpc_ros.estimation.filter_gains import FilterGains
+from ddmpc_ros.estimation.predictor import Realisation
+from ddmpc_ros.planning.problem import Problem
+
+__all__ = ["LinearLoop"]
+
+_SETTLING_STEPS, _MOST_SETTLING_PACKETS = 200, 30
+"""The filter's gains count as settled after this many steps, or this many packets."""
+
+
+@dataclass(frozen=True)
+class LinearLoop:
+    """A controller, closed round drawn plants.
+
+    Attributes:
+        plants: The draws.
+        problem: Gives the plan from the window.
+        gains: The filter's model and gains. They also predict over a delay.
+        filtered: False if the solve is given each window as it was measured.
+        retarget: (inputs + outputs, outputs): how the steady state follows the estimated
+            disturbance; None without `offset_free`.
+    """
+
+    plants: Realisation
+    problem: Problem
+    gains: FilterGains
+    filtered: bool
+    retarget: Array | None = None
+
+    def monodromy(self, length: int, delay: int = 0) -> Array:
+        """Return (draws, z, z) for one solve every `length` steps, on windows `delay` steps old."""
+        gains, (a, b, c, d, _) = self.gains, self.plants
+        m, p, lag = gains.inputs, gains.outputs, gains.lag
+        estimates = len(gains.a) - 1  # the filter's last state is a constant, which moves no pole
+        sizes = [a.shape[1], lag * m, lag * p, estimates, m, delay * m]
+        x, past_u, past_y, estimate, steady, queued = np.split(
+            np.eye(sum(sizes)), np.cumsum(sizes)[:-1]
+        )
+        estimate = np.pad(estimate, ((0, 1), (0, 0)))
+        u, y = np.split(past_u, lag), np.split(past_y, lag)
+
+        # (uₛ, yₛ) = T δ, where δ = D (ξ, uₛ) is the disturbance that the filter has found.
+        rest = np.zeros((m + p, sum(sizes)))
+        if self.retarget is not None:
+            rest = self.retarget @ gains.disturbance @ np.vstack([estimate, steady])
+        inputs = [*queued.reshape(delay, m, sum(sizes))]
+        inputs += self._plan(u, y, estimate, inputs, rest)
+        inputs += [rest[:m]] * length
+
+        # y = C x + D u and x⁺ = A x + B u. The filter's model follows up to the next window.
+        for step in range(length):
+            u, y = [*u[1:], inputs[step]], [*y[1:], c @ x + d @ inputs[step]]
+            x = a @ x + b @ inputs[step]
+            if step < length - lag:
+                estimate = gains.a @ estimate + gains.b @ inputs[step]
+
+        # (ξ, w) = M (ξ, the window row by row). Unfiltered, ξ comes from the window alone.
+        rows = _stack([part for pair in zip(y, u, strict=True) for part in pair], len(a))
+        update = self._settled_update(length) if self.filtered else gains.first[0]
+        result = update @ _stack([estimate * self.filtered, rows], len(a))
+        window = result[:, estimates + 1 :][:, : lag * (m + p)]
+        return _stack(
+            [
+                x,
+                *([window] if self.filtered else [*u, *y]),
+                result[:, :estimates],
+                rest[:m],
+                *inputs[length : length + delay],
+            ],
+            len(a),
+        )
+
+    def _plan(
+        self, u: list[Array], y: list[Array], estimate: Array, queued: list[Array], rest: Array
+    ) -> list[Array]:
+        """Return the plan's inputs, step by step, from the end of the queued inputs on."""
+        gains, m, lag = self.gains, self.gains.inputs, self.gains.lag
+        # The window is carried forward on the model: ŷ = C ξ + D v and ξ⁺ = A ξ + B v.
+        for sent in queued:
+            u, y = [*u[1:], sent], [*y[1:], gains.c @ estimate + gains.d @ sent]
+            estimate = gains.a @ estimate + gains.b @ sent
+        # plan = uₛ + G (w - the window at rest)
+        deviation = np.vstack([*u, *y]) - np.vstack([rest[:m]] * lag + [rest[m:]] * lag)
+        moves = np.split(self.problem.gain @ deviation, self.problem.objective.horizon)
+        return [rest[:m] + move for move in moves]
+
+    def _settled_update(self, length: int) -> Array:
+        """Return the filter's update once packets have come every `length` steps for a while."""
+        update = self.gains.first
+        for _ in range(min(_MOST_SETTLING_PACKETS, 2 + _SETTLING_STEPS // length)):
+            update = self.gains.after(update[1], length) or self.gains.first
+        return update[0]
+
+
+def _stack(signals: list[Array], draws: int) -> Array:
+    """Put signals one above the other, as (draws, their sizes added up, z)."""
+    return np.concatenate([np.broadcast_to(s, (draws, *s.shape[-2:])) for s in signals], axis=1)

@@ -1,0 +1,1 @@
+"""What the records and the packets say of the plant: the predictor and the filter."""

@@ -1,0 +1,144 @@
+"""Keeps the filter's updates: one matrix for each pattern of outages.
+
+A Kalman filter's covariance, and so its gain, depends on when packets came and not on what they
+held. The covariances that a run has met form a graph, whose edges are the gaps between packets.
+Each edge's update (`filter_updates.py`) is worked out once, so a step is then one product.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ddmpc_link.arrays import Array
+from ddmpc_ros.estimation.filter_model import FilterModel
+from ddmpc_ros.estimation.filter_updates import FilterUpdates
+from ddmpc_ros.estimation.predictor import Predictor
+
+__all__ = ["FilterGains", "Uncertainty"]
+
+_UNKNOWN = 1e7
+"""The standard deviation of a state that nobody has measured, in units of the noise. It pulls the
+first estimate by 1e-14, and its root still leaves nine of sixteen digits for the noise."""
+
+_HOPELESS = 100 * _UNKNOWN
+"""After an outage that lets the error grow to this, too few digits are left: start again."""
+
+_DOUBT = 0.05
+"""The standard deviation of a disturbance at the start, in units of the recorded inputs. It is
+small, lest the first noisy windows be taken for one."""
+
+_WIDER = (1, 10)
+"""The same after one surprise, and after more: wide enough for any that the inputs can cancel."""
+
+_SAME = 0.02
+"""Covariances whose entries agree to this share, as correlations, are one node of the graph. A
+gain that is 2% off costs the square of that in variance."""
+
+_MOST_KEPT = 1000
+"""Updates after which all are dropped, so that memory stays flat under any attack."""
+
+
+@dataclass
+class Uncertainty:
+    """A node: the root L of a covariance, and for each gap met, the update and the next node."""
+
+    root: Array
+    after: dict[int, tuple[Array, "Uncertainty"]] = field(default_factory=dict)
+
+
+class _Prepared(NamedTuple):
+    """The latest edge worked on. `root` is L at the start of its window's new samples."""
+
+    before: Uncertainty
+    gap: int
+    root: Array
+    update: tuple[Array, Array] | None
+
+
+class FilterGains:
+    """The updates of one run. A gap is the number of steps from one window to the next.
+
+    Attributes:
+        order, a, b, c, d, disturbance: Those of the `FilterModel`.
+        initial: The estimate before any window: zero, and the one that carries the constant.
+        first: The update for a first window, and the uncertainty that it leaves.
+        after_surprises: The same, allowing for ever larger disturbances; empty without any.
+    """
+
+    def __init__(
+        self, predictor: Predictor, network_noise: Array, lag: int, *, offset_free: bool
+    ) -> None:
+        self._model = model = FilterModel(predictor, network_noise, offset_free=offset_free)
+        self._updates = FilterUpdates(model, lag)
+        self.lag, self.inputs, self.outputs = lag, predictor.inputs, predictor.outputs
+        self.a, self.b, self.c, self.d = model.a, model.b, model.c, model.d
+        self.order, self.disturbance = model.order, model.disturbance
+        self.initial = np.eye(len(model.a))[-1]
+        self.first = self._start(_DOUBT)
+        self.after_surprises = [self._start(doubt) for doubt in _WIDER if model.disturbances]
+        self._prepared = _Prepared(self.first[1], 0, self.first[1].root, None)
+        self._known: dict[int, list[Uncertainty]] = {}  # the nodes, by the gap that led to them
+        self.forget()
+
+    def after(self, before: Uncertainty, gap: int) -> tuple[Array, Uncertainty] | None:
+        """Return the update for the next window and the node after it; None if it is hopeless."""
+        if gap in before.after:
+            return before.after[gap]
+        self.prepare(before, gap)
+        if self._prepared.update is None:
+            return None
+        self._count += 1
+        if self._count > _MOST_KEPT:
+            self.forget()
+        matrix, root = self._prepared.update
+        before.after[gap] = matrix, self._shared(root, gap)
+        return before.after[gap]
+
+    def prepare(self, before: Uncertainty, gap: int) -> None:
+        """Do the work of `after` ahead of time. Whether this is called changes no result."""
+        last = self._prepared
+        if gap in before.after or (last.before is before and last.gap == gap):
+            return
+        # No window holds the first gap - lag samples, so those steps are time updates alone.
+        # During an outage the gap grows by one a call, and the earlier ones are not done again.
+        root, done = before.root, self.lag
+        if last.before is before and last.gap < gap:
+            root, done = last.root, max(last.gap, self.lag)
+        for _ in range(gap - done):
+            if self._within_reach(root):
+                root = self._updates.time_update(root)
+        update = None
+        if self._within_reach(root):
+            update = self._updates.measurement_update(root, min(gap, self.lag))
+        self._prepared = _Prepared(before, gap, root, update)
+
+    def forget(self) -> None:
+        """Drop the updates worked out so far."""
+        for other in (other for group in self._known.values() for other in group):
+            other.after.clear()
+        self._known, self._count = {0: [u for _, u in (self.first, *self.after_surprises)]}, 0
+
+    def _start(self, doubt: float) -> tuple[Array, Uncertainty]:
+        """Return the update from L = diag(x unknown, δ within `doubt`, the constant exact)."""
+        model = self._model
+        deviations = [_UNKNOWN * model.state_unit[:, 0], np.full(model.disturbances, doubt), [0]]
+        before = np.diag(np.concatenate(deviations))
+        matrix, root = self._updates.measurement_update(before, self.lag)
+        return matrix, Uncertainty(root)
+
+    def _within_reach(self, root: Array) -> bool:
+        return bool(np.abs(root[: self.order] / self._model.state_unit).max() <= _HOPELESS)
+
+    def _shared(self, root: Array, gap: int) -> Uncertainty:
+        """Return a node with |Pᵢⱼ - P'ᵢⱼ| ≤ same √(Pᵢᵢ Pⱼⱼ) for all i and j, or a new one."""
+        known = self._known.setdefault(gap, [])
+        if known:
+            size = np.linalg.norm(root, axis=1)
+            roots = np.array([other.root for other in known])
+            difference = np.abs(roots @ roots.swapaxes(1, 2) - root @ root.T)
+            alike = (difference <= _SAME * np.outer(size, size)).all(axis=(1, 2))
+            if alike.any():
+                return known[int(alike.argmax())]
+        known.append(Uncertainty(root))
+        return known[-1]

@@ -1,0 +1,77 @@
+"""The filter's model: the predictor in state-space form, with its disturbances and its constant.
+
+    ξ⁺ = A ξ + B u + G w,    y = C ξ + D u + H w,    w standard normal and white.
+
+The state ξ = (x, δ, 1) holds the predictor's state x (`order` entries), the disturbances δ (one
+for each output with `offset_free`, else none), and a one that carries the constant term. The
+noise w = (e, ν, v) drives the predictor's one-step error, the disturbances' random walk, and the
+network's noise on the outputs. The same e enters state and output, so the two are correlated.
+"""
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ddmpc_link.arrays import Array
+from ddmpc_ros.data.hankel import triangle
+from ddmpc_ros.estimation.disturbance import model_disturbances
+from ddmpc_ros.estimation.modes import drifting_modes
+from ddmpc_ros.estimation.predictor import Predictor
+
+__all__ = ["FilterModel"]
+
+_LEAST_NOISE = 1e-2
+"""The one-step error is taken as at least this share of the network's noise. From noise-free
+records the filter would otherwise trust its model wholly, and stop listening."""
+
+
+class FilterModel:
+    """The matrices above, for m inputs, p outputs and n = len(ξ).
+
+    Attributes:
+        a, b, c, d: (n, n), (n, m), (p, n) and (p, m).
+        state_noise: G, (n, len(w)).
+        output_noise: H, (p, len(w)).
+        order: The length of x.
+        disturbances: The length of δ.
+        noise_size: (p,): the standard deviation of a received output, given the whole past.
+        state_unit: (order, 1): the size of the noise in each entry of x.
+        disturbance: (p, n + m): from (ξ, the steady input), what is added to the predictor's
+            constant term at rest. Zero without `offset_free`.
+    """
+
+    def __init__(self, predictor: Predictor, network_noise: Array, *, offset_free: bool) -> None:
+        p, plant = predictor.outputs, predictor.realisation()
+        self.order = order = len(plant.a)
+        # E Eᵀ = the fit's covariance of e + the floor, with E lower triangular, (p, p).
+        floor = np.diag(_LEAST_NOISE * network_noise)
+        error_root = triangle(np.vstack([predictor.noise_root.T, floor])).T
+        self.noise_size = np.hypot(np.linalg.norm(error_root, axis=1), network_noise)
+        self.state_unit = np.tile(self.noise_size, predictor.lag)[:, None]
+        pushes = model_disturbances(predictor, self.noise_size, wanted=offset_free)
+        self.disturbances = count = len(pushes.pace)
+
+        #     [Aₓ  B_δ  c]        [Bₓ]
+        # A = [0   I    0],   B = [0 ],   C = [Cₓ  D_δ  0]
+        #     [0   0    1]        [0 ]
+        # In observer form the constant term c enters the first p entries of x.
+        self.a = block_diag(plant.a, np.eye(count + 1))
+        self.a[:order, order:-1] = pushes.on_state
+        self.a[:p, -1] = predictor.constant
+        self.b, self.d = np.pad(plant.b, ((0, count + 1), (0, 0))), plant.d
+        self.c = np.column_stack([plant.c, pushes.on_output, np.zeros(p)])
+
+        #     [K E  0     0]
+        # G = [0    pace  0],   H = [E  0  diag(the network's deviation)]
+        #     [0    0     0]
+        self.state_noise = block_diag(plant.k @ error_root, np.diag(pushes.pace), np.zeros((1, p)))
+        self.output_noise = np.hstack([error_root, np.zeros((p, count)), np.diag(network_noise)])
+
+        self.disturbance = np.zeros((p, len(self.a) + predictor.inputs))
+        if offset_free:
+            # A drifting mode is to count as being at rest where it is now. So its movement in one
+            # step, P (x⁺ - x) = P [A - I, B] (ξ, u), is taken off. At rest, what is added to any
+            # block of x is added to the constant term, so the blocks are summed.
+            movement = np.hstack([self.a - np.eye(len(self.a)), self.b])[:order]
+            standstill = -drifting_modes(predictor) @ movement
+            self.disturbance = standstill.reshape(predictor.lag, p, -1).sum(axis=0)
+            self.disturbance[:, order : order + count] += pushes.on_constant

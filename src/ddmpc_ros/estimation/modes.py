@@ -1,0 +1,141 @@
+"""The slow modes of a fit, and which of them the inputs really drive.
+
+An ARMAX predictor has one denominator for its inputs and its noise. A drifting log, or a lag
+longer than the plant needs, therefore leaves a pole in the fit that a zero all but cancels on the
+way from the inputs. Such a mode describes the noise, not the plant.
+
+With A = V diag(λ) W and W = V⁻¹, mode i has the column vᵢ and the row wᵢ. Its residues are
+C vᵢ wᵢ B from the inputs and C vᵢ wᵢ K from the noise.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ddmpc_link.arrays import Array, Flags
+from ddmpc_ros.data.records import Record
+from ddmpc_ros.estimation.predictor import Predictor, Realisation
+
+__all__ = ["drifting_modes", "plausible_plants", "without_false_gain"]
+
+_SLOW = 0.95
+"""A pole below this dies out by itself, so whose it is does not matter."""
+
+_DRIFTING = 0.99
+"""A pole above this outlasts any plan, so to a plan its mode is a constant."""
+
+_MINOR = 0.5
+"""The share of the steady gain below which a mode can be cancelled as a disturbance. The steady
+input is found by iteration, packet by packet, and this is that iteration's contraction."""
+
+_SIGNIFICANT = 3.0 * np.sqrt(2)
+"""Three standard errors. From N samples, a residue is known to about 1 / √N of the one-step
+error, and a draw adds an error of that size to the fit's own."""
+
+_RUNAWAY = 10.0
+"""The fitted pole of a random walk of N samples hardly ever passes 1 + 4 / N (Dickey-Fuller).
+One beyond 1 + 10 / N is growth that the records really show."""
+
+_DEFECTIVE = 1e10
+"""The condition of V beyond which modes cannot be told apart in double precision."""
+
+
+class _Modes(NamedTuple):
+    """λ (states,), V and W; no modes at all if A is defective."""
+
+    poles: Array
+    right: Array
+    left: Array
+
+    @classmethod
+    def of(cls, a: Array) -> "_Modes":
+        poles, right = np.linalg.eig(a)
+        if np.linalg.cond(right) > _DEFECTIVE:
+            return cls(poles[:0], right[:, :0], right[:0])
+        return cls(poles, right, np.linalg.inv(right))
+
+    def projection(self, chosen: Flags) -> Array:
+        """Return P = Σ vᵢ wᵢ over the chosen modes."""
+        return np.asarray((self.right[:, chosen] @ self.left[chosen]).real)
+
+
+def _driven_by(
+    plant: Realisation, modes: _Modes, predictor: Predictor, inputs: Array
+) -> tuple[Array, Array]:
+    """Return each mode's residues for the recorded `inputs` and for the noise, each (modes,).
+
+    Both are in standard deviations of the one-step error.
+    """
+    seen = np.linalg.norm(np.linalg.solve(predictor.noise_root, plant.c @ modes.right), axis=0)
+    return (
+        seen * np.linalg.norm(modes.left @ plant.b * inputs.std(axis=0), axis=1),
+        seen * np.linalg.norm(modes.left @ plant.k @ predictor.noise_root, axis=1),
+    )
+
+
+def _gain_shares(plant: Realisation, modes: _Modes) -> Array:
+    """Return each mode's share of the steady gain G = C (I - A)⁻¹ B + D; NaN if there is none."""
+    a, b, c, d, _ = plant
+    if np.linalg.cond(np.eye(len(a)) - a) > _DEFECTIVE:
+        return np.full(len(modes.poles), np.nan)
+    settled = np.linalg.solve(np.eye(len(a)) - a, b)
+    # The share is the spectral radius of G⁺ Gᵢ, where Gᵢ = C vᵢ wᵢ (I - A)⁻¹ B. That has rank
+    # one, so its only eigenvalue is its trace.
+    back = np.linalg.pinv(c @ settled + d) @ c @ modes.right
+    return np.asarray(np.abs(((modes.left @ settled) * back.T).sum(axis=1)))
+
+
+def drifting_modes(predictor: Predictor) -> Array:
+    """Return the projection, (states, states), on the slow modes that the inputs hardly move.
+
+    For any plan, such a mode is one more constant disturbance.
+    """
+    plant = predictor.realisation()
+    modes = _Modes.of(plant.a)
+    slow = (modes.poles.imag == 0) & (np.abs(modes.poles - 1) < 1 - _DRIFTING)
+    return modes.projection(slow & (_gain_shares(plant, modes) < _MINOR))
+
+
+def without_false_gain(predictor: Predictor, records: list[Record]) -> Predictor:
+    """Return the fit with the inputs cut off from a drift that would decide the steady gain.
+
+    A residue r adds r / (1 - λ) to that gain. With λ near 1, the mere error of r can outweigh the
+    plant's own gain or turn its sign, and then `offset_free` steers the wrong way.
+    """
+    plant, inputs = predictor.realisation(), np.vstack([u for u, _ in records])
+    modes = _Modes.of(plant.a)
+    by_input, _ = _driven_by(plant, modes, predictor, inputs)
+    undriven = by_input < _SIGNIFICANT / np.sqrt(len(inputs))
+    false = undriven & (np.abs(modes.poles - 1) < 1 - _SLOW) & (modes.poles.imag == 0)
+    if undriven.all() or not _gain_shares(plant, modes)[false].sum() >= _MINOR:
+        return predictor
+    # B ← (I - P) B. In observer form, block i of B is the coefficient B[i] plus A[i] D.
+    lag, m, p = predictor.lag, predictor.inputs, predictor.outputs
+    removed = (modes.projection(false) @ plant.b).reshape(lag, p, m)
+    coefficients = predictor.coefficients.copy()
+    coefficients[:, lag * p + m :][:, : lag * m] -= np.hstack(list(removed))
+    return replace(predictor, coefficients=coefficients)
+
+
+def plausible_plants(predictor: Predictor, records: list[Record], count: int) -> Realisation:
+    """Return `count` draws from the fit, less the modes of its noise; always the same.
+
+    The fit's uncertainty puts such a mode outside the unit circle in some draws, where no
+    controller can move it. That says nothing of the loop.
+    """
+    plants, inputs = predictor.draws(count), np.vstack([u for u, _ in records])
+    runaway = predictor.poles[np.abs(predictor.poles) > 1 + _RUNAWAY / len(inputs)]
+    a, b = plants.a.copy(), plants.b.copy()
+    for draw in range(len(a)):
+        plant = plants._replace(a=a[draw], b=b[draw], k=plants.k[draw])
+        modes = _Modes.of(plant.a)
+        by_input, by_noise = _driven_by(plant, modes, predictor, inputs)
+        gone = by_input < np.maximum(by_noise, _SIGNIFICANT / np.sqrt(len(inputs)))
+        gone &= np.abs(modes.poles) > _SLOW
+        if gone.any():
+            gone[np.abs(modes.poles - runaway[:, None]).argmin(axis=1)] = False
+        # A ← (I - P) A and B ← (I - P) B
+        kept = np.eye(len(plant.a)) - modes.projection(gone)
+        a[draw], b[draw] = kept @ plant.a, kept @ plant.b
+    return plants._replace(a=a, b=b)

@@ -1,0 +1,222 @@
+"""The prediction-error method for one structure of the ARMAX predictor.
+
+It follows Ljung, "System Identification: Theory for the User", chapters 7 and 10. With m inputs,
+p outputs and N samples, the one-step error e solves
+
+    e[t] + Σ C[i] e[t-i] = y[t] - Σ A[i] y[t-i] - Σ B[i] u[t-i] - constant,
+
+or C(q) e = y - (the rest), and is zero before a record begins. The coefficients Θ, (p, regressors),
+are A[1..lag], B[0..lag], C[1..lag] and the constant, side by side. The fit minimises twice the
+negative logarithm of the posterior, for Gaussian e of unknown covariance:
+
+    V(Θ) = N log det Σ + |C / prior|²,    Σ = (1 / N) Σₜ e[t] e[t]ᵀ.
+
+The records come scaled, so that each channel's typical change is one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack, solve_triangular
+
+from ddmpc_link.arrays import Array
+from ddmpc_ros.data.hankel import triangle, windows
+from ddmpc_ros.data.records import Record
+
+__all__ = ["Fit", "Regression"]
+
+_FIT_PRIOR = 1.0
+"""The prior standard deviation of an entry of C. Where the lag is longer than the plant needs,
+A, B and C can share any factor; this settles it, and is too weak to bias the rest."""
+
+_DRAW_PRIOR = 0.15
+"""The same for the fit's uncertainty, lest a draw turn such a factor into an unstable mode."""
+
+_FIT_STEP, _DRAW_STEP = 30.0, 1.0
+"""How far any coefficient may go where the records say nothing of it, as noise-free ones do: in a
+Gauss-Newton step (Levenberg-Marquardt damping), and in a draw."""
+
+_SLOWEST_ZERO = 0.995
+"""The largest root of C(q) allowed. From 1 on, the errors would never forget how they began."""
+
+_STARTING_ROUNDS = 4
+"""Of pseudo-linear regression. It only has to come near enough for Gauss-Newton."""
+
+_SHRINK = 0.8
+"""The factor by which a C(q) with too slow a root is scaled down, until it is allowed."""
+
+_HALVINGS = 8
+"""Of a Gauss-Newton step that does not lower V."""
+
+_NO_GAIN = 0.05
+"""A fall of V that ends the search. One standard error of one coefficient changes V by 1."""
+
+
+class Fit(NamedTuple):
+    """V, Θ, the errors (N, p), and the lower triangular root of Σ."""
+
+    score: float
+    coefficients: Array
+    errors: Array
+    noise_root: Array
+
+
+def _least_squares(regressors: Array, targets: Array) -> Array:
+    """Return the Θ that minimises |targets - regressors Θᵀ|, with the columns made equally long."""
+    size = np.linalg.norm(regressors, axis=0)
+    size[size == 0] = 1
+    return np.asarray(np.linalg.lstsq(regressors / size, targets, rcond=1e-14)[0].T / size)
+
+
+class Regression:
+    """One structure, set up on records.
+
+    Args:
+        lag: The number of past samples in A, B and C.
+        skip: The samples at the start of each record that are not predicted. Structures that are
+            to be compared need the same number, at least their lag.
+        feedthrough: Whether B[0] is fitted, or left at zero.
+        affine: The same for the constant.
+
+    Attributes:
+        count: N.
+        used: (regressors,): which columns of Θ are fitted.
+    """
+
+    def __init__(
+        self, records: list[Record], lag: int, skip: int, *, feedthrough: bool, affine: bool
+    ) -> None:
+        rows, targets, ages = [], [], []
+        for u, y in records:
+            if len(u) > skip:
+                # Row t holds the samples t, t - 1, ..., t - lag: Hankel rows of reversed time.
+                past_y, past_u = (
+                    windows(np.ascontiguousarray(s[::-1]), lag + 1)[: len(s) - skip][::-1]
+                    for s in (y, u)
+                )
+                rows.append(np.hstack([past_y[:, y.shape[1] :], past_u]))
+                targets.append(y[skip:])
+                ages.append(np.arange(len(u) - skip))
+        self._measured = np.vstack(rows)  # (N, the regressors of A and B)
+        self._targets = np.vstack(targets)  # y, (N, p)
+        self._ages = np.hstack(ages)  # (N,): how many errors of the same record go before each
+        self.lag, (self.count, self._p) = lag, self._targets.shape
+        first = self._measured.shape[1]
+        self._memory = slice(first, first + lag * self._p)  # the columns of C in Θ
+        self.used = np.ones(self._memory.stop + 1, dtype=bool)
+        self.used[lag * self._p :][: records[0].u.shape[1]] = feedthrough
+        self.used[-1] = affine
+        # Rounding is the least error that there can be. It keeps log det Σ finite.
+        self._floor = 1e-9 + 1e-14 * np.abs(self._targets).max(axis=0)
+
+    def start(self) -> Fit:
+        """Fit by least squares, over and over, with the last round's errors standing in for e."""
+        errors = np.zeros_like(self._targets)
+        fits: list[Fit] = []
+        for _ in range(_STARTING_ROUNDS):
+            coefficients = np.zeros((self._p, len(self.used)))
+            regressors = self._regressors(errors)[:, self.used]
+            coefficients[:, self.used] = _least_squares(regressors, self._targets)
+            while (fit := self._evaluate(coefficients)) is None:
+                coefficients[:, self._memory] *= _SHRINK
+            fits.append(fit)
+            errors = fit.errors
+        return min(fits, key=lambda fit: fit.score)
+
+    def refine(self, fit: Fit, rounds: int) -> Fit:
+        """Take Gauss-Newton steps until they gain nothing."""
+        for _ in range(rounds):
+            # With [J, r] = Q [R, z], the step that minimises |r - J Δ| is Δ = R⁻¹ z.
+            factor = self._linearise(fit, _FIT_PRIOR, _FIT_STEP)
+            step = np.zeros_like(fit.coefficients)
+            change = solve_triangular(factor[:-1, :-1], factor[:-1, -1])
+            step[:, self.used] = change.reshape(self._p, -1)
+            trials = (self._evaluate(fit.coefficients + step / 2**k) for k in range(_HALVINGS))
+            better = next((trial for trial in trials if trial and trial.score < fit.score), fit)
+            gain, fit = fit.score - better.score, better
+            if gain < _NO_GAIN:
+                break
+        return fit
+
+    def criterion(self, fit: Fit) -> float:
+        """Return the Bayesian information criterion, V + (coefficients) log N.
+
+        Its penalty is raised by N / (the degrees of freedom left), as in AICc, for short records.
+        """
+        width = int(self.used.sum())
+        spare = max(self.count - width - self._p, 1e-3)
+        return float(fit.score + self._p * width * np.log(self.count) * self.count / spare)
+
+    def uncertainty(self, fit: Fit) -> Array:
+        """Return a root of the covariance of Θ, row after row: (Jᵀ J)⁻¹ = R⁻¹ R⁻ᵀ."""
+        factor = self._linearise(fit, _DRAW_PRIOR, _DRAW_STEP)[:-1, :-1]
+        used = np.tile(self.used, self._p)
+        root = np.zeros((len(used), used.sum()))
+        root[used] = solve_triangular(factor, np.eye(len(factor)))
+        return root
+
+    def _regressors(self, errors: Array) -> Array:
+        """Return φ, (N, regressors), such that y[t] = Θ φ[t] + e[t]."""
+        delayed = [
+            np.roll(errors, delay, axis=0) * (self._ages >= delay)[:, None]
+            for delay in range(1, self.lag + 1)
+        ]
+        return np.column_stack([self._measured, *delayed, np.ones(self.count)])
+
+    def _whiten(self, coefficients: Array, signals: Array) -> Array:
+        """Return C(q)⁻¹ signals, for signals of shape (N, p, ...), starting anew in each record.
+
+        Over all t, e[t] + Σ C[i] e[t-i] = s[t] is one lower triangular, banded system. LAPACK
+        holds its entry (row, column) at band[row - column, column].
+        """
+        p = self._p
+        band = np.zeros(((self.lag + 1) * p, self.count, p))
+        blocks = coefficients[:, self._memory].reshape(p, self.lag, p)
+        for delay in range(1, self.lag + 1):
+            same_record = self._ages[delay:] >= delay
+            for column in range(p):
+                rows = slice(delay * p - column, (delay + 1) * p - column)
+                band[rows, :-delay, column] = np.outer(blocks[:, delay - 1, column], same_record)
+        flat = signals.reshape(self.count * p, -1)
+        # With a unit diagonal it cannot be singular, so there is no status to look at.
+        solved = lapack.dtbtrs(band.reshape(len(band), -1), flat, uplo="L", diag="U")[0]
+        return np.asarray(solved).reshape(signals.shape)
+
+    def _evaluate(self, coefficients: Array) -> Fit | None:
+        """Return V and the errors; None if C(q), by its companion matrix, has too slow a root."""
+        size = self.lag * self._p
+        companion = np.vstack([-coefficients[:, self._memory], np.eye(size - self._p, size)])
+        if np.abs(np.linalg.eigvals(companion)).max() > _SLOWEST_ZERO:
+            return None
+        plain = self._measured @ coefficients[:, : self._memory.start].T + coefficients[:, -1]
+        errors = self._whiten(coefficients, self._targets - plain)
+        # Σ = S Sᵀ with S triangular, so log det Σ = 2 Σᵢ log |Sᵢᵢ|.
+        root = triangle(np.vstack([errors / np.sqrt(self.count), np.diag(self._floor)])).T
+        prior = (self._prior_scale(root) * coefficients / _FIT_PRIOR) ** 2
+        score = 2 * self.count * np.log(np.abs(np.diag(root))).sum() + prior.sum()
+        return Fit(float(score), coefficients, errors, root)
+
+    def _prior_scale(self, noise_root: Array) -> Array:
+        """Return σⱼ / σᵢ for the entry (i, j) of each C, which frees it of units; else zero."""
+        size = np.linalg.norm(noise_root, axis=1)
+        weights = np.zeros((self._p, len(self.used)))
+        weights[:, self._memory] = np.tile(size, self.lag) / size[:, None]
+        return weights
+
+    def _linearise(self, fit: Fit, prior_size: float, step_size: float) -> Array:
+        """Return the triangle of [J, r], where V(Θ + Δ) ≈ |r - J Δ|² + a constant."""
+        # The gradient of the prediction is ψ[t] = C(q)⁻¹ (I ⊗ φ[t]ᵀ), (p, coefficients).
+        regressors = self._regressors(fit.errors)[:, self.used]
+        each = np.einsum("ij,tk->tijk", np.eye(self._p), regressors)
+        slopes = self._whiten(fit.coefficients, each.reshape(self.count, self._p, -1))
+        # The records give the rows S⁻¹ [ψ[t], e[t]].
+        both = np.concatenate([slopes, fit.errors[:, :, None]], axis=2)
+        white = (np.linalg.inv(fit.noise_root) @ both).reshape(self.count * self._p, -1)
+
+        # The prior adds a row [w, -w θ] for each coefficient θ. The damping is added to w; it is
+        # at least what rounding leaves of that coefficient's column.
+        weights = self._prior_scale(fit.noise_root)[:, self.used].ravel() / prior_size
+        pull = -weights * fit.coefficients[:, self.used].ravel()
+        damping = 1 / step_size + 1e-13 * np.linalg.norm(white[:, :-1], axis=0)
+        prior = np.column_stack([np.diag(np.hypot(weights, damping)), pull])
+        return triangle(np.vstack([white, prior]))

@@ -1,0 +1,94 @@
+"""The result of one solve."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ddmpc_link.arrays import Array
+from ddmpc_ros.planning.limits import Limits
+from ddmpc_ros.planning.problem import Problem
+
+__all__ = ["Plan", "Target", "Violation"]
+
+
+class Violation(NamedTuple):
+    """A soft limit that a plan passes: which output, `y_min` or `y_max`, and by how much."""
+
+    output: int
+    limit: str
+    amount: float
+
+
+class Target(NamedTuple):
+    """A steady state to steer to, from `DataDrivenMPC.target`.
+
+    Attributes:
+        setpoint: (outputs,): what was asked for.
+        u: (inputs,): the steady input.
+        y: (outputs,): the nearest reachable output.
+        reached: Whether `y` is the setpoint.
+        past: The steady state as a flat window.
+        offset: What the steady state adds to the product of gain and window; None at the origin.
+    """
+
+    setpoint: Array
+    u: Array
+    y: Array
+    reached: bool
+    past: Array
+    offset: Array | None
+
+    def shortfall(self) -> str:
+        """Word the warning for a setpoint that is not reached."""
+        nearest = ", ".join(f"{value:.6g}" for value in self.y)
+        return (
+            f"the setpoint {self.setpoint.tolist()} is unreachable for this plant within its "
+            f"limits. Steering to the nearest reachable one, [{nearest}]."
+        )
+
+
+class Plan:
+    """`inputs` is (horizon, inputs). Everything else is computed when it is asked for."""
+
+    __slots__ = ("_past", "_problem", "_soft_cost", "inputs", "target")
+
+    def __init__(
+        self, inputs: Array, past: Array, target: Target, problem: Problem, soft_cost: float
+    ) -> None:
+        self.inputs, self.target = inputs, target
+        self._past, self._problem, self._soft_cost = past, problem, soft_cost
+
+    def _deviations(self) -> tuple[Array, Array]:
+        past = self._past - self.target.past
+        moved = (self.inputs - self.target.u).ravel() - self._problem.gain @ past
+        return past, moved[: len(self._problem.root)]
+
+    @property
+    def outputs(self) -> Array:
+        """The predicted outputs, (horizon, outputs)."""
+        past, moved = self._deviations()
+        flat = self._problem.output_gain @ past + self._problem.output_response @ moved
+        return np.asarray(flat.reshape(len(self.inputs), -1) + self.target.y)
+
+    @property
+    def cost(self) -> float:
+        """The optimal value: stage costs and penalties."""
+        past, moved = self._deviations()
+        free, limited = self._problem.cost_root @ past, self._problem.root @ moved
+        return float(free @ free + limited @ limited + self._soft_cost)
+
+    def violations(self, limits: Limits, tolerance: Array) -> list[Violation]:
+        """Return the output limits that the plan passes by more than `tolerance` (outputs,)."""
+        outputs = self.outputs
+        sides = {
+            "y_min": limits.y_min - outputs.min(axis=0),
+            "y_max": outputs.max(axis=0) - limits.y_max,
+        }
+        return [
+            Violation(int(output), side, float(amounts[output]))
+            for side, amounts in sides.items()
+            for output in np.flatnonzero(amounts > tolerance)
+        ]
+
+    def __repr__(self) -> str:
+        return f"Plan(first input={self.inputs[0]}, steps={len(self.inputs)}, cost={self.cost:g})"

@@ -1,0 +1,103 @@
+"""The paper's optimisation problem, reduced once to a least-squares problem in the inputs.
+
+Over a trajectory w = (u, y) of lag + horizon steps that starts with the measured window:
+
+    minimise    sum of stage costs  +  combination * |g|^2  +  sum of slack * h^2
+    subject to  (u, y + h) = H g,   and with `terminal: equality` the last lag steps are zero.
+
+The least value of the two penalties for a given w is |R^-T w|^2, where R is the QR factor of
+H' / sqrt(combination) stacked on [0 I] / sqrt(slack). A second QR removes the free outputs.
+Neither H H' nor a Hessian is ever formed: either would square a condition number of 1e11.
+`literal.py` states the same problem without this reduction.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag, solve_triangular
+
+from ddmpc_link.arrays import Array
+from ddmpc_ros.data.hankel import triangle
+
+__all__ = ["Objective", "Penalties", "Problem"]
+
+
+class Penalties(NamedTuple):
+    """`combination` is lambda_g x noise bound; `slack` (outputs,) is lambda_h / noise bound."""
+
+    combination: float
+    slack: Array
+
+
+@dataclass(frozen=True)
+class Objective:
+    """The part of the problem that does not come from the data."""
+
+    horizon: int
+    lag: int
+    input_weight: Array
+    output_weight: Array
+    terminal: bool
+
+    @property
+    def inputs(self) -> int:
+        """The number of inputs."""
+        return len(self.input_weight)
+
+    @property
+    def outputs(self) -> int:
+        """The number of outputs."""
+        return len(self.output_weight)
+
+    @property
+    def free_steps(self) -> int:
+        """The steps of a plan that the terminal constraint leaves free."""
+        return self.horizon - self.lag * self.terminal
+
+
+class Problem:
+    """The reduced problem. `past` is (u_past, y_past), each flattened, relative to the target.
+
+    Attributes:
+        gain: (horizon x inputs, past): the best inputs when no limit is active.
+        root: Upper triangular; moving the free inputs by d from there costs |root d|^2.
+        output_gain: (horizon x outputs, past): the outputs that go with `gain`.
+        output_response: (horizon x outputs, free inputs): how d moves them.
+        cost_root: |cost_root past|^2 is the cost when no limit is active.
+    """
+
+    def __init__(self, hankel_factor: Array, objective: Objective, penalties: Penalties) -> None:
+        self.objective = objective
+        m, p, lag, free = objective.inputs, objective.outputs, objective.lag, objective.free_steps
+        depth = lag + objective.horizon
+        identity = np.eye(depth * (m + p))
+        u_rows, y_rows = np.split(np.arange(len(identity)), [depth * m])
+
+        slack = identity[y_rows] / np.sqrt(np.tile(penalties.slack, depth))[:, None]
+        spread = triangle(np.vstack([hankel_factor / np.sqrt(penalties.combination), slack]))
+        order = np.concatenate(
+            [
+                y_rows[lag * p :][: free * p],
+                u_rows[lag * m :][: free * m],
+                u_rows[: lag * m],
+                y_rows[: lag * p],
+            ]
+        )
+        penalty = solve_triangular(spread, identity[:, order], trans="T")
+        stage = block_diag(
+            np.kron(np.eye(free), np.linalg.cholesky(objective.output_weight).T),
+            np.kron(np.eye(free), np.linalg.cholesky(objective.input_weight).T),
+            np.zeros((0, lag * (m + p))),
+        )
+        factor = triangle(np.vstack([penalty, stage]))
+
+        ys, us, past = slice(free * p), slice(free * p, len(stage)), slice(len(stage), None)
+        best = -solve_triangular(factor[: us.stop, : us.stop], factor[: us.stop, past])
+        response = -solve_triangular(factor[ys, ys], factor[ys, us])
+        fixed = objective.horizon - free
+        self.gain = np.pad(best[us], ((0, fixed * m), (0, 0)))
+        self.output_gain = np.pad(best[ys], ((0, fixed * p), (0, 0)))
+        self.output_response = np.pad(response, ((0, fixed * p), (0, 0)))
+        self.root = factor[us, us].copy()
+        self.cost_root = factor[past, past].copy()

@@ -1,0 +1,181 @@
+"""Everything that a user can set about the controller."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ddmpc_link import checks
+from ddmpc_link.arrays import Array
+from ddmpc_link.checks import Matrix, Numbers
+from ddmpc_link.errors import InputError
+from ddmpc_link.schema import Section, one_of, section, setting
+from ddmpc_ros.planning.input_sets import Ball, Polytope
+
+__all__ = ["MOST_HORIZON", "MOST_LAG", "MPCSettings", "SetpointChange", "weight_matrix"]
+
+MOST_HORIZON = 500
+MOST_LAG = 50
+
+_positive = checks.number(0, above=True)
+_setpoint = checks.numbers(checks.number(-1e50, 1e50))
+
+
+def _weight(value: Any) -> Any:
+    nested = hasattr(value, "__iter__") and np.shape(np.array(value, dtype=object))[1:]
+    return checks.matrix(value) if nested else checks.numbers()(value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SetpointChange(Section):
+    """One entry of a setpoint schedule."""
+
+    step: int = setting(checks.integer(0), "The first step of the new setpoint.")
+    value: Numbers = setting(_setpoint, "The setpoint from then on.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class MPCSettings(Section):
+    """The `controller` section of a scenario. docs/scenario.md lists every field."""
+
+    DEADLINE_RANGE: ClassVar[tuple[float, float]] = (0.05, 0.95)
+
+    horizon: int = setting(checks.integer(2, MOST_HORIZON), "Inputs in a plan.")
+    lag: int = setting(
+        checks.integer(1, MOST_LAG), "Samples in a window; at least the observability index."
+    )
+    noise_bound: Numbers = setting(
+        checks.numbers(checks.number(0, 1e50)),
+        "Bound on the noise's norm, or one bound per output. 0 is the noise-free limit.",
+    )
+    input_weight: Numbers | Matrix = setting(
+        _weight, "Stage cost of the inputs: a number, a diagonal or a matrix.", 1.0
+    )
+    output_weight: Numbers | Matrix = setting(_weight, "Stage cost of the outputs, likewise.", 1.0)
+    lambda_g: float | str = setting(
+        checks.or_word("auto", _positive), "Penalty on the combination of data columns.", "auto"
+    )
+    lambda_h: Numbers | str = setting(
+        checks.or_word("auto", checks.numbers(_positive)),
+        "Penalty on the output slack: a number or one per output.",
+        "auto",
+    )
+    terminal: str = setting(
+        checks.choice("equality", "none"),
+        "`equality` ends each plan with `lag` steps at rest; `none` leaves the end free.",
+        "equality",
+    )
+    order: int | None = setting(
+        checks.integer(1, MOST_HORIZON), "The plant's order. Unset, `lag` stands in for it.", None
+    )
+    filter: bool = setting(
+        checks.flag, "Fuse each window with all earlier packets before solving.", True
+    )
+    solve_every: int | str = setting(
+        checks.or_word("order", checks.integer(1, MOST_HORIZON)),
+        "Follow a plan for this many steps before solving again; a number or `order`.",
+        1,
+    )
+    solver: str = setting(
+        checks.choice("auto", "daqp", "osqp", "cvxpy"),
+        "Used when a limit is active: `daqp`, `osqp`, `cvxpy`, or the first that applies.",
+        "auto",
+    )
+    u_min: Numbers | None = setting(checks.limit, "Lower input limit: one, or one per input.", None)
+    u_max: Numbers | None = setting(checks.limit, "Upper input limit.", None)
+    rate_limit: Numbers | None = setting(
+        checks.numbers(checks.number(0, above=True, infinite=True)),
+        "Largest change of an input from one step to the next.",
+        None,
+    )
+    input_set: Ball | Polytope | None = setting(
+        one_of(Ball, Polytope), "A convex set that every input must lie in.", None
+    )
+    y_min: Numbers | None = setting(checks.limit, "Soft lower output limit.", None)
+    y_max: Numbers | None = setting(checks.limit, "Soft upper output limit.", None)
+    setpoint: Numbers | None = setting(_setpoint, "The outputs to hold. Unset, zero.", None)
+    setpoint_schedule: tuple[SetpointChange, ...] | None = setting(
+        checks.list_of(section(SetpointChange)), "Later setpoints: a list of `{step, value}`.", None
+    )
+    offset_free: bool = setting(
+        checks.flag, "Estimate a constant disturbance and cancel it. Needs `filter`.", False
+    )
+    affine: bool | str = setting(
+        checks.or_word("auto", checks.flag),
+        "Allow for constant offsets in the data. `auto`: with a setpoint, or if automatic "
+        "weights find one.",
+        "auto",
+    )
+    deadline: float = setting(
+        checks.number(*DEADLINE_RANGE),
+        "Real time: the part of a period by which a packet may be late.",
+        0.5,
+    )
+
+    def validate(self) -> None:
+        """Check the settings against one another."""
+        least = self.lag + self.assumed_order
+        if self.horizon < least:
+            raise InputError(
+                f"horizon {self.horizon} is too short: it must be at least lag + order = "
+                f"{self.lag} + {self.assumed_order} = {least}."
+            )
+        if self.solve_interval > self.horizon:
+            raise InputError(f"solve_every must be at most the horizon, {self.horizon}.")
+        if self.offset_free and not self.filter:
+            raise InputError("offset_free takes its estimate from the filter. Set filter: true.")
+        if self.input_set and self.solver in ("daqp", "osqp"):
+            raise InputError(f"{self.solver} cannot handle input_set. Set solver: auto.")
+        if np.min(self.noise_bound, initial=np.inf) == 0 < np.max(self.noise_bound, initial=0):
+            raise InputError("noise_bound must be zero on all outputs, or above zero on all.")
+        steps = [change.step for change in self.setpoint_schedule or ()]
+        if steps != sorted(set(steps)):
+            raise InputError(f"setpoint_schedule needs its steps in rising order, not {steps}.")
+        for name in ("input_weight", "output_weight"):
+            value = getattr(self, name)
+            weight_matrix(value, len(value) if isinstance(value, tuple) else 1, name)
+
+    @property
+    def assumed_order(self) -> int:
+        """The plant's order, or the lag where it is not given."""
+        return self.order or self.lag
+
+    @property
+    def excitation_order(self) -> int:
+        """The order of persistent excitation that the recorded inputs need."""
+        return self.horizon + self.lag + max(self.assumed_order, self.lag)
+
+    @property
+    def solve_interval(self) -> int:
+        """`solve_every` as a number."""
+        return self.assumed_order if isinstance(self.solve_every, str) else self.solve_every
+
+    @property
+    def tracks(self) -> bool:
+        """Whether a setpoint is given."""
+        return self.setpoint is not None or bool(self.setpoint_schedule)
+
+    @property
+    def automatic(self) -> bool:
+        """Whether a penalty is to be chosen from the data."""
+        return "auto" in (self.lambda_g, self.lambda_h)
+
+
+def weight_matrix(value: Numbers | Matrix, count: int, name: str) -> Array:
+    """Expand a weight to (count, count), refusing one that is not positive definite."""
+    weight = np.asarray(value, dtype=float)
+    if not count or weight.shape not in ((), (count,), (count, count)):
+        raise InputError(
+            f"{name} has shape {weight.shape} for {count} channels. Give a number, "
+            f"a list of {count}, or a {count} x {count} matrix."
+        )
+    if weight.ndim < 2:
+        weight = np.eye(count) * weight
+    scale = np.sqrt(np.abs(np.diag(weight)))
+    unit = weight / np.outer(scale, scale) if scale.all() else np.zeros_like(weight)
+    if not np.allclose(unit, unit.T) or np.linalg.eigvalsh(unit)[0] <= 1e-14:
+        raise InputError(
+            f"{name} must be symmetric and positive definite, which {value} is not. "
+            "For a channel that hardly matters, use a small positive weight."
+        )
+    return weight

@@ -1,0 +1,101 @@
+"""The steady state that a setpoint asks for."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ddmpc_link.arrays import Array
+from ddmpc_link.errors import InputError
+from ddmpc_ros.data.hankel import triangle
+from ddmpc_ros.estimation.predictor import Predictor
+from ddmpc_ros.planning.input_sets import pull_inside
+from ddmpc_ros.planning.limits import Limits
+from ddmpc_ros.planning.solvers import SolverError
+from ddmpc_ros.planning.solvers.exact import finish
+
+__all__ = ["SteadyState", "SteadyStates"]
+
+_TIE_BREAK = 1e-5
+
+
+class SteadyState(NamedTuple):
+    """An input and an output at which the plant rests; `reached` if that is the setpoint."""
+
+    u: Array
+    y: Array
+    reached: bool
+
+
+class SteadyStates:
+    """Finds, among the rest points within the input limits, the one nearest to a setpoint.
+
+    Nearness is measured with the output weight. Where several inputs give the same outputs,
+    the one nearest to the recorded operating point is taken.
+    """
+
+    def __init__(self, predictor: Predictor, output_weight: Array, limits: Limits) -> None:
+        self._limits, self._predictor = limits, predictor
+        m, p = predictor.inputs, predictor.outputs
+        scale = np.concatenate([predictor.input_scale, predictor.output_scale])
+        self._centre = np.concatenate([predictor.input_centre, predictor.output_centre])
+
+        # At rest, balance (u, y) = constant + disturbance. Its null space also serves integrators.
+        self._balance = predictor.balance()
+        left, values, right = np.linalg.svd(self._balance * scale / scale[m:, None])
+        values = np.maximum(values, 1e-12 * values[0])
+        self._restore = scale[:, None] * (right[:p].T / values @ left.T) / scale[m:]
+        directions = scale[:, None] * right[p:].T
+
+        weight = np.linalg.cholesky(output_weight).T
+        tie = _TIE_BREAK * np.linalg.norm(weight @ directions[m:], 2) or 1.0
+        self._errors = np.zeros((m + p, m + p))
+        self._errors[:m, :m], self._errors[m:, m:] = np.diag(tie / scale[:m]), weight
+        inverse = solve_triangular(triangle(self._errors @ directions), np.eye(m))
+        self._moves = directions @ inverse
+        self._project = self._moves @ (self._errors @ self._moves).T @ self._errors
+        self._lengths = np.maximum(np.linalg.norm(self._moves[:m], axis=1), 1e-300)
+        if limits.region:
+            from ddmpc_ros.planning.solvers.with_cvxpy import ConvexSetSolver
+
+            rows = self._moves[:m] / self._lengths[:, None]
+            self._set_solver = ConvexSetSolver(rows, self._moves[:m], limits.region, m)
+
+    def nearest(self, setpoint: Array, disturbance: Array | float = 0.0) -> SteadyState:
+        """Return the steady state for a setpoint (outputs,), under an estimated disturbance."""
+        limits, m = self._limits, self._predictor.inputs
+        allowed = np.minimum(np.maximum(setpoint, limits.y_min), limits.y_max)
+        imbalance = self._predictor.constant + disturbance - self._balance @ self._centre
+        rest = self._centre + self._restore @ imbalance
+        point = rest + self._project @ (np.concatenate([self._centre[:m], allowed]) - rest)
+        if not limits.admits(point[:m]):
+            point = self._within_limits(point)
+        tolerance = 3 * self._predictor.noise_size + 1e-4 * np.abs(setpoint - rest[m:])
+        reached = bool((np.abs(point[m:] - setpoint) <= tolerance).all())
+        return SteadyState(point[:m], point[m:], reached)
+
+    def sensitivity(self) -> Array:
+        """Return how (u, y) follows the disturbance, (inputs + outputs, outputs), within limits."""
+        return np.asarray(self._restore - self._project @ self._restore)
+
+    def _within_limits(self, point: Array) -> Array:
+        limits, m = self._limits, self._predictor.inputs
+        lower = (limits.u_min - point[:m]) / self._lengths
+        upper = (limits.u_max - point[:m]) / self._lengths
+        try:
+            if limits.region:
+                move = self._set_solver.solve(lower, upper, point[None, :m])
+            else:
+                miss = np.maximum(lower, -upper).max()
+                rows = self._moves[:m] / self._lengths[:, None]
+                move = miss * finish(rows, lower / miss, upper / miss, np.zeros(m))
+        except SolverError:
+            raise InputError(
+                "the plant has no steady state within the input limits. Widen them."
+            ) from None
+        moved = point + self._moves @ move
+        if limits.region:
+            beyond = moved[:m] + 1e-3 * (moved[:m] - point[:m])
+            moved[:m] = pull_inside(limits.region, moved[None, :m], beyond)[0]
+        moved[:m] = np.clip(moved[:m], limits.u_min, limits.u_max)
+        return np.asarray(moved)

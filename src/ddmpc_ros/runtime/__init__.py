@@ -1,0 +1,1 @@
+"""The controller as the network sees it: packets, time, and the node."""

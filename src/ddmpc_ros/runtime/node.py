@@ -1,0 +1,236 @@
+"""The node `ddmpc_controller`: a lifecycle node that activates itself."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from lifecycle_msgs.srv import ChangeState
+from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
+from rclpy.serialization import deserialize_message
+from std_msgs.msg import Float64MultiArray
+
+from ddmpc_link import checks, topics
+from ddmpc_link.errors import InputError
+from ddmpc_link.node.base import Role
+from ddmpc_link.node.ports import Outlet
+from ddmpc_link.node.twins import TwinSubscription
+from ddmpc_link.packet import BadPacketError, Packet
+from ddmpc_link.status import REASONS, Mode
+from ddmpc_ros.controller import ResilientController
+from ddmpc_ros.mpc import DataDrivenMPC
+from ddmpc_ros.planning.settings import MPCSettings
+from ddmpc_ros.runtime.session import Decision, Session
+from ddmpc_ros.runtime.setpoint_store import SetpointStore
+from ddmpc_ros.runtime.setup import ControllerSetup
+
+__all__ = ["ControllerRole"]
+
+
+class _Lifecycle(LifecycleNode):  # type: ignore[misc]
+    """Tells its role when it becomes active, and when it stops being so."""
+
+    on_change: Callable[[bool], None]
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        (service,) = (s for s in self.services if s.srv_type is ChangeState)
+        service.callback = partial(self._change_if_possible, service.callback)
+
+    def _change_if_possible(self, change: Any, request: Any, response: Any) -> Any:
+        """Refuse a transition that does not start from this state, where rclpy would raise."""
+        try:
+            return change(request, response)
+        except RuntimeError:
+            response.success = False
+            return response
+
+    def _become(self, *, active: bool) -> Any:
+        self.on_change(active)
+        return TransitionCallbackReturn.SUCCESS
+
+    def on_activate(self, _state: Any) -> Any:
+        return self._become(active=True)
+
+    def on_deactivate(self, _state: Any) -> Any:
+        return self._become(active=False)
+
+    on_shutdown = on_error = on_deactivate
+
+
+class ControllerRole(Role):
+    """Answers windows with commands while it is active, and is silent otherwise.
+
+    The controller is built at start-up, so that bad input ends the process with its reason.
+    """
+
+    def __init__(self, load: Callable[[str, str], ControllerSetup]) -> None:
+        node = _Lifecycle(topics.CONTROLLER)
+        super().__init__(node)
+        node.on_change = self._set_active
+        autostart = self.parameters.fixed(
+            "autostart", True, checks.flag, "Configure and activate without being asked."
+        )
+        setup: ControllerSetup = self.read_scenario(load)
+        self._mpc = mpc = DataDrivenMPC(setup.records, setup.settings)
+        self._channels, period = setup.link.channels, setup.link.period
+        self._period = period
+        self._session = Session(ResilientController(mpc), setup.link, lockstep=self.lockstep)
+        self._active = False
+        self._failures = 0
+        self._slowest = 0.0
+        self._store = SetpointStore(node.get_namespace())
+        self._run: int | None = None
+        self._live_setpoint: list[float] | None = None
+        self._declare_live(setup.settings)
+        self._heard_setpoint = False  # one given at start-up is older than what a run has kept
+
+        self.describe(topics.CONTROLLER_SETUP, setup.link, setup.description(mpc))
+        self._commands = Outlet(node, topics.COMMAND, period)
+        self._status = Outlet(node, topics.CONTROLLER_STATUS, period)
+        self._plans = Outlet(node, topics.PLAN, period)
+        self.feeds.append(self._commands.publisher)
+        self.shows += [self._status.publisher, self._plans.publisher]
+        TwinSubscription(
+            self.spinner, Float64MultiArray, topics.SETPOINT, self._on_setpoint, depth=10
+        )
+        self.subscribe(topics.RECEIVED, period, self._on_packet, self._on_packet)
+
+        for warning in mpc.warnings:
+            node.get_logger().warning(warning)
+        node.get_logger().info(f"{mpc.describe_weights()}; {mpc.forecast()}")
+        if autostart:
+            node.trigger_configure()
+            node.trigger_activate()
+
+    def _declare_live(self, settings: MPCSettings) -> None:
+        def reachable(value: Any) -> Any:
+            return self._mpc.target(checks.numbers()(value)).setpoint
+
+        def set_deadline(value: float) -> None:
+            self._session.cadence.deadline = value
+
+        self.parameters.live(
+            "setpoint",
+            self._mpc.default_target.setpoint.tolist(),
+            reachable,
+            "The outputs to hold: a number, or one per output. It replaces any schedule.",
+            self._change_setpoint,
+        )
+        self.parameters.live(
+            "deadline",
+            settings.deadline,
+            checks.number(*settings.DEADLINE_RANGE),
+            "The part of a period by which a packet may be late, from 0.05 to 0.95.",
+            set_deadline,
+        )
+
+    def _set_active(self, active: bool) -> None:
+        self._active = active
+        self._session.forget()
+
+    def _set_setpoint(self, setpoint: Any) -> None:
+        target = self._session.controller.set_setpoint(setpoint)
+        if not target.reached:
+            self.health.warn("unreachable", target.shortfall())
+        self._live_setpoint = target.setpoint.tolist()
+        self._keep_setpoint()
+
+    def _keep_setpoint(self) -> None:
+        if self._run is None or self._live_setpoint is None:
+            return
+        try:
+            self._store.save(self._run, self._live_setpoint)
+        except OSError as error:
+            self.health.warn(
+                "store",
+                f"a restart will lose the setpoint: cannot write {self._store.path} "
+                f"({error.strerror}). Set ROS_HOME to a folder that can be written.",
+            )
+
+    def _join(self, run: int) -> None:
+        """Take up the setpoint that an earlier controller of this run was given."""
+        kept = None if self._run is not None or self._heard_setpoint else self._store.load(run)
+        self._run = run
+        if kept and len(kept) == len(self._channels.outputs):
+            self.node.get_logger().warning(f"going on with this run's live setpoint, {kept}")
+            with suppress(InputError):
+                self._set_setpoint(kept)
+        else:
+            self._keep_setpoint()
+
+    def _change_setpoint(self, setpoint: Any) -> None:
+        self._set_setpoint(setpoint)
+        self._heard_setpoint = True
+
+    def _on_setpoint(self, data: bytes) -> None:
+        try:
+            self._change_setpoint(list(deserialize_message(data, Float64MultiArray).data))
+        except (InputError, RuntimeError) as error:
+            self.health.warn("setpoint", f"ignored a setpoint: {error}")
+
+    def _on_packet(self, packet: Packet | BadPacketError) -> None:
+        if not self._active:
+            return
+        try:
+            self._session.receive(packet, self.now())
+        except BadPacketError as error:
+            self._session.count(error)
+            self.health.warn(error.reason, f"rejected a packet: {error}")
+        if (run := self._session.run) is not None and run != self._run:
+            self._join(run)
+
+    def waiting_for(self) -> list[str]:
+        """Also wait to be active."""
+        return super().waiting_for() + ["activation"] * (not self._active)
+
+    def work(self) -> float:
+        """Send the command that is due, and only then what is there to be looked at."""
+        session = self._session
+        while decision := session.poll(self.now()):
+            self._commands.send(decision.command)
+            if decision.repeated:
+                continue
+            if self._status.listeners():
+                self._status.send(session.status(decision))
+            shown = self.displays(decision.command.step, self._period)
+            if shown and self._plans.listeners() and (plan := session.plan(decision)):
+                self._plans.send(plan)
+            self._note(decision)
+            if not self.lockstep:
+                session.controller.prepare()
+        return session.cadence.due()
+
+    def _note(self, decision: Decision) -> None:
+        controller, health = self._session.controller, self.health
+        self._slowest = max(self._slowest, decision.seconds)
+        if decision.mode is Mode.ZERO:
+            health.error("zero", "no plan left: sending the steady input", log=False)
+        elif decision.window is None:
+            health.warn("replay", "packets lost: replaying the plan", log=False)
+        if controller.failures > self._failures:
+            self._failures = controller.failures
+            health.error("solver", "the solver failed; the packet counts as lost")
+        if decision.mode is Mode.SOLVE and controller.policy.plan:
+            for output, limit, amount in self._mpc.violations(controller.policy.plan):
+                name = self._channels.outputs[output]
+                health.warn(f"limit {name}", f"the plan passes {limit} of {name} by {amount:.3g}")
+
+    def diagnose(self) -> dict[str, Any]:
+        """Return the mode, the counts, and the slowest step since the last call."""
+        session, policy = self._session, self._session.controller.policy
+        last, slowest, self._slowest = session.last, self._slowest, 0.0
+        if not session.controller.target.reached:
+            self.health.warn("target", session.controller.target.shortfall(), log=False)
+        return {
+            "mode": last.mode.name.lower() if last else "waiting" if self._active else "inactive",
+            "step": last.command.step if last else -1,
+            "plan_age": last.command.step - policy.planned_at if last and policy.plan else math.nan,
+            "losses": session.losses,
+            "solver_failures": self._failures,
+            "solve_time_ms": f"{slowest * 1e3:.3f}",
+            "forecast_outage_steps": self._mpc.forecast().outage_steps,
+            "rejected": session.rejected.total(),
+            **{f"rejected_{reason}": session.rejected[reason] for reason in REASONS},
+        }

@@ -1,0 +1,69 @@
+"""The controller's part of a scenario, and how it travels in a bag."""
+
+import base64
+import platform
+import zlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy
+
+from ddmpc_link.errors import InputError
+from ddmpc_link.link import Link
+from ddmpc_link.schema import plain
+from ddmpc_ros.data.records import Record
+from ddmpc_ros.mpc import DataDrivenMPC
+from ddmpc_ros.planning.settings import MPCSettings
+
+__all__ = ["ControllerSetup", "fingerprint", "unpack_records"]
+
+
+@dataclass(frozen=True)
+class ControllerSetup:
+    """Settings and data. It holds nothing of the plant's equations or of the attack."""
+
+    settings: MPCSettings
+    records: list[Record]
+    link: Link
+
+    def description(self, mpc: DataDrivenMPC) -> dict[str, Any]:
+        """Return what the setup topic carries: all that is needed to build `mpc` again."""
+        values = np.vstack([np.hstack(record) for record in self.records]).astype("<f8")
+        forecast = mpc.forecast()
+        return {
+            "scenario": {"controller": plain(self.settings)},
+            "record_lengths": [len(u) for u, _ in self.records],
+            "record_values": base64.b64encode(values.tobytes()).decode(),
+            "fingerprint": fingerprint(mpc),
+            "affine": mpc.affine,
+            "lambda_g": mpc.lambda_g,
+            "lambda_h": mpc.lambda_h,
+            "forecast": vars(forecast),
+            "versions": {
+                "python": platform.python_version(),
+                "numpy": np.__version__,
+                "scipy": scipy.__version__,
+                "solver": mpc.limits.solver,
+                "machine": platform.machine(),
+            },
+        }
+
+
+def fingerprint(mpc: DataDrivenMPC) -> int:
+    """Return a number that differs if a controller's matrices differ, even by rounding."""
+    parts = [mpc.problem.gain, mpc.predictor.coefficients, mpc.filter_gains().first[0]]
+    return zlib.crc32(b"".join(part.tobytes() for part in parts) + mpc.limits.solver.encode())
+
+
+def unpack_records(description: dict[str, Any]) -> list[Record]:
+    """Return the records in a description."""
+    try:
+        m, p = len(description["inputs"]), len(description["outputs"])
+        lengths = description["record_lengths"]
+        raw = base64.b64decode(description["record_values"], validate=True)
+        values = np.frombuffer(raw, "<f8").reshape(sum(lengths), m + p)
+        parts = np.split(values, np.cumsum(lengths)[:-1])
+    except (KeyError, TypeError, ValueError):
+        raise InputError("the controller's recorded data is damaged. Record again.") from None
+    return [Record(part[:, :m], part[:, m:]) for part in parts]

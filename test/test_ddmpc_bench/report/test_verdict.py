@@ -1,0 +1,89 @@
+"""benchmarks/trust.py counts both kinds of mistake over a hundred seeds."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from ddmpc_bench import load_scenario
+from ddmpc_bench.bags.runs import read_run
+from ddmpc_bench.report.explained import output_deviations
+from ddmpc_bench.report.summary import summarise
+from ddmpc_bench.report.verdict import verdict
+from support import outages, read_summary, run
+from support.bags import messages, write_bag
+
+NOISY = [
+    "four_tank",
+    "plant={time: discrete, A: [[0.3]], B: [[0.7]], C: [[1]], x0: 0.125}",
+    "attack={kind: none, network_noise: 0.05}",
+    "data.measurement_noise=0.05",
+    "controller={horizon: 10, lag: 2, noise_bound: 0.05, input_weight: 1}",
+]
+REACTOR = "batch_reactor"
+
+
+@pytest.mark.parametrize(
+    ("word", "settings"),
+    [
+        ("astray", [REACTOR, "attack={kind: intervals, intervals: [[147, 200]]}", "seed=3"]),
+        ("astray", [REACTOR, "attack={kind: intervals, intervals: [[147, 199]]}", "seed=3"]),
+        ("astray", [REACTOR, "plant.gain=0.7", outages(4, start=3), "steps=600"]),
+        ("astray", [*NOISY, "plant.disturbance=0.26"]),
+        ("astray", ["four_tank", "controller.offset_free=false", "plant.disturbance=6"]),
+        ("astray", ["four_tank", "controller.setpoint=9"]),
+        ("uncontrolled", ["four_tank", outages(1, free=0, start=0)]),
+        ("uncontrolled", ["four_tank", "attack.command={kind: periodic, attacked: 1, free: 0}"]),
+    ],
+)
+def test_a_bad_run_exits_with_1(ddmpc, word, settings):
+    assert ddmpc("simulate", settings[0], "--set", *settings[1:], "--out", "bad").code == 1
+    assert read_summary("bad")["verdict"] == word
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        NOISY,
+        [REACTOR, outages(16)],
+        [REACTOR, "attack={kind: intervals, intervals: [[130, 165]]}"],
+        [REACTOR, "attack={kind: intervals, intervals: [[192, 200]]}"],
+        [REACTOR, "plant.process_noise=0", "attack.network_noise=0", "controller.noise_bound=0"],
+        ["four_tank", "controller.setpoint_schedule=[{step: 290, value: [0.2, 0.4]}]"],
+    ],
+    ids=lambda settings: settings[-1],
+)
+def test_a_good_run_is_held(settings):
+    runs = [run(*settings[1:], f"seed={seed}", name=settings[0]) for seed in (800, 801, 802)]
+    assert [verdict(result)[0] for result in runs] == ["held"] * 3
+
+
+def test_a_setpoint_out_of_reach_is_given_as_the_cause():
+    assert "out of reach" in summarise(run("controller.setpoint=9", name="four_tank"))["notes"][0]
+    assert summarise(run(name="four_tank"))["notes"] == []
+
+
+def test_a_sweep_counts_only_what_was_held(ddmpc):
+    grid = ["--grid", "plant.disturbance=0,0.26", "--seeds", 2, "--workers", 1]
+    assert "2 were held" in ddmpc("sweep", NOISY[0], "--set", *NOISY[1:], *grid, "--out", "out").out
+    rows = csv.DictReader(Path("out/sweep.csv").read_text().splitlines())
+    assert [row["survived"] + row["verdict"] for row in rows] == ["1held"] * 2 + ["0astray"] * 2
+
+
+def test_a_bag_without_the_controllers_data_is_not_called_held():
+    bare = [entry for entry in messages() if entry[0] != "/controller_setup"]
+    assert verdict(read_run(write_bag("whole", messages())))[0] == "held"
+    assert verdict(read_run(write_bag("bare", bare)))[0] == "unjudged"
+
+
+@pytest.mark.parametrize("outage", [0, 6])
+def test_the_explained_error_is_that_of_a_kalman_filter_with_lqr(outage):
+    matrices = "A: [[0.98, 0.1], [0, 0.9]], B: [[1, 0], [0, 1]], C: [[1, 0], [1, 1]]"
+    slow = f"plant={{time: discrete, {matrices}}}"
+    changes = [slow, "plant.process_noise=1e-3", outages(outage), "data.samples=3000", "steps=4000"]
+    mpc, limit = load_scenario(REACTOR, changes).mpc, run(*changes, "baseline=kalman_lqr")
+    weights, network = (3 * np.eye(2), 1e-4 * np.eye(2)), np.full(2, 1e-3 / 2)
+    deviations = output_deviations(mpc.predictor, network, weights, 2, limit.ages[:700])
+    explained = np.sqrt((deviations[350:] ** 2 - network**2).mean(axis=0))
+    assert explained == pytest.approx(limit.outputs[100:].std(axis=0), rel=0.12)
