@@ -1,6 +1,6 @@
 # A nonlinear pendulum on a cart, held upright. Each record of the experiment starts upright, with
 # the cart somewhere else, and ends before the pole leans far enough for the nonlinearity to matter.
-format: 1
+format: 2
 seed: 0
 period: 0.05
 steps: 300

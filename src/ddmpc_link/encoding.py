@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ddmpc_link.packet import BadPacketError, Packet
+from ddmpc_link.packet import BadPacketError, Packet, Receipt
 
 __all__ = ["Decoder", "Frame", "decode_string", "encode"]
 
 _NANO = 10**9
 _TIMING_TOLERANCE = 0.01  # of a period
 _LATEST = 2e9  # seconds; a plan from there on still fits the 32 bits of a message
+_RECEIPT = "receipt"
 _START = struct.Struct("<4siI")
 _LITTLE_ENDIAN = b"\0\1\0\0"
 
@@ -62,25 +63,39 @@ class Frame(NamedTuple):
 
 
 @lru_cache(maxsize=64)
-def _template(names: tuple[str, ...], width: int) -> tuple[bytes, struct.Struct, struct.Struct]:
-    head = struct.pack("<I4xI", 1, len(names))  # an empty frame_id, then the names
-    for name in names:
-        raw = name.encode() + b"\0"
-        head += struct.pack("<I", len(raw)) + raw + bytes(-len(raw) % 4)
+def _template(
+    names: tuple[str, ...], width: int, frame: str
+) -> tuple[bytes, tuple[struct.Struct, ...], tuple[struct.Struct, ...]]:
+    """Return the frame and the names, then a point and one with a receipt: as first, and later."""
+
+    def string(text: str) -> bytes:
+        raw = text.encode() + b"\0"
+        return struct.pack("<I", len(raw)) + raw + bytes(-len(raw) % 4)
+
+    head = string(frame) + struct.pack("<I", len(names)) + b"".join(map(string, names))
     padding = len(head) % 8 if width else 0  # only the first point's doubles need aligning
-    point = f"{width}d12xiI"
-    return head, struct.Struct(f"<I{padding}x{point}"), struct.Struct(f"<I{point}")
+    plain, receipted = (
+        tuple(struct.Struct(f"<I{pad}x{width}d{arrays}iI") for pad in (padding, 0))
+        for arrays in ("12x", "8xI4x2d")
+    )
+    return head, plain, receipted
 
 
 def encode(packet: Packet, period: float) -> bytes:
-    """Serialise a packet, with `time_from_start` = step x period."""
-    count, width = packet.values.shape
-    head, point, later = _template(packet.names, width)
+    """Serialise a packet, with `time_from_start` = step x period.
+
+    A receipt is the last point's `effort`, and the header's `frame_id` says that there is one.
+    """
+    (count, width), receipt = packet.values.shape, packet.receipt
+    head, plain, receipted = _template(packet.names, width, _RECEIPT if receipt else "")
     parts = [_START.pack(_LITTLE_ENDIAN, *divmod(packet.run, _NANO)), head]
     parts.append(count.to_bytes(4, "little"))
-    for step, row in enumerate(packet.values.tolist(), packet.step):
-        parts.append(point.pack(width, *row, *divmod(round(step * period * _NANO), _NANO)))
-        point = later
+    for index, row in enumerate(packet.values.tolist()):
+        time = divmod(round((packet.step + index) * period * _NANO), _NANO)
+        if receipt and index == count - 1:
+            parts.append(receipted[index > 0].pack(width, *row, 2, *receipt, *time))
+        else:
+            parts.append(plain[index > 0].pack(width, *row, *time))
     return b"".join(parts)
 
 
@@ -132,7 +147,7 @@ class _Layout:
         self.times: list[int] = []
         cursor.skip("i", 1, 4)
         cursor.skip("I", 1, 4)
-        cursor.string(shape)
+        frame, effort = cursor.string(shape), range(0)
         self.names = tuple(cursor.string(shape) for _ in range(cursor.length(shape)))
         widths = set()
         for _ in range(cursor.length(shape)):
@@ -140,9 +155,10 @@ class _Layout:
             widths.add(len(positions))
             values += positions
             for _unused_array in range(3):
-                cursor.skip("d", cursor.length(shape), 8)
+                effort = cursor.skip("d", cursor.length(shape), 8)  # it is the last of the three
             self.times += cursor.skip("i", 1, 4)
             cursor.skip("I", 1, 4)
+        self.receipt = effort[0] if frame == _RECEIPT and len(effort) == 2 else None
         self.fault = ""
         if values and widths != {len(self.names)}:
             self.fault = f"it has {len(self.names)} names, but {sorted(widths)} positions a point"
@@ -160,6 +176,17 @@ class Decoder:
 
     def __call__(self, data: bytes) -> Frame:
         """Decode one message, or raise BadPacketError."""
+        return self._decode(data)[0]
+
+    def packet(self, data: bytes, period: float) -> Packet:
+        """Decode one message with any receipt that it has, or raise BadPacketError."""
+        frame, told = self._decode(data)
+        usable = told and abs(told[0]) + abs(told[1]) < _LATEST / period  # false for NaN
+        return frame.packet(period).with_receipt(
+            Receipt(round(told[0]), told[1]) if usable else None
+        )
+
+    def _decode(self, data: bytes) -> tuple[Frame, tuple[float, ...]]:
         layout = self._layouts.get(len(data))
         if layout is None or layout.shape(fields := layout.unpack(data)) != layout.expected:
             if len(self._layouts) > 1024:
@@ -171,7 +198,8 @@ class Decoder:
             fields = layout.unpack(data)
         times = [fields[index] + fields[index + 1] * 1e-9 for index in layout.times]
         run = fields[0] * _NANO + fields[1]
-        return Frame(run, layout.names, times, layout.values(fields), layout.fault)
+        told = fields[layout.receipt :][:2] if layout.receipt else ()
+        return Frame(run, layout.names, times, layout.values(fields), layout.fault), told
 
 
 def decode_string(data: bytes) -> str:

@@ -24,6 +24,7 @@ class Stream(IntEnum):
     EXPERIMENT = 6
     TRANSPORT = 7
     START = 8
+    COMMAND_TRANSPORT = 9
 
 
 def generator(seed: int, stream: Stream, part: int = 0) -> np.random.Generator:

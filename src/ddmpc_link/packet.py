@@ -1,10 +1,11 @@
 """The one kind of message that travels round the loop."""
 
+import math
 from typing import NamedTuple
 
 from ddmpc_link.arrays import Array
 
-__all__ = ["LARGEST_VALUE", "BadPacketError", "Channels", "Packet"]
+__all__ = ["LARGEST_VALUE", "BadPacketError", "Channels", "Packet", "Receipt"]
 
 LARGEST_VALUE = 1e100
 """Beyond this a value counts as non-finite: its square must not overflow."""
@@ -35,6 +36,24 @@ class Channels(NamedTuple):
         return self.outputs + self.inputs
 
 
+class Receipt(NamedTuple):
+    """The plant's word that the command for `step` has come.
+
+    `lead` is how many periods before that step it came; zero or less if it was late.
+    """
+
+    step: int
+    lead: float
+
+    @property
+    def late(self) -> int:
+        """The steps that had been applied without it."""
+        return max(math.floor(-self.lead) + 1, 0)
+
+
+_TICK = ("tick",)
+
+
 class Packet(NamedTuple):
     """Values of named channels over consecutive steps.
 
@@ -60,6 +79,28 @@ class Packet(NamedTuple):
         """Whether this stands for a packet that was lost."""
         return not self.values.size
 
+    @property
+    def is_tick(self) -> bool:
+        """Whether this stands for a window that may still come."""
+        return self.is_marker and self.names == _TICK
+
+    @property
+    def receipt(self) -> Receipt | None:
+        """What a window says of the commands, if anything."""
+        return getattr(self, "_receipt", None)
+
+    def with_receipt(self, receipt: Receipt | None) -> "Packet":
+        """Return the same window with this receipt."""
+        if receipt is None:
+            return self
+        packet = _Receipted(*self)
+        vars(packet)["_receipt"] = receipt
+        return packet
+
+    def tick(self) -> "Packet":
+        """Return a marker that says that this window may still come."""
+        return self.marker()._replace(names=_TICK)
+
     def marker(self) -> "Packet":
         """Return the same steps without values."""
         return Packet(self.run, self.step, (), self.values[:, :0])
@@ -79,3 +120,7 @@ class Packet(NamedTuple):
         if not sum(map(abs, values.ravel().tolist())) < LARGEST_VALUE:
             raise BadPacketError("non_finite", "it holds a value that is not finite", self.marker())
         return values
+
+
+class _Receipted(Packet):
+    """Has room for a receipt, which is no field so that a packet still unpacks into four."""

@@ -1,6 +1,8 @@
 """The rows of the status topics. Bags store these names and codes, so they never change."""
 
+import math
 import zlib
+from collections.abc import Sequence
 from enum import IntEnum
 
 from ddmpc_link.arrays import Array
@@ -9,17 +11,22 @@ from ddmpc_link.packet import Channels
 __all__ = [
     "ATTACK_FIELDS",
     "CONTROLLER_FIELDS",
+    "DELAY_FIELDS",
     "FORMAT_VERSION",
+    "MOST_BEHIND",
     "PLANT_FIELDS",
     "REASONS",
+    "WINDOW_FIELDS",
     "Mode",
     "Source",
     "checksum",
     "controller_columns",
     "plant_columns",
+    "window_fields",
+    "windows_taken",
 ]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 """The version of scenarios, summaries and what bags hold."""
 
 ATTACK_FIELDS = ("attacked", "manual", "command_attacked")
@@ -37,6 +44,11 @@ CONTROLLER_FIELDS = (
     "failures",
     "live_setpoint",
 )
+WINDOW_FIELDS = ("window_age", "windows")
+DELAY_FIELDS = (*WINDOW_FIELDS, "receipt", "receipt_late", "round_trip")
+MOST_BEHIND = 52
+"""Steps by which a window may be older than the newest: `windows` holds 53 bits exactly."""
+
 REASONS = ("non_finite", "size", "channels", "period", "duplicate", "reordered", "stale", "future")
 """Why a packet was rejected; the field `reason` is an index into this."""
 
@@ -67,9 +79,32 @@ def plant_columns(channels: Channels) -> tuple[str, ...]:
 def controller_columns(channels: Channels) -> tuple[str, ...]:
     """Return the names in `controller_status`."""
     groups = ("setpoint", "target", "predicted", "violation")
-    return CONTROLLER_FIELDS + tuple(f"{g}/{name}" for g in groups for name in channels.outputs)
+    return (
+        CONTROLLER_FIELDS
+        + tuple(f"{g}/{name}" for g in groups for name in channels.outputs)
+        + DELAY_FIELDS
+    )
 
 
 def checksum(window: Array) -> int:
     """Tell one window from another for the same step, so that replay takes the right one."""
     return zlib.crc32(window.tobytes())
+
+
+def window_fields(step: int, taken: Sequence[int]) -> tuple[float, float]:
+    """Return `window_age` and `windows` for a decision that took the windows of these steps.
+
+    The first is the age of the newest. In the second, bit i stands for the window i steps older.
+    """
+    if not taken:
+        return math.nan, 0
+    newest = max(taken)
+    return step - newest, sum(1 << (newest - end) for end in taken)
+
+
+def windows_taken(step: int, age: float, bits: float) -> list[int]:
+    """Return the steps, oldest first, that `window_fields` was given."""
+    if not (0 < bits < 2 ** (MOST_BEHIND + 1) and math.isfinite(age)):
+        return []
+    mask, newest = int(bits), step - int(age)
+    return [newest - i for i in reversed(range(mask.bit_length())) if mask >> i & 1]

@@ -2,7 +2,8 @@
 
 import math
 from bisect import bisect_right
-from functools import partial
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +12,10 @@ from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError
 from ddmpc_link.packet import LARGEST_VALUE
 from ddmpc_link.status import Mode
+from ddmpc_ros.estimation.advance import Advance
 from ddmpc_ros.estimation.filter import LONGEST_GAP, WindowFilter
+from ddmpc_ros.estimation.filter_gains import FilterGains
+from ddmpc_ros.estimation.ledger import Ledger
 from ddmpc_ros.mpc import DataDrivenMPC
 from ddmpc_ros.planning.plan import Plan, Target
 from ddmpc_ros.planning.solvers import SolverError
@@ -26,7 +30,8 @@ class ResilientController:
     Attributes:
         target: The steady state being steered to.
         policy: Holds the latest plan.
-        commanded: The inputs sent at recent steps.
+        ledger: Holds the commands sent.
+        commanded: The inputs that the plant is believed to have got at recent steps.
         failures: The number of solves that failed.
     """
 
@@ -47,7 +52,10 @@ class ResilientController:
         """Forget the run: plan, estimate and past commands. A live setpoint stays."""
         self._filter = WindowFilter(self._gains) if self._gains else None
         self.policy = ResilientPolicy(self.mpc.settings.solve_interval)
-        self.commanded: dict[int, Array] = {}
+        self.ledger = Ledger()
+        self.commanded = self.ledger.applied
+        self._newest = -math.inf  # the step of the newest window
+        self._raw = self._past = np.empty(0)  # that window as it came, and as the solve gets it
         self._last_step: int | None = None
         self.target = self._live or self._scheduled[0]
         self._wanted: Target | None = None
@@ -73,10 +81,54 @@ class ResilientController:
         Raises:
             InputError: The window has the wrong shape. One that is not finite counts as lost.
         """
-        if window is not None:
-            window = self._usable(window)
-        if self._last_step is not None and step != self._last_step + 1:
-            self._skip_to(step)
+        wanted = self._begin(step)
+        past = None
+        if window is not None and (window := self._usable(window)) is not None:
+            past = self._take(step, window)
+        return self._command(step, past, wanted)
+
+    def decide(
+        self,
+        step: int,
+        windows: Sequence[tuple[int, Array]],
+        lateness: tuple[int, int] | None = None,
+    ) -> tuple[Mode, Array]:
+        """Like `step`, over a slow link. A new plan starts at `step`, from what is predicted there.
+
+        Args:
+            step: The first step on which the command can act.
+            windows: Those that have come since the last call, each with its own step, which is at
+                most `step`. They may be older than ones that were given before.
+            lateness: An earlier command's step, and by how many steps it came late, if at all.
+
+        Raises:
+            InputError: A window has the wrong shape, or is for a later step.
+        """
+        if lateness:
+            self.ledger.confirm(*lateness)
+        wanted, past = self._begin(step), None
+        for end, given in windows:
+            if end > step:
+                raise InputError(f"a window for step {end} cannot serve step {step}.")
+            if (window := self._usable(given)) is None or step - end > LONGEST_GAP:
+                continue
+            if end > self._newest:
+                past = self._take(end, window)
+            elif self._filter and self._filter.insert(
+                end, self._whole(end, window), self.commanded
+            ):
+                past = self._filter.latest[1]
+        if past is not None and self._newest < step:
+            past = self._predict(past, step)
+        return self._command(step, past, wanted)
+
+    def _begin(self, step: int) -> Target:
+        """Move on to a step, and return the target that the user wants there."""
+        if (last := self._last_step) is not None and step != last + 1:
+            if step <= last:
+                self.reset()
+            else:
+                self.ledger.skip(last + 1, step)
         self._last_step = step
         wanted = self._live or self._scheduled[bisect_right(self._change_steps, step)]
         if wanted is not self._wanted:
@@ -84,22 +136,27 @@ class ResilientController:
             if self._wanted is None or (wanted.setpoint != self._wanted.setpoint).any():
                 self._retarget(wanted)
             self._wanted = wanted
+        return wanted
+
+    def _command(self, step: int, past: Array | None, wanted: Target) -> tuple[Mode, Array]:
         solve = None
-        if window is not None:
-            solve = partial(self._solve, self._past(step, window))
+        if past is not None:
+            self._past, solve = past, self._solve
             if self._offset_free:
                 self._retarget(wanted)
         mode, inputs = self.policy.step(step, solve, self.target.u)
         if mode is Mode.ZERO and self.mpc.limits.has_rate and step - 1 in self.commanded:
             inputs = self.mpc.limits.approach(inputs[0], self.commanded[step - 1])[None]
-        self.commanded[step] = inputs[0]
-        self.commanded.pop(step - LONGEST_GAP - 1, None)
+        self.ledger.send(step, inputs)
         return mode, inputs
 
-    def prepare(self) -> None:
-        """Use idle time so that the next step is quick. It changes no result."""
+    def prepare(self, age: int = 0) -> None:
+        """Use idle time so that the next step, with a window this old, is quick.
+
+        It changes no result.
+        """
         if self._filter and self._last_step is not None:
-            self._filter.prepare(self._last_step + 1)
+            self._filter.prepare(self._last_step + 1 - age)
 
     def _usable(self, window: Array) -> Array | None:
         if getattr(window, "shape", None) not in self._shapes:
@@ -115,23 +172,41 @@ class ResilientController:
         # On a few dozen numbers this is quicker than NumPy, and cannot warn of overflow.
         return window if math.hypot(*window.ravel().tolist()) < LARGEST_VALUE else None
 
-    def _skip_to(self, step: int) -> None:
-        if self._last_step is not None and step <= self._last_step:
-            self.reset()
-        # In steps that went by without a command, the plant ran on its buffer of the last plan.
-        plan, start = self.policy.plan, self.policy.planned_at
-        buffered = dict(enumerate(plan.inputs, start)) if plan else {}
-        known = buffered | self.commanded
-        self.commanded = {k: u for k, u in known.items() if step - LONGEST_GAP <= k < step}
+    def _whole(self, step: int, window: Array) -> Array:
+        """Add the inputs to a window that has none."""
+        if window.shape[1] > self._outputs:
+            return window
+        return np.hstack([window, self._inputs(step - len(window), step)])
 
-    def _past(self, step: int, window: Array) -> Array:
-        p = self._outputs
+    def _inputs(self, start: int, stop: int) -> list[Array]:
+        return [self.commanded.get(step, self.target.u) for step in range(start, stop)]
+
+    def _take(self, step: int, window: Array) -> Array:
+        """Take the newest window, and return it flat, as the solve wants it."""
+        p, self._newest = self._outputs, step
         if window.shape[1] == p:
-            sent = [self.commanded.get(k, self.target.u) for k in range(step - len(window), step)]
-            window = np.hstack([window, sent])
+            window = self._whole(step, window)
         if self._filter:
             return self._filter.update(step, window, self.commanded)
+        self._raw = window
         return np.concatenate((window[:, p:].ravel(), window[:, :p].ravel()))
+
+    def _predict(self, past: Array, step: int) -> Array:
+        """Carry the newest window forward to `step`. Without a filter it alone gives the state."""
+        if self._filter:
+            state = self._filter.latest[0]
+        else:
+            known = np.concatenate((self._model.initial, self._raw.ravel()))
+            state = self._model.first[0][: len(self._model.initial)].dot(known)
+        return self._advance(state, past, self._inputs(int(self._newest), step))
+
+    @cached_property
+    def _model(self) -> FilterGains:
+        return self._gains or self.mpc.filter_gains()
+
+    @cached_property
+    def _advance(self) -> Advance:
+        return Advance(self._model)
 
     def _retarget(self, wanted: Target) -> None:
         steady_input, self.target = self.target.u, wanted
@@ -142,9 +217,9 @@ class ResilientController:
             except InputError:  # no steady state is left under this estimate
                 self.failures += 1
 
-    def _solve(self, past: Array) -> Plan | None:
+    def _solve(self) -> Plan | None:
         try:
-            return self.mpc.solve_flat(past, self.target)
+            return self.mpc.solve_flat(self._past, self.target)
         except SolverError:
             self.failures += 1
             return None

@@ -145,9 +145,9 @@ class DataDrivenMPC:
             return []
         return plan.violations(self.limits, self._noise + 1e-3 * self.predictor.output_scale)
 
-    def forecast(self) -> Forecast:
-        """Estimate the longest repeated outage that this controller survives."""
-        return self._forecast
+    def forecast(self, delay: int = 0) -> Forecast:
+        """Estimate the longest repeated outage survived, with a round trip of `delay` steps."""
+        return self._forecast.delayed(delay)
 
     def describe_weights(self) -> str:
         """Say which penalties are in use."""
@@ -183,6 +183,7 @@ class DataDrivenMPC:
             settings.solve_interval,
             records=self.records,
             retarget=self._steady.sensitivity() if settings.offset_free else None,
+            with_delay=settings.late == "use",
         )
 
     def _usable(self, records: list[data.Record]) -> list[data.Record]:

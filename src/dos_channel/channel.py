@@ -10,6 +10,7 @@ from ddmpc_link.noise import StepDraws, Stream, ball_noise
 from ddmpc_link.packet import Packet
 from ddmpc_link.status import ATTACK_FIELDS
 from dos_channel.patterns import NoAttack
+from dos_channel.rounds import Rounds, whole_steps
 from dos_channel.schedule import Schedule
 from dos_channel.settings import Attack
 
@@ -47,6 +48,11 @@ class Channel:
         self._noise = ball_noise(seed, Stream.NETWORK, self._outputs, network.network_noise)
         self._chance = StepDraws(seed, Stream.TRANSPORT, lambda rng, count: rng.random((count, 4)))
         self._disturbs = any((network.delay, network.jitter, network.duplicate, network.reorder))
+        self._back = setup.attack.command_delay
+        self._back_chance = StepDraws(seed, Stream.COMMAND_TRANSPORT, lambda rng, n: rng.random(n))
+        self._rounds = Rounds(setup.link.period)
+        longest = network.delay + network.jitter
+        self._ticks = bool(network.reorder or whole_steps(longest, setup.link.period))
         self.manual = False
 
     def attacked(self, step: int) -> bool:
@@ -56,22 +62,34 @@ class Channel:
     def carry_window(self, window: Packet) -> list[tuple[float, Packet]]:
         """Return the packets to deliver, each with its delay in seconds.
 
-        Lockstep has no time: there, a window delayed by a period or more is lost, and a lost
-        window becomes a marker. Raises BadPacketError for a window that is not this loop's.
+        In lockstep they are those of this round, as `Rounds` describes, and none has a delay.
+        Raises BadPacketError for a window that is not this loop's.
         """
-        if window.is_marker:
-            return [(0.0, window)]
-        delays = [] if self.attacked(window.end) else self._delays(window.end)
-        if self._lockstep:
-            delays = [0.0 for delay in delays[:1] if delay < self._link.period]
-        if not delays:
-            return [(0.0, window.marker())] if self._lockstep else []
+        lost = window.is_marker or self.attacked(window.end)
+        delays = [] if lost else self._delays(window.end)
+        noisy = self._with_noise(window) if delays else window
+        if not self._lockstep:
+            return [(0.0, window)] if window.is_marker else [(delay, noisy) for delay in delays]
+        stand_in = window.tick() if self._ticks else window.marker()
+        due = self._rounds.carry_window(noisy, next(iter(delays), None), stand_in)
+        return [(0.0, packet) for packet in due]
+
+    def _with_noise(self, window: Packet) -> Packet:
         channels = self._link.channels
         names = channels.outputs if len(window.names) == self._outputs else channels.window
         values = window.select(names).copy()
         values[:, : self._outputs] += self._noise.rows(window.step, len(values))
-        noisy = Packet(window.run, window.step, names, values)
-        return [(delay, noisy) for delay in delays]
+        return Packet(window.run, window.step, names, values).with_receipt(window.receipt)
+
+    def deliver_command(self, command: Packet) -> list[tuple[float, Packet]]:
+        """Return what to deliver for a command, as `carry_window` does for a window."""
+        delay = None
+        if not self._commands.lost(command.step):
+            chance = self._back_chance.rows(command.step, 1)[0] if self._back.jitter else 0.0
+            delay = self._back.delay + self._back.jitter * float(chance)
+        if self._lockstep:
+            return [(0.0, packet) for packet in self._rounds.carry_command(command, delay)]
+        return [] if delay is None else [(delay, command)]
 
     def carry_command(self, command: Packet) -> Packet | None:
         """Return the command, unless its step is jammed: then a marker in lockstep, else None."""

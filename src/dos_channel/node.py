@@ -38,17 +38,20 @@ class ChannelRole(Role):
             self.feeds.append(self._delivered.publisher)
         self.describe(topics.CHANNEL_SETUP, setup.link, setup.description())
         node.create_service(SetBool, "jam", self._on_jam)
-        self._held: list[tuple[float, int, Packet]] = []
+        self._held: list[tuple[float, int, Outlet, Packet]] = []
         self._order = count()
         self._counts: Counter[str] = Counter()
         self._attacked = False
 
-    def _on_window(self, window: Packet) -> None:
-        for delay, packet in self._channel.carry_window(window):
+    def _send(self, outlet: Outlet, deliveries: list[tuple[float, Packet]]) -> None:
+        for delay, packet in deliveries:
             if delay:
-                heapq.heappush(self._held, (self.now() + delay, next(self._order), packet))
+                heapq.heappush(self._held, (self.now() + delay, next(self._order), outlet, packet))
             else:
-                self._received.send(packet)
+                outlet.send(packet)
+
+    def _on_window(self, window: Packet) -> None:
+        self._send(self._received, self._channel.carry_window(window))
         if self._truth.listeners():
             self._truth.send(self._channel.truth(window))
         self._attacked = self._channel.attacked(window.end)
@@ -57,13 +60,12 @@ class ChannelRole(Role):
             self.health.warn("attack", "jamming", log=False)
 
     def _on_command(self, command: Packet) -> None:
-        if delivered := self._channel.carry_command(command):
-            self._delivered.send(delivered)
+        self._send(self._delivered, self._channel.deliver_command(command))
 
     def _on_bad_window(self, error: BadPacketError) -> None:
         self._on_bad(error)
         if self.lockstep and error.marker:
-            self._received.send(error.marker)
+            self._send(self._received, self._channel.carry_window(error.marker))
 
     def _on_bad(self, error: BadPacketError) -> None:
         self._counts["rejected"] += 1
@@ -76,9 +78,10 @@ class ChannelRole(Role):
         return response
 
     def work(self) -> float:
-        """Release the windows whose delay is over."""
+        """Release the packets whose delay is over."""
         while self._held and self._held[0][0] <= self.now():
-            self._received.send(heapq.heappop(self._held)[2])
+            *_, outlet, packet = heapq.heappop(self._held)
+            outlet.send(packet)
         return self._held[0][0] if self._held else math.inf
 
     def diagnose(self) -> dict[str, Any]:

@@ -6,13 +6,31 @@ from pathlib import Path
 from typing import Any
 
 from ddmpc_link import checks
-from ddmpc_link.errors import InputError
+from ddmpc_link.errors import InputError, located
 from ddmpc_link.schema import Section, build, one_of, plain, refuse_unknown, setting
 from dos_channel.patterns import PATTERNS, FromFile, NoAttack, Pattern
 
-__all__ = ["Attack", "Network"]
+__all__ = ["Attack", "CommandDelay", "Network"]
 
 _pattern = one_of(*PATTERNS)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CommandDelay(Section):
+    """The keys of `attack.command` that stand beside its pattern's."""
+
+    delay: float = setting(checks.number(0, 60), "Seconds by which every command is held.", 0.0)
+    jitter: float = setting(checks.number(0, 60), "Up to this many seconds more, uniformly.", 0.0)
+
+
+def _split(section: Mapping[str, Any], own: type[Section]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the entries that belong to `own`, and those of a pattern."""
+    keys = [item.name for item in fields(own)]
+    refuse_unknown(section, ["kind", *keys, *{f.name: 0 for p in PATTERNS for f in fields(p)}])
+    return (
+        {key: value for key, value in section.items() if key in keys},
+        {key: value for key, value in section.items() if key not in keys},
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,7 +43,9 @@ class Network(Section):
     duplicate: float = setting(checks.number(0, 1), "Probability that a window comes twice.", 0.0)
     reorder: float = setting(checks.number(0, 1), "Probability that the next overtakes it.", 0.0)
     command: Pattern | None = setting(
-        _pattern, "An attack on the commands too: a `kind` with its keys.", None
+        _pattern,
+        "An attack on the commands too: a `kind` with its keys, `delay` and `jitter`.",
+        None,
     )
 
 
@@ -35,22 +55,33 @@ class Attack:
 
     pattern: Pattern = NoAttack()
     network: Network = Network()
+    command_delay: CommandDelay = CommandDelay()
 
     @classmethod
     def from_section(cls, section: Any, folder: Path) -> "Attack":
         """Check the section, and read any schedule file, whose path is relative to `folder`."""
         if not isinstance(section, Mapping):
             raise InputError("needs 'key: value' entries, such as {kind: none}.")
-        shared = [item.name for item in fields(Network)]
-        refuse_unknown(
-            section, ["kind", *shared, *{f.name: 0 for p in PATTERNS for f in fields(p)}]
-        )
-        network = build(Network, {key: section[key] for key in shared if key in section})
-        pattern = _pattern({key: value for key, value in section.items() if key not in shared})
+        shared, own = _split(section, Network)
+        command_delay = CommandDelay()
+        if isinstance(shared.get("command"), Mapping):
+            with located("command"):
+                slow, shared["command"] = _split(shared["command"], CommandDelay)
+                command_delay = build(CommandDelay, slow)
+        network, pattern = build(Network, shared), _pattern(own)
         if isinstance(network.command, FromFile):
             network = replace(network, command=network.command.read(folder))
-        return cls(pattern.read(folder) if isinstance(pattern, FromFile) else pattern, network)
+        pattern = pattern.read(folder) if isinstance(pattern, FromFile) else pattern
+        return cls(pattern, network, command_delay)
 
     def section(self) -> dict[str, Any]:
         """Return the section that `from_section` takes, with no file in it."""
-        return dict(plain(self.pattern) | plain(self.network))
+        section = dict(plain(self.pattern) | plain(self.network))
+        if self.network.command:
+            section["command"] |= plain(self.command_delay)
+        return section
+
+    def longest_round_trip(self) -> float:
+        """Return the most seconds for which a window and its command are held, if in order."""
+        back = self.command_delay
+        return self.network.delay + self.network.jitter + back.delay + back.jitter

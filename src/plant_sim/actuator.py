@@ -3,13 +3,13 @@
 import numpy as np
 
 from ddmpc_link.arrays import Array, channel_limits, per_channel
-from ddmpc_link.packet import BadPacketError, Packet
+from ddmpc_link.packet import BadPacketError, Packet, Receipt
 from ddmpc_link.status import Source
 from plant_sim.settings import PlantSettings
 
 __all__ = ["Actuator"]
 
-_MOST_AHEAD = 2  # steps by which a command may be early
+_MOST_AHEAD = 40  # steps by which a command may be early, to allow for the jitter of its link
 
 
 class Actuator:
@@ -32,17 +32,25 @@ class Actuator:
         self.safe_input = np.clip(per_channel(safe, m, "safe_input"), self._lower, self._upper)
         self._current: tuple[int, Array] = (-1, np.empty((0, m)))
         self._coming: dict[int, Array] = {}
+        self._receipt: Receipt | None = None
+        self._reported = True
         self.step = 0
         self.latched: str | None = None
         self.late = self.clipped = 0
 
-    def offer(self, command: Packet) -> None:
-        """Take a command, or raise BadPacketError. A late one still serves its later steps."""
+    def offer(self, command: Packet, left: float = 0.5) -> None:
+        """Take a command, or raise BadPacketError. A late one still serves its later steps.
+
+        `left` is the part of a period until the next step. Lockstep has no time within a step.
+        """
         if command.run != self._run:
             raise BadPacketError("stale", "its stamp is not that of this run")
         if command.is_marker:
             return
         inputs = command.select(self._channels.inputs)[: self._buffer]
+        lead = command.step - self.step + min(max(left, 1e-3), 1.0)
+        if self._reported or not self._receipt or lead < self._receipt.lead:
+            self._receipt, self._reported = Receipt(command.step, lead), False
         if command.step > self.step + _MOST_AHEAD:
             raise BadPacketError("future", f"it is for step {command.step}, at step {self.step}")
         if command.step >= self.step:
@@ -50,6 +58,11 @@ class Actuator:
         elif command.step > self._current[0]:
             self.late += 1
             self._current = (command.step, inputs)
+
+    def receipt(self) -> Receipt | None:
+        """Return the receipt of the most belated command since the last call, or else the last."""
+        self._reported = True
+        return self._receipt
 
     def apply(self, step: int) -> tuple[Array, Source]:
         """Return the input for this step. Steps rise, and may skip."""

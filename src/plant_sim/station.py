@@ -76,7 +76,8 @@ class Station:
         if len(self._samples) < self.setup.link.lag or self.finished:
             return None
         first = self.step + 1 - len(self._samples)
-        return Packet(self.run, first, self._names, np.array(self._samples))
+        window = Packet(self.run, first, self._names, np.array(self._samples))
+        return window.with_receipt(self.actuator.receipt())
 
     def status(self, latency: float = math.nan) -> Packet:
         """Return this step's row of `plant_status`."""

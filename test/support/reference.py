@@ -9,7 +9,7 @@ from ddmpc_bench.scenarios.sections import General
 from ddmpc_ros.planning.input_sets import Ball, Polytope
 from ddmpc_ros.planning.settings import MPCSettings
 from dos_channel.patterns import PATTERNS
-from dos_channel.settings import Network
+from dos_channel.settings import CommandDelay, Network
 from plant_sim.settings import PLANTS, PlantSettings, SimulatedPlant
 
 PAGE = Path(__file__).parents[2] / "docs/scenario.md"
@@ -50,7 +50,11 @@ def page():
             "\n## plant\n" + table(PlantSettings),
             "\nEvery kind but `rig` also has:\n" + table(SimulatedPlant, PlantSettings),
             kinds("kind", PLANTS, PlantSettings, SimulatedPlant),
-            "\n## attack\n" + table(Network) + kinds("kind", PATTERNS),
+            "\n## attack\n"
+            + table(Network)
+            + "\n`attack.command` also has:\n"
+            + table(CommandDelay)
+            + kinds("kind", PATTERNS),
             "\n## data\n\nEither `files` and how to read them, or the experiment to record.\n",
             table(DataSettings),
         ]

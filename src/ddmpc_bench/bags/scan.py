@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 from ddmpc_bench.bags.contents import Contents
 from ddmpc_bench.bags.reader import read_messages
+from ddmpc_bench.formats import in_todays_format
 from ddmpc_bench.runs.series import Series
 from ddmpc_link import checks, topics
 from ddmpc_link.encoding import Decoder, decode_string
-from ddmpc_link.errors import InputError
 from ddmpc_link.packet import BadPacketError
 from ddmpc_link.status import FORMAT_VERSION
 
@@ -49,32 +49,31 @@ def last_name(topic: str) -> str:
     return topic.rpartition("/")[2]
 
 
+def _check_setup(content: dict[str, Any]) -> None:
+    content["part"] = checks.choice(*topics.SETUPS)(content["part"])
+    content["period"] = checks.number(1e-9, 1e9)(content["period"])
+    content["lag"] = checks.integer(1, 10**4)(content["lag"])
+    content["inputs"], content["outputs"] = map(
+        checks.names, (content["inputs"], content["outputs"])
+    )
+    mappings = [content["scenario"], content["topics"], content.get("versions", {})]
+    mappings += [content["scenario"].get(key, {}) for key in ("plant", "attack", "controller")]
+    if not all(isinstance(mapping, dict) for mapping in mappings):
+        raise TypeError
+
+
 def _setup(data: bytes) -> dict[str, Any] | None:
     """Return the description in a string message, or None if it is some other string."""
     if b'"ddmpc_format"' not in data[:40]:
         return None
     try:
         content = json.loads(decode_string(data))
-        if content["ddmpc_format"] <= FORMAT_VERSION:
-            content["part"] = checks.choice(*topics.SETUPS)(content["part"])
-            content["period"] = checks.number(1e-9, 1e9)(content["period"])
-            content["lag"] = checks.integer(1, 10**4)(content["lag"])
-            content["inputs"], content["outputs"] = map(
-                checks.names, (content["inputs"], content["outputs"])
-            )
-            mappings = [content["scenario"], content["topics"], content.get("versions", {})]
-            mappings += [
-                content["scenario"].get(key, {}) for key in ("plant", "attack", "controller")
-            ]
-            if not all(isinstance(mapping, dict) for mapping in mappings):
-                raise TypeError
-            return dict(content)
+        version = checks.integer(1)(content["ddmpc_format"])
+        if version <= FORMAT_VERSION:
+            _check_setup(content)
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         raise BadPacketError("size", "a setup message is damaged") from None
-    raise InputError(
-        f"it has format {content['ddmpc_format']}, and this release reads up to {FORMAT_VERSION}. "
-        "Upgrade ddmpc_ros."
-    )
+    return dict(content, scenario=in_todays_format(content.get("scenario"), version))
 
 
 def scan_bag(bag: Path) -> Scan:

@@ -132,7 +132,8 @@ def _collect(parser: _Parser) -> None:
 def _sweep(parser: _Parser) -> None:
     parser.add_argument(
         "--grid", action="append", default=[], metavar="KEY=A,B,...",
-        help="a scenario key, `noise` or `outage`, with its values; default: noise and outage",
+        help="a scenario key, `noise`, `outage` (steps) or `delay` (seconds), with its values; "
+        "default: noise and outage",
     )  # fmt: skip
 
 

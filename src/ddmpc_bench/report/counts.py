@@ -12,8 +12,8 @@ from ddmpc_link.status import REASONS
 __all__ = ["counts"]
 
 
-def _spread(seconds: Array) -> dict[str, float] | None:
-    times = known(seconds) * 1e3
+def _spread(values: Array, factor: float = 1e3) -> dict[str, float] | None:
+    times = known(values) * factor
     if not len(times):
         return None
     return dict(zip(("median", "p99", "max"), np.quantile(times, [0.5, 0.99, 1]), strict=True))
@@ -44,7 +44,8 @@ def counts(recording: Recording) -> dict[str, Any]:
         "missing_steps": np.isnan(recording.outputs).all(axis=1).sum(),
         "modes": _without_zeros(modes),
         "latency_ms": _spread(recording.latencies),
-        "solve_time_ms": _spread(recording.controller("solve_time")[recording.received]),
+        "solve_time_ms": _spread(recording.controller("solve_time")[recording.window_ages >= 0]),
+        "window_age": _spread(recording.window_ages, 1),
         "late_commands": int(known(late).max(initial=0)),
         "missed_deadlines": modes["buffer"] + modes["safe"],
         "rejected_packets": _rejections(recording),

@@ -31,12 +31,13 @@ def _forecast(summary: dict[str, Any]) -> str:
 
 def headline_facts(summary: dict[str, Any]) -> Facts:
     """Return the few figures that go with the verdict."""
-    attack = summary["attack"]
+    attack, age = summary["attack"], summary.get("window_age")
     return [
         ("RMS error, second half", number(summary["rms_second_half"])),
         ("Peak error", number(summary["peak"])),
         ("Packets lost", f"{attack['duration']:,} of {attack['steps']:,}"),
         ("Longest outage", f"{attack['longest_outage']:,} steps"),
+        *([("Window age, median", f"{age['median']:g} steps")] if age and age["median"] else []),
         ("Forecast", _forecast(summary)),
     ]
 
@@ -74,6 +75,11 @@ def attack_facts(summary: dict[str, Any]) -> Facts:
         within = forecast["unbounded"] or attack["longest_outage"] <= forecast["outage_steps"]
         relation = "within it" if within and forecast["stable"] else "beyond it"
         facts.append(("Forecast", f"{_forecast(summary)}; the longest outage was {relation}"))
+        if most := forecast.get("delay_steps"):
+            used = (
+                f"up to {most} steps with no attack; the forecast above is for {forecast['delay']}"
+            )
+            facts.append(("Delay to be survived", used))
     if attack["commands_lost"]:
         facts.append(("Commands jammed", number(attack["commands_lost"])))
     return facts
@@ -88,6 +94,8 @@ def timing_facts(summary: dict[str, Any]) -> Facts:
     ):
         if summary[key]:
             facts.append((label, ", ".join(f"{k} {number(v)} ms" for k, v in summary[key].items())))
+    if age := summary.get("window_age"):
+        facts.append(("Window age", ", ".join(f"{k} {number(v)} steps" for k, v in age.items())))
     return [
         *facts,
         ("Missed deadlines", f"{summary['missed_deadlines']:,} steps without their command"),

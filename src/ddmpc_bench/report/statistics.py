@@ -86,17 +86,23 @@ def attack_figure(run: Recording, summary: dict[str, Any]) -> Figure | None:
 
 
 def timing_figure(run: Recording) -> Figure | None:
-    """Draw the distributions of the loop's latency and of the controller's time."""
+    """Draw the distributions of the latency and of the controller's time, and the windows' age."""
     series = {
         "Window out to command in": run.latencies,
-        "Filter and solve": run.controller("solve_time")[run.received],
+        "Filter and solve": run.controller("solve_time")[run.window_ages >= 0],
     }
     series = {title: 1e3 * s[(s > 0) & (s < 1e6)] for title, s in series.items()}
     series = {title: times for title, times in series.items() if len(times)}
-    if not series:
+    late = bool((run.window_ages > 0).any())
+    if not series and not late:
         return None
-    figure, axes = panels(1, len(series), 2.4)
-    for panel, (title, times) in zip(axes, series.items(), strict=True):
+    figure, axes = panels(1, len(series) + late, 2.4)
+    if late:
+        axes[-1].plot(*thinned(run.time, run.window_ages), ".", ms=3)
+        axes[-1].set(title="Age of the newest window", xlabel="time (s)", ylabel="steps")
+        axes[-1].set_ylim(-0.3, np.nanmax(run.window_ages) + 1)
+        axes[-1].yaxis.set_major_locator(MaxNLocator(integer=True))
+    for panel, (title, times) in zip(axes, series.items(), strict=False):
         panel.hist(times, np.geomspace(times.min() * 0.9, times.max() * 1.1, 50))
         panel.set(title=title, xlabel="ms", ylabel="steps")
         log_scale(panel, "x")

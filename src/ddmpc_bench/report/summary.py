@@ -12,6 +12,7 @@ from ddmpc_bench.runs.recording import Recording, known
 from ddmpc_link import __version__, topics
 from ddmpc_link.arrays import Array
 from ddmpc_link.status import FORMAT_VERSION
+from ddmpc_ros import Forecast
 
 __all__ = ["jsonable", "prediction_errors", "summarise"]
 
@@ -43,6 +44,16 @@ def prediction_errors(recording: Recording) -> tuple[Array, Array]:
     return ages[known].astype(int), errors[known]
 
 
+def _forecast(recording: Recording, stated: Any) -> Any:
+    """Return the controller's forecast for the delay that nine windows in ten stayed within."""
+    ages = known(recording.window_ages)
+    delay = int(np.quantile(ages, 0.9, method="higher")) if len(ages) else 0
+    try:
+        return vars(Forecast(**stated).delayed(delay))
+    except (TypeError, ValueError):  # there is none, or it is damaged
+        return None
+
+
 def summarise(recording: Recording) -> dict[str, Any]:
     """Return the contents of summary.json."""
     word, sentence = verdict(recording)
@@ -58,7 +69,7 @@ def summarise(recording: Recording) -> dict[str, Any]:
         "rms_second_half": rms_second_half(recording),
         "peak": known(recording.errors).max(initial=0),
         "attack": observed_attack(recording),
-        "forecast": controller.get("forecast"),
+        "forecast": _forecast(recording, controller.get("forecast")),
         "lambda_g": controller.get("lambda_g"),
         "lambda_h": controller.get("lambda_h"),
         **counts(recording),

@@ -182,7 +182,9 @@ def replay_actions(values: dict[str, Any]) -> list[Any]:
     scenario, exact = rebuild(recording, overrides, str(bag))
     path = write_scenario(_scratch(), scenario.document, scenario.records, scenario.link)
     (controller,) = specify([topics.CONTROLLER], path, lockstep=True, channel=True, bag=None)
+    controller.parameters["scripted"] = True
     parameters = {
+        "scripted": True,
         "bag": str(bag),
         "run": run,
         "lag": scenario.controller.lag,

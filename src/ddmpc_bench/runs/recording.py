@@ -12,7 +12,7 @@ from ddmpc_link import topics
 from ddmpc_link.arrays import Array, Flags
 from ddmpc_link.errors import InputError
 from ddmpc_link.link import Link
-from ddmpc_link.status import Mode, Source
+from ddmpc_link.status import Mode, Source, windows_taken
 from ddmpc_ros.data.records import Record, as_records, require_excitation, within_precision
 from ddmpc_ros.estimation.identification import fit_predictor
 from ddmpc_ros.estimation.predictor import Predictor
@@ -21,7 +21,21 @@ from ddmpc_ros.runtime.setup import unpack_records
 __all__ = ["MODE_NAMES", "Recording", "fit_records", "known"]
 
 MODE_NAMES = ("solve", "replay", "zero", "buffer", "safe", "latched", "unknown")
+_RECENT = 20  # windows whose age says how many are still on their way at the end
 _MOST_EMPTY = 100_000  # steps by which a packet may lie apart from the rest and still count
+
+
+def _windows_of(status: Series, period: float) -> Array:
+    """Return the steps of all windows that these rows of `controller_status` say were taken."""
+    steps, fields = (
+        status.steps(period),
+        dict(zip(status.names, status.values()[:, 0].T, strict=True)),
+    )
+    accepted = fields["accepted"] == 1
+    ages, bits = fields.get("window_age", 0 * steps), fields.get("windows", accepted)
+    several = np.flatnonzero(accepted & (bits > 1))
+    older = [end for i in several for end in windows_taken(steps[i], ages[i], bits[i])]
+    return np.append((steps - ages)[accepted], older)
 
 
 def known(values: Array) -> Array:
@@ -125,19 +139,29 @@ class Recording:
         return np.column_stack([self.column(topics.COMMAND, n) for n in self.link.channels.inputs])
 
     @cached_property
-    def received(self) -> Flags:
-        """Whether the controller accepted a window for each step."""
-        arrived = np.zeros(len(self.steps), dtype=bool)
-        for series in self.series.get(topics.RECEIVED, ()):
-            arrived |= np.isin(self.steps, series.steps(self.link.period) + series.rows)
+    def window_ages(self) -> Array:
+        """For each step that was decided with a new window, how many steps old the newest was."""
         if not self.has(topics.CONTROLLER_STATUS):
-            return arrived
-        return np.asarray(self.controller("accepted") == 1)
+            return np.where(self.received, 0.0, np.nan)
+        ages = self.controller("window_age")
+        return np.where((self.controller("accepted") == 1) & np.isnan(ages), 0.0, ages)
+
+    @cached_property
+    def received(self) -> Flags:
+        """Whether the controller accepted the window for each step, in time or late."""
+        period = self.link.period
+        if not self.has(topics.CONTROLLER_STATUS):
+            taken = [s.steps(period) + s.rows for s in self.series.get(topics.RECEIVED, ())]
+        else:
+            taken = [_windows_of(s, period) for s in self.series[topics.CONTROLLER_STATUS]]
+        return np.isin(self.steps, np.hstack([[], *taken]))
 
     @cached_property
     def expected(self) -> Flags:
-        """The steps for which there could have been a window: all but the first `lag`."""
-        return np.asarray(self.steps >= self.link.lag + self.steps[0] * bool(self.steps[0]))
+        """The steps for which a window could have come: not the first `lag`, nor one on its way."""
+        begun = self.steps >= self.link.lag + self.steps[0] * bool(self.steps[0])
+        last_in_time = self.steps[-1] - known(self.window_ages)[-_RECENT:].max(initial=0)
+        return np.asarray(begun & (self.received | (self.steps <= last_in_time)))
 
     @property
     def lost(self) -> Flags:
@@ -154,13 +178,13 @@ class Recording:
     def ages(self) -> Array:
         """At each step, how many steps old the newest window behind the plant's input was."""
         rows = np.arange(len(self.steps))
-        newest = np.maximum.accumulate(np.where(self.received, rows, 0))
+        newest = np.maximum.accumulate(np.fmax(rows - self.window_ages, 0).astype(int))
         return np.asarray(rows - np.maximum.accumulate(np.where(self.steered, newest, 0)))
 
     @property
     def latencies(self) -> Array:
-        """Seconds from window out to command in, for the windows that got through."""
-        return np.asarray(self.column(topics.PLANT_STATUS, "latency")[self.received])
+        """Seconds from window out to command in, for the windows that served their own step."""
+        return np.asarray(self.column(topics.PLANT_STATUS, "latency")[self.window_ages == 0])
 
     @cached_property
     def modes(self) -> Array:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from ddmpc_bench.scenarios.scenario import Scenario
 from dos_channel import audit
 from dos_channel.patterns import Budgeted, NoAttack, Pattern, Periodic
+from dos_channel.rounds import whole_steps
 from dos_channel.schedule import Schedule
 
 __all__ = ["Outlook", "outlook", "rates"]
@@ -56,9 +57,20 @@ def outlook(scenario: Scenario, *, channel: bool = True) -> Outlook:
             f"solving every {every} steps needs 1/nu_f + 1/nu_d < 1 - {every - 1}/nu_f = "
             f"{1 - (every - 1) / found.nu_f:.4g}, and this attack has {found.load:.4g}."
         )
-    forecast = scenario.mpc.forecast()
+    delay = whole_steps(scenario.attack.longest_round_trip(), scenario.general.period) * channel
+    forecast = scenario.mpc.forecast(delay)
     facts = [f"controller: {scenario.mpc.describe_weights()}", f"forecast: {forecast}", *facts]
-    if not forecast.stable:
+    if delay and scenario.controller.late == "drop":
+        warnings.append(
+            f"the link delays packets by up to {delay} steps, and late windows are dropped, as in "
+            "a scenario of format 1. Set controller.late=use."
+        )
+    elif not forecast.stable and scenario.mpc.forecast().stable:
+        warnings.append(
+            f"the link is slower than the forecast: its round trip is up to {delay} steps, and the "
+            f"controller should survive {forecast.delay_steps}."
+        )
+    elif not forecast.stable:
         warnings.append(f"the loop {forecast}. Record more data, or leave the weights at auto.")
     elif found.longest_outage > forecast.outage_steps and not forecast.unbounded:
         warnings.append(

@@ -7,6 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from ddmpc_bench.formats import in_todays_format
 from ddmpc_bench.logs.settings import DataSettings
 from ddmpc_link import checks
 from ddmpc_link.errors import InputError, located
@@ -27,7 +28,11 @@ _SECTIONS = ("plant", "attack", "data", "controller")
 class General(Section):
     """The top-level keys that are not sections."""
 
-    format: int = setting(checks.integer(1), "The version of this file format.", FORMAT_VERSION)
+    format: int = setting(
+        checks.integer(1),
+        "The version of this file format. A file without it is of format 1.",
+        FORMAT_VERSION,
+    )
     seed: int = setting(checks.integer(0, 2**63 - 1), "Of experiment, noise and attack.", 0)
     period: float = setting(checks.number(1e-5, 1e5), "Seconds from one step to the next.")
     steps: int | str = setting(
@@ -52,14 +57,9 @@ class Sections:
     """
 
     def __init__(self, document: dict[str, Any], folder: Path, name: str) -> None:
-        self.document, self.folder, self.name = document, folder, name
+        self.folder, self.name = folder, name
         with located(name):
-            version = document.get("format")
-            if isinstance(version, int) and version > FORMAT_VERSION:
-                raise InputError(
-                    f"it has format {version}, and this release reads up to {FORMAT_VERSION}. "
-                    "Upgrade ddmpc_ros."
-                )
+            self.document = document = in_todays_format(document, document.get("format"))
             refuse_unknown(document, [*(item.name for item in fields(General)), *_SECTIONS])
             self.general: General = build(
                 General, {key: value for key, value in document.items() if key not in _SECTIONS}

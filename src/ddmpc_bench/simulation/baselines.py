@@ -1,5 +1,6 @@
 """The model-based controllers to compare with. Unlike ours, they may see the plant's matrices."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,14 +11,15 @@ from ddmpc_bench.scenarios.scenario import Scenario
 from ddmpc_link.arrays import Array, channel_limits
 from ddmpc_link.errors import InputError
 from ddmpc_link.packet import Packet
-from ddmpc_link.status import Mode
+from ddmpc_link.status import WINDOW_FIELDS, Mode, window_fields
 from ddmpc_ros.data.hankel import column_blocks
 from ddmpc_ros.data.records import Record, within_precision
 from ddmpc_ros.planning.settings import weight_matrix
+from dos_channel.rounds import whole_steps
 from plant_sim.dynamics import LinearDynamics
 from plant_sim.settings import LinearPlant
 
-__all__ = ["Model", "baseline_controller", "identify"]
+__all__ = ["BaselineSession", "Model", "baseline_controller", "identify"]
 
 
 class Model(NamedTuple):
@@ -69,12 +71,32 @@ class _Baseline:
         from_outputs = end[:, :n] @ np.linalg.pinv(outputs[:, :n])
         self._observer = np.hstack([from_outputs, end[:, n:] - from_outputs @ outputs[:, n:]])
         self.limits = channel_limits(self.settings.u_min, self.settings.u_max, m, "u")
+        self._sent: dict[int, Array] = {}
+        self._seen: tuple[int, Array] | None = None
 
-    def observe(self, window: Array) -> Array:
+    def see(self, end: int, window: Array) -> None:
+        self._seen = end, self.observe(end, window)
+
+    def step(self, step: int) -> tuple[Mode, Array]:
+        """Predict a new estimate up to `step`, with the inputs sent since, and act on it."""
+        x = None
+        if self._seen:
+            (end, x), self._seen = self._seen, None
+            for sent in range(end, step):
+                x = self.model.a @ x + self.model.b @ self._input(sent)
+            self._sent = {k: u for k, u in self._sent.items() if k >= end}
+        mode, inputs = self.act(step, x)
+        self._sent[step] = inputs[0]
+        return mode, inputs
+
+    def _input(self, step: int) -> Array:
+        return self._sent.get(step, np.zeros(self.model.b.shape[1]))
+
+    def observe(self, end: int, window: Array) -> Array:
         y, u = np.split(window, [len(self.model.c)], axis=1)
         return np.asarray(self._observer @ np.concatenate([y.ravel(), u.ravel()]))
 
-    def step(self, step: int, window: Array | None) -> tuple[Mode, Array]:
+    def act(self, step: int, x: Array | None) -> tuple[Mode, Array]:
         raise NotImplementedError
 
 
@@ -92,12 +114,12 @@ class _Deadbeat(_Baseline):
         self._gain = -np.linalg.solve(r + b.T @ value @ b, b.T @ value @ a + cross.T)
         self.state = np.zeros(len(a))
 
-    def step(self, step: int, window: Array | None) -> tuple[Mode, Array]:
-        if window is not None:
-            self.state = self.observe(window)
+    def act(self, step: int, x: Array | None) -> tuple[Mode, Array]:
+        if x is not None:
+            self.state = x
         u = np.clip(self._gain @ self.state, *self.limits)
         self.state = self.model.a @ self.state + self.model.b @ u
-        return Mode.REPLAY if window is None else Mode.SOLVE, u[None]
+        return Mode.REPLAY if x is None else Mode.SOLVE, u[None]
 
 
 class _KalmanLqr(_Deadbeat):
@@ -111,28 +133,21 @@ class _KalmanLqr(_Deadbeat):
         floor = 1e-8 * (process + network) or 1.0
         self._process, self._network = (process + floor) * np.eye(n), (network + floor) * np.eye(p)
         self._mean, self._covariance = np.zeros(n), 1e9 * (process + network + floor) * np.eye(n)
-        self._sent: dict[int, Array] = {}
-        self._now = self._filtered = 0
+        self._filtered = 0
 
-    def observe(self, window: Array) -> Array:
+    def observe(self, end: int, window: Array) -> Array:
         (a, b, c, d), x, spread = self.model, self._mean, self._covariance
-        first = self._now - len(window)
-        for step in range(self._filtered, self._now):
-            u = self._sent.pop(step, np.zeros(b.shape[1]))
+        first = end - len(window)
+        for step in range(self._filtered, end):
+            u = self._input(step)
             if step >= first:
                 y, u = np.split(window[step - first], [len(c)])
                 gain = np.linalg.solve(c @ spread @ c.T + self._network, c @ spread).T
                 x, keep = x + gain @ (y - c @ x - d @ u), np.eye(len(x)) - gain @ c
                 spread = keep @ spread @ keep.T + gain @ self._network @ gain.T
             x, spread = a @ x + b @ u, a @ spread @ a.T + self._process
-        self._mean, self._covariance, self._filtered = x, spread, self._now
+        self._mean, self._covariance, self._filtered = x, spread, end
         return x
-
-    def step(self, step: int, window: Array | None) -> tuple[Mode, Array]:
-        self._now = step
-        mode, inputs = super().step(step, window)
-        self._sent[step] = inputs[0]
-        return mode, inputs
 
 
 class _ModelMpc(_Baseline):
@@ -156,10 +171,9 @@ class _ModelMpc(_Baseline):
         self._bounds = tuple(np.tile(side, free) for side in self.limits)
         self._gain, self._plan, self._planned_at = gain, np.zeros((0, m)), 0
 
-    def step(self, step: int, window: Array | None) -> tuple[Mode, Array]:
+    def act(self, step: int, x: Array | None) -> tuple[Mode, Array]:
         m = self.model.b.shape[1]
-        if window is not None:
-            x = self.observe(window)
+        if x is not None:
             plan = self._gain @ x
             if ((plan < self._bounds[0]) | (plan > self._bounds[1])).any():
                 from scipy.optimize import lsq_linear
@@ -167,17 +181,17 @@ class _ModelMpc(_Baseline):
                 by_state, by_input = np.split(self._limited, [len(x)], axis=1)
                 result = lsq_linear(by_input, -by_state @ x, self._bounds, method="bvls")
                 if not result.success:  # as for our own controller, the packet counts as lost
-                    return self.step(step, None)
+                    return self.act(step, None)
                 plan = result.x
             self._plan = np.pad(plan, (0, self.settings.horizon * m - len(plan))).reshape(-1, m)
             self._planned_at = step
         if len(inputs := self._plan[step - self._planned_at :]):
-            return Mode.REPLAY if window is None else Mode.SOLVE, inputs
+            return Mode.REPLAY if x is None else Mode.SOLVE, inputs
         return Mode.ZERO, np.zeros((1, m))
 
 
-def baseline_controller(scenario: Scenario) -> Callable[[Packet], tuple[Packet, Packet]]:
-    """Return a function from each window or marker to the command and the status row."""
+def _make(scenario: Scenario) -> _Baseline:
+    """Return the controller that the scenario's `baseline` names."""
     name, plant, settings = scenario.general.baseline, scenario.plant, scenario.controller
     extras = (settings.rate_limit, settings.input_set, settings.y_min, settings.y_max)
     if (
@@ -203,11 +217,46 @@ def baseline_controller(scenario: Scenario) -> Callable[[Packet], tuple[Packet, 
             f"the baseline {name} cannot be designed ({error}). Record more data, and check "
             "that the plant can be stabilised."
         ) from None
+    return controller
+
+
+class BaselineSession:
+    """Answers lockstep's rounds with a baseline, which is simply told how slow the link is."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._controller, self._inputs = _make(scenario), scenario.channels.inputs
+        self._use_late, self._newest = scenario.controller.late == "use", -1
+        attack, period = scenario.attack, scenario.general.period
+        # Commands are made this many steps ahead, so that all are in time.
+        there = whole_steps(attack.network.delay + attack.network.jitter, period)
+        back = attack.command_delay.delay + attack.command_delay.jitter
+        self._lead = whole_steps(attack.longest_round_trip(), period) - there
+        if attack.network.jitter:
+            self._lead = math.ceil(back / period)
+
+    def answer(self, packets: list[Packet]) -> tuple[list[Packet], Packet]:
+        """Return the packets that answer a round, and the status row."""
+        run, now, taken = packets[-1].run, packets[-1].end, []
+        for packet in packets:
+            on_time = self._use_late or packet.end == now
+            if on_time and not packet.is_marker and packet.end > self._newest:
+                self._controller.see(packet.end, packet.values)
+                self._newest = packet.end
+                taken.append(packet.end)
+        step = now + self._lead
+        mode, inputs = self._controller.step(step)
+        command = Packet(run, step, self._inputs, inputs)
+        row = np.array([[mode, bool(taken), *window_fields(step, taken)]], dtype=float)
+        status = command._replace(names=("mode", "accepted", *WINDOW_FIELDS), values=row)
+        return [command, *[Packet(run, now, (), np.empty((1, 0)))] * bool(self._lead)], status
+
+
+def baseline_controller(scenario: Scenario) -> Callable[[Packet], tuple[Packet, Packet]]:
+    """Return a function from each window or marker to the command and the status row."""
+    session = BaselineSession(scenario)
 
     def respond(window: Packet) -> tuple[Packet, Packet]:
-        mode, inputs = controller.step(window.end, None if window.is_marker else window.values)
-        row = np.array([[mode, not window.is_marker]], dtype=float)
-        command = Packet(window.run, window.end, scenario.channels.inputs, inputs)
-        return command, command._replace(names=("mode", "accepted"), values=row)
+        answer, status = session.answer([window])
+        return answer[0], status
 
     return respond

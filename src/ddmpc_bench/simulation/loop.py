@@ -3,6 +3,7 @@
 import json
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from ddmpc_bench.runs.recording import Recording, fit_records
 from ddmpc_bench.runs.series import Series
 from ddmpc_bench.scenarios.scenario import Scenario
-from ddmpc_bench.simulation.baselines import baseline_controller
+from ddmpc_bench.simulation.baselines import BaselineSession
 from ddmpc_link import topics
 from ddmpc_link.errors import InputError, located
 from ddmpc_link.link import describe_part
@@ -25,22 +26,25 @@ from plant_sim.simulator import Simulator
 __all__ = ["check_simulation", "simulate"]
 
 _RUN = 1
-_Respond = Callable[[Packet], tuple[Packet, Packet]]
+_Respond = Callable[[list[Packet]], tuple[list[Packet], Packet | None]]
+"""From the packets of one round, those that answer it, and the status row if a step was decided."""
 
 
 def _controller(scenario: Scenario) -> _Respond:
     if scenario.general.baseline != "none":
-        return baseline_controller(scenario)
+        return BaselineSession(scenario).answer
     session = Session(ResilientController(scenario.mpc), scenario.link, lockstep=True)
 
-    def respond(window: Packet) -> tuple[Packet, Packet]:
-        try:
-            session.receive(window, 0.0)
-        except BadPacketError as error:
-            session.count(error)
+    def respond(packets: list[Packet]) -> tuple[list[Packet], Packet | None]:
+        for packet in packets:
+            try:
+                session.receive(packet, 0.0)
+            except BadPacketError as error:
+                session.count(error)
         decision = session.poll(0.0)
-        assert decision is not None  # noqa: S101 (in lockstep every window is decided)
-        return decision.command, session.status(decision)
+        answer = list(session.outgoing)
+        session.outgoing.clear()
+        return answer, session.status(decision) if decision else None
 
     return respond
 
@@ -55,10 +59,15 @@ def _packets(scenario: Scenario, stop: object) -> Iterator[tuple[str, Packet]]:
         if stop:
             return
         if window:
-            command, status = respond(channel.carry_window(window)[0][1])
-            plant.actuator.offer(channel.carry_command(command) or command)
+            answer, status = respond([packet for _, packet in channel.carry_window(window)])
+            if plant.setup.commands_attacked:
+                answer = [packet for sent in answer for _, packet in channel.deliver_command(sent)]
+            for command in answer:
+                with suppress(BadPacketError):  # too early: its receipt will say so
+                    plant.actuator.offer(command)
             yield topics.ATTACK, channel.truth(window)
-            yield topics.CONTROLLER_STATUS, status
+            if status:
+                yield topics.CONTROLLER_STATUS, status
 
 
 def _predictor(scenario: Scenario) -> Predictor:

@@ -1,7 +1,9 @@
 """Runs the controller again on the packets that a recording says it accepted."""
 
+import math
 from collections.abc import Iterator, Sequence
 from copy import deepcopy
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,8 +16,9 @@ from ddmpc_link import topics
 from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError
 from ddmpc_link.packet import BadPacketError, Packet
-from ddmpc_link.status import checksum
+from ddmpc_link.status import FORMAT_VERSION, checksum, windows_taken
 from ddmpc_ros import ResilientController
+from ddmpc_ros.runtime.inbox import News
 from ddmpc_ros.runtime.session import window_of
 from ddmpc_ros.runtime.setup import fingerprint, unpack_records
 
@@ -24,6 +27,7 @@ __all__ = [
     "Replayed",
     "Turn",
     "compare",
+    "decisions",
     "rebuild",
     "recorded_scenario",
     "replay",
@@ -90,6 +94,7 @@ def rebuild(recording: Recording, overrides: Sequence[str], name: str) -> tuple[
         if schedule != controller.get("setpoint_schedule", []):
             controller |= {"setpoint_schedule": schedule, "affine": bool(setup.get("affine"))}
     document = {
+        "format": FORMAT_VERSION,
         "period": recording.link.period,
         "plant": {"inputs": list(channels.inputs), "outputs": list(channels.outputs)},
         "controller": controller,
@@ -116,7 +121,13 @@ def rebuild(recording: Recording, overrides: Sequence[str], name: str) -> tuple[
 
 
 def turns(recording: Recording) -> Iterator[Turn]:
-    """Yield the controller's steps in the order in which it decided them."""
+    """Yield the controller's steps, each with its own window if that came in time."""
+    for step, news, fresh in decisions(recording):
+        yield Turn(step, dict(news.windows).get(step), fresh)
+
+
+def decisions(recording: Recording) -> Iterator[tuple[int, News, bool]]:
+    """Yield each step that was decided, in order, with its news and whether it began afresh."""
     link, parts = recording.link, recording.series.get(topics.RECEIVED, [])
     stores = []
     for series in parts:
@@ -134,16 +145,21 @@ def turns(recording: Recording) -> Iterator[Turn]:
 
     if not recording.has(topics.CONTROLLER_STATUS):
         for step in recording.steps[~np.isnan(recording.commands[:, 0])].tolist():
-            yield Turn(step, next(candidates(step), None), fresh=False)
+            yield step, News([(step, window) for window in islice(candidates(step), 1)]), False
         return
     status = recording.series[topics.CONTROLLER_STATUS][0]
-    columns = [status.names.index(name) for name in ("accepted", "checksum", "fresh")]
-    for step, row in zip(
-        status.steps(link.period).tolist(), status.values()[:, 0, columns], strict=True
-    ):
-        found = list(candidates(step)) if row[0] else []
-        matching = [window for window in found if checksum(window) == row[1]]
-        yield Turn(step, next(iter(matching or found), None), bool(row[2]))
+    for step, values in zip(status.steps(link.period).tolist(), status.values(), strict=True):
+        row = dict(zip(status.names, values[0].tolist(), strict=True))
+        windows = []
+        for end in windows_taken(
+            step, row.get("window_age", 0), row.get("windows", row["accepted"])
+        ):
+            found = list(candidates(end))
+            matching = [window for window in found if checksum(window) == row["checksum"]]
+            windows += [(end, window) for window in (matching or found)[:1]]
+        told = (row.get("receipt", math.nan), row.get("receipt_late", math.nan))
+        lateness = (int(told[0]), int(told[1])) if math.isfinite(sum(told)) else None
+        yield step, News(windows, lateness), bool(row["fresh"])
 
 
 def replay(recording: Recording, scenario: Scenario, *, what_if: bool) -> Replayed:
@@ -151,10 +167,10 @@ def replay(recording: Recording, scenario: Scenario, *, what_if: bool) -> Replay
     controller, lag = ResilientController(scenario.mpc), scenario.controller.lag
     recorded, first = recording.commands, int(recording.steps[0])
     inputs, modes = np.full_like(recorded, np.nan), np.full(len(recorded), np.nan)
-    for step, window, fresh in turns(recording):
+    for step, (windows, lateness), fresh in decisions(recording):
         if fresh:
             controller.reset()
-        mode, command = controller.step(step, None if window is None else window[-lag:])
+        mode, command = controller.decide(step, [(end, w[-lag:]) for end, w in windows], lateness)
         if 0 <= (row := step - first) < len(inputs):
             inputs[row], modes[row] = command[0], mode
             if what_if and not np.isnan(recorded[row, 0]):

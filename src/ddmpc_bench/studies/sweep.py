@@ -39,7 +39,7 @@ class Case(NamedTuple):
 
 
 def _overrides(key: str, value: Any) -> list[str]:
-    """Expand the two shorthands, `noise` and `outage`."""
+    """Expand the shorthands `noise`, `outage` and `delay`."""
     text = json.dumps(value)
     if key == "noise":
         keys = ("plant.process_noise", "attack.network_noise", "controller.noise_bound")
@@ -47,7 +47,7 @@ def _overrides(key: str, value: Any) -> list[str]:
     if key == "outage":
         pattern = {"kind": "periodic", "attacked": text, "free": 1, "start": 10}
         return [f"attack.{name}={item}" for name, item in pattern.items()]
-    return [f"{key}={text}"]
+    return [f"attack.delay={text}" if key == "delay" else f"{key}={text}"]
 
 
 def variant(case: Case) -> Scenario:

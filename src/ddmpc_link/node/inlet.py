@@ -45,6 +45,6 @@ class Inlet:
 
     def _deliver(self, data: bytes) -> None:
         try:
-            self._accept(self._decode(data).packet(self._period))
+            self._accept(self._decode.packet(data, self._period))
         except BadPacketError as error:
             self._reject(error)

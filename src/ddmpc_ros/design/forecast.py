@@ -6,6 +6,7 @@ has an eigenvalue that is too large. The forecast is the longest outage before t
 """
 
 from dataclasses import dataclass
+from itertools import takewhile
 
 import numpy as np
 
@@ -27,7 +28,7 @@ _RISK = 0.04
 
 _MARGIN = 0.9
 """The eigenvalue that counts as lost where the plant runs away between two plans. There it rises
-steeply with the outage's length, and the error of the fit decides; elsewhere the bound is 1."""
+steeply with the outage's length, and the error of the fit decides; elsewhere, `_CREEP` does."""
 
 _CREEP = 1.0002
 """Growth a step that counts as none: it takes 3,500 steps to double. With `offset_free`, a drift
@@ -44,6 +45,15 @@ length cannot tell it from an integrator."""
 _OUTAGES = (*range(41), *range(44, 61, 4), 70, 80, 100, 120, 150, 200)
 """The lengths that are tried, in steps."""
 
+_DELAYS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 25, 30)
+"""The delays that are tried, in steps."""
+
+_MOST_QUEUED = 60
+"""But only while delay x inputs is at most this, for the work grows with its cube."""
+
+_SQUARINGS = 12
+"""By the 4,096th power, any transient of a loop that is clearly stable is over."""
+
 
 @dataclass(frozen=True)
 class Forecast:
@@ -54,36 +64,70 @@ class Forecast:
             be survived.
         stable: False if the loop is in doubt even without an attack.
         unbounded: True if no outage that was tried loses the plant, as with a stable one.
+        delay_steps: The longest round trip that should be survived without an attack.
+        by_delay: For each round trip up to that, in steps, its `outage_steps`.
+        delay: The round trip that the first three are for.
     """
 
     outage_steps: int
     stable: bool
     unbounded: bool
+    delay_steps: int = 0
+    by_delay: tuple[tuple[int, int], ...] = ()
+    delay: int = 0
+
+    def delayed(self, steps: int) -> "Forecast":
+        """Return the forecast for a round trip of this many steps: that of the next one tried."""
+        if steps <= 0:
+            return self
+        outage = next((outage for delay, outage in self.by_delay if delay >= steps), None)
+        found = (outage or 0, outage is not None, outage == _OUTAGES[-1])
+        return Forecast(*found, self.delay_steps, self.by_delay, steps)
 
     def __str__(self) -> str:
+        slow = f" at a delay of {self.delay} step{'s' * (self.delay > 1)}" if self.delay else ""
         if not self.stable:
-            return "may be unstable even without an attack"
+            return f"may be unstable{slow} even without an attack"
         length = "any length tried, up to " if self.unbounded else "up to "
-        return f"should survive repeated outages of {length}{self.outage_steps} steps"
+        text = f"should survive repeated outages of {length}{self.outage_steps} steps{slow}"
+        if self.delay_steps:
+            text += f"; with no attack, a delay of up to {self.delay_steps}"
+        return text
 
 
-def _lost(loop: LinearLoop, length: int) -> Flags:
+def _surely_within(matrices: Array) -> Flags:
+    """Return where the spectral radius is shown to be below one, by ρ(M)ᵏ ≤ |Mᵏ|.
+
+    This spares most draws their eigenvalues, which take ten times as long.
+    """
+    within, left = np.zeros(len(matrices), dtype=bool), np.arange(len(matrices))
+    for _ in range(_SQUARINGS):
+        matrices = matrices @ matrices
+        small = np.einsum("dij,dij->d", matrices, matrices) < 1
+        within[left[small]] = True
+        matrices, left = matrices[~small], left[~small]
+    return within
+
+
+def _lost(loop: LinearLoop, length: int, delay: int) -> Flags:
     """Return, for each draw, whether one solve every `length` steps loses it."""
     poles = np.linalg.eigvals(loop.plants.a)  # λ: (draws, states)
     with np.errstate(all="ignore"):
-        matrix = np.nan_to_num(loop.monodromy(length), nan=1e100).clip(-1e100, 1e100)
-        multipliers = np.linalg.eigvals(matrix)  # μ: (draws, size of the loop's state)
         open_loop = poles**length
+        beyond_plan = length > loop.problem.objective.horizon
+        runs_away = beyond_plan & (np.abs(open_loop).max(axis=1) > _RUNS_AWAY)
+        bound = np.where(runs_away, _MARGIN, _CREEP**length)
+        matrices = np.nan_to_num(loop.monodromy(length, delay), nan=1e100).clip(-1e100, 1e100)
+        lost = ~_surely_within(matrices / bound[:, None, None])
+        multipliers = np.linalg.eigvals(matrices[lost])  # μ: (those draws, the loop's state)
 
         # An integrator that the controller leaves alone, such as the angle of a wheel whose
         # speed is controlled, keeps μ = λ^length. It does not settle, but nor is it lost.
-        neutral = np.abs(np.abs(poles) - 1) < _NEUTRAL
-        unmoved = np.abs(multipliers[:, :, None] - open_loop[:, None]) < _NEUTRAL
+        neutral = np.abs(np.abs(poles[lost]) - 1) < _NEUTRAL
+        unmoved = np.abs(multipliers[:, :, None] - open_loop[lost, None]) < _NEUTRAL
         sizes = np.where((unmoved & neutral[:, None]).any(axis=2), 0, np.abs(multipliers))
-
-    beyond_plan = length > loop.problem.objective.horizon
-    runs_away = beyond_plan & (np.abs(open_loop).max(axis=1) > _RUNS_AWAY)
-    return np.asarray(sizes.max(axis=1) >= np.where(runs_away, _MARGIN, _CREEP**length))
+    lost[lost.copy()] = sizes.max(axis=1) >= bound[lost]
+    return lost
 
 
 def forecast_outage(
@@ -94,8 +138,9 @@ def forecast_outage(
     *,
     records: list[Record] | None = None,
     retarget: Array | None = None,
+    with_delay: bool = False,
 ) -> Forecast:
-    """Lengthen the outage until too many plants are lost.
+    """Lengthen the outage until too many plants are lost; then the same for each delay.
 
     Args:
         problem: Gives the plans.
@@ -104,6 +149,7 @@ def forecast_outage(
         solve_interval: The steps for which a plan is followed at least.
         records: Those of the fit. Without them, the draws keep the modes of the noise.
         retarget: See `LinearLoop`.
+        with_delay: Whether the controller uses late windows.
     """
     plants = plausible_plants(predictor, records, _DRAWS) if records else predictor.draws(_DRAWS)
     noise, lag = predictor.noise_size, problem.objective.lag
@@ -112,11 +158,22 @@ def forecast_outage(
     loops = [LinearLoop(plants, problem, model, filtered=False)]
     if gains:
         loops.append(LinearLoop(plants, problem, gains, filtered=True, retarget=retarget))
-    held = None
-    for outage in _OUTAGES:
+
+    def survives(outage: int, delay: int) -> bool:
         # A packet that comes before the next solve is due does not end the cycle.
         length = (outage + 1) * -(-solve_interval // (outage + 1))
-        if np.any([_lost(loop, length) for loop in loops], axis=0).mean() > _RISK:
+        return bool(np.any([_lost(loop, length, delay) for loop in loops], axis=0).mean() <= _RISK)
+
+    held = list(takewhile(lambda outage: survives(outage, 0), _OUTAGES))
+    if not held:
+        return Forecast(0, stable=False, unbounded=False)
+    longest, by_delay = held[-1], []
+    for delay in _DELAYS if with_delay else ():
+        if delay * predictor.inputs > _MOST_QUEUED or not survives(0, delay):
             break
-        held = outage
-    return Forecast(held or 0, stable=held is not None, unbounded=held == _OUTAGES[-1])
+        # More delay is taken to allow no longer outage, so the search goes on from the last.
+        while held[-1] and not survives(held[-1], delay):
+            held.pop()
+        by_delay.append((delay, held[-1]))
+    most = by_delay[-1][0] if by_delay else 0
+    return Forecast(longest, True, longest == _OUTAGES[-1], most, tuple(by_delay))

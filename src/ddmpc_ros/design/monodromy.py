@@ -22,6 +22,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ddmpc_link.arrays import Array
+from ddmpc_ros.estimation.advance import Advance
 from ddmpc_ros.estimation.filter_gains import FilterGains
 from ddmpc_ros.estimation.predictor import Realisation
 from ddmpc_ros.planning.problem import Problem
@@ -63,12 +64,15 @@ class LinearLoop:
         estimate = np.pad(estimate, ((0, 1), (0, 0)))
         u, y = np.split(past_u, lag), np.split(past_y, lag)
 
-        # (uₛ, yₛ) = T δ, where δ = D (ξ, uₛ) is the disturbance that the filter has found.
+        # (uₛ, yₛ) = retarget d, where d is the offset that the filter finds from (ξ, uₛ).
         rest = np.zeros((m + p, sum(sizes)))
         if self.retarget is not None:
             rest = self.retarget @ gains.disturbance @ np.vstack([estimate, steady])
-        inputs = [*queued.reshape(delay, m, sum(sizes))]
-        inputs += self._plan(u, y, estimate, inputs, rest)
+        # plan = uₛ + G (w - the window at rest), with w carried forward over the queued inputs.
+        ahead = Advance(gains).matrix(delay) @ np.vstack([estimate, past_u, past_y, queued])
+        deviation = ahead - np.vstack([rest[:m]] * lag + [rest[m:]] * lag)
+        moves = np.split(self.problem.gain @ deviation, self.problem.objective.horizon)
+        inputs = [*queued.reshape(delay, m, sum(sizes)), *(rest[:m] + move for move in moves)]
         inputs += [rest[:m]] * length
 
         # y = C x + D u and x⁺ = A x + B u. The filter's model follows up to the next window.
@@ -93,20 +97,6 @@ class LinearLoop:
             ],
             len(a),
         )
-
-    def _plan(
-        self, u: list[Array], y: list[Array], estimate: Array, queued: list[Array], rest: Array
-    ) -> list[Array]:
-        """Return the plan's inputs, step by step, from the end of the queued inputs on."""
-        gains, m, lag = self.gains, self.gains.inputs, self.gains.lag
-        # The window is carried forward on the model: ŷ = C ξ + D v and ξ⁺ = A ξ + B v.
-        for sent in queued:
-            u, y = [*u[1:], sent], [*y[1:], gains.c @ estimate + gains.d @ sent]
-            estimate = gains.a @ estimate + gains.b @ sent
-        # plan = uₛ + G (w - the window at rest)
-        deviation = np.vstack([*u, *y]) - np.vstack([rest[:m]] * lag + [rest[m:]] * lag)
-        moves = np.split(self.problem.gain @ deviation, self.problem.objective.horizon)
-        return [rest[:m] + move for move in moves]
 
     def _settled_update(self, length: int) -> Array:
         """Return the filter's update once packets have come every `length` steps for a while."""

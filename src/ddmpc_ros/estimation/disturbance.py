@@ -22,7 +22,7 @@ __all__ = ["Disturbances", "model_disturbances"]
 
 _SETTLE = 15
 """Steps after which a disturbance's effect on the innovations is judged: the predictor's own
-transient is over by then, and a slow mode has not yet taken over."""
+transient is over by then if its poles are below 0.8, and a slow mode has not yet taken over."""
 
 _PACE = 0.05
 """How far the disturbances' random walk moves the innovations in a step, in units of the noise.
@@ -66,12 +66,13 @@ def model_disturbances(predictor: Predictor, noise: Array, *, wanted: bool) -> D
     left, values, right = np.linalg.svd(innovation)
     felt = int((values > 1).sum())
     by_input = np.pad(predictor.input_scale[:, None] * right[:felt].T, ((0, 0), (0, p - felt)))
-    # All get one size, the geometric mean. Scaled one by one, a faint direction would be given so
-    # wide a range that it explained away a strong one.
+    # Their geometric mean sets the size of E, and one pace for all. Scaled one by one, a faint
+    # direction would be given so wide a range that it explained away a strong one.
     effect = float(np.exp(np.log(values[:felt]).mean())) if felt else 1.0
     by_error = np.pad(effect * noise[:, None] * left[:, felt:], ((0, 0), (felt, 0)))
 
-    # At rest, (I - Σ A[i]) y - Σ B[i] u = constant + Σ B[i] U δ + (I + Σ C[i]) E δ.
+    # With the ARMAX coefficients A[i], B[i] and C[i] of `predictor.py`, at rest
+    #     (I - Σ A[i]) y - Σ B[i] u = constant + Σ B[i] U δ + (I + Σ C[i]) E δ.
     input_sum = -predictor.balance()[:, :m]
     return Disturbances(
         on_state=b @ by_input + k @ by_error,

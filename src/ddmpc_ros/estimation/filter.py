@@ -1,11 +1,13 @@
 """Fuses each window with all earlier packets, and hands the solve a cleaned window."""
 
+from collections import deque
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from ddmpc_link.arrays import Array
+from ddmpc_link.status import MOST_BEHIND
 from ddmpc_ros.estimation.filter_gains import FilterGains, Uncertainty
 
 __all__ = ["LONGEST_GAP", "WindowFilter"]
@@ -42,6 +44,33 @@ class WindowFilter:
         self._belief: _Belief | None = None
         self._before: _Belief | None = None  # set until the surprises are over
         self._patience = 0
+        # Each window taken, with its step and with all that the filter held before it.
+        self._history: deque[tuple[int, Array, _Belief | None, _Belief | None, int]] = deque(
+            maxlen=MOST_BEHIND + 1
+        )
+
+    @property
+    def latest(self) -> tuple[Array, Array]:
+        """The estimate at the newest window's step, and that window flat and filtered."""
+        assert self._belief is not None  # noqa: S101 (only asked for after a window)
+        return self._belief.state, self._belief.window
+
+    def insert(self, step: int, window: Array, commanded: Mapping[int, Array]) -> bool:
+        """Take a window that newer ones have overtaken. Returns whether it held new samples.
+
+        If it does, the filter goes back to that step and takes the newer ones again.
+        """
+        later = [entry for entry in self._history if entry[0] >= step]
+        earlier = later[0][2] if later else None
+        seen_up_to = max(earlier.step if earlier else 0, step - len(window))
+        if not later or seen_up_to > step or later[0][0] - len(window) <= seen_up_to:
+            return False
+        for _ in later:
+            self._history.pop()
+        _, _, self._belief, self._before, self._patience = later[0]
+        for end, samples in [(step, window), *(entry[:2] for entry in later)]:
+            self.update(end, samples, commanded)
+        return True
 
     def disturbance(self, steady_input: Array) -> Array | None:
         """Return the change of the predictor's constant term, (outputs,); None at the start."""
@@ -56,6 +85,7 @@ class WindowFilter:
         `commanded` holds the inputs of recent steps, which bridge an outage.
         """
         last = self._belief
+        self._history.append((step, window, last, self._before, self._patience))
         belief = last and self._advance(last, step, window, commanded)
         if self._before and self._patience:
             self._patience -= 1

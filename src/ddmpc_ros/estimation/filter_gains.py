@@ -29,11 +29,12 @@ _DOUBT = 0.05
 small, lest the first noisy windows be taken for one."""
 
 _WIDER = (1, 10)
-"""The same after one surprise, and after more: wide enough for any that the inputs can cancel."""
+"""The same after one surprise (an implausibly large innovation), and after more: wide enough
+for any disturbance that the inputs can cancel."""
 
 _SAME = 0.02
 """Covariances whose entries agree to this share, as correlations, are one node of the graph. A
-gain that is 2% off costs the square of that in variance."""
+gain that is slightly off costs variance only in second order; the figure itself is a choice."""
 
 _MOST_KEPT = 1000
 """Updates after which all are dropped, so that memory stays flat under any attack."""

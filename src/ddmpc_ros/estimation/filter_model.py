@@ -33,7 +33,7 @@ class FilterModel:
         output_noise: H, (p, len(w)).
         order: The length of x.
         disturbances: The length of δ.
-        noise_size: (p,): the standard deviation of a received output, given the whole past.
+        noise_size: (p,): the standard deviation of a received output, given the true state.
         state_unit: (order, 1): the size of the noise in each entry of x.
         disturbance: (p, n + m): from (ξ, the steady input), what is added to the predictor's
             constant term at rest. Zero without `offset_free`.
@@ -69,8 +69,9 @@ class FilterModel:
         self.disturbance = np.zeros((p, len(self.a) + predictor.inputs))
         if offset_free:
             # A drifting mode is to count as being at rest where it is now. So its movement in one
-            # step, P (x⁺ - x) = P [A - I, B] (ξ, u), is taken off. At rest, what is added to any
-            # block of x is added to the constant term, so the blocks are summed.
+            # step, P (x⁺ - x) = P [A - I, B] (ξ, u), is taken off, where P projects on those modes.
+            # At rest, what is added to any block of x is added to the constant term, so the blocks
+            # are summed.
             movement = np.hstack([self.a - np.eye(len(self.a)), self.b])[:order]
             standstill = -drifting_modes(predictor) @ movement
             self.disturbance = standstill.reshape(predictor.lag, p, -1).sum(axis=0)

@@ -7,7 +7,7 @@ P = L Lᵀ. The method is the array form in Kailath, Sayed and Hassibi, "Linear 
 A window has `lag` rows (y, u). Its last `count` rows are new, and are taken in one step. An
 update is the matrix M in
 
-    (the estimate after them, the cleaned window, the innovations) = M (the estimate, the window).
+    (the new estimate, the cleaned window, the whitened innovations) = M (the estimate, the window).
 
 M does not depend on the values, so it is built by following the model with each signal held as
 the matrix that gives it from (the estimate, the window).

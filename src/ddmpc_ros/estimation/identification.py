@@ -15,7 +15,7 @@ from ddmpc_ros.estimation.regression import Fit, Regression
 __all__ = ["fit_predictor", "has_offset", "sample_of"]
 
 _MOST_SAMPLES = 10_000
-"""From this many, the fit's error is 1% of the noise, which no loop would notice."""
+"""From this many, k coefficients for each output leave an error of √k % of the noise."""
 
 _MOST_WORK = 4e9
 """Multiplications in one Gauss-Newton step, about a second. Large plants get fewer samples."""
@@ -90,7 +90,7 @@ def _scale(records: list[Record], lag: int, *, affine: bool) -> _Scaled:
 
 
 def has_offset(records: list[Record], lag: int) -> bool:
-    """Return whether a constant term explains the records far better than chance would."""
+    """Return whether a constant term fits far better than chance, or an input is far from zero."""
     scaled = _scale(records, lag, affine=False).records
     # A likelihood-ratio test: V is twice the negative log-likelihood.
     without, with_constant = (

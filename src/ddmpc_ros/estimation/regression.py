@@ -9,8 +9,9 @@ or C(q) e = y - (the rest), and is zero before a record begins. The coefficients
 are A[1..lag], B[0..lag], C[1..lag] and the constant, side by side. The fit minimises twice the
 negative logarithm of the posterior, for Gaussian e of unknown covariance:
 
-    V(Θ) = N log det Σ + |C / prior|²,    Σ = (1 / N) Σₜ e[t] e[t]ᵀ.
+    V(Θ) = N log det Σ + |C̃ / prior|²,    Σ = (1 / N) Σₜ e[t] e[t]ᵀ.
 
+Here C̃ᵢⱼ = Cᵢⱼ σⱼ / σᵢ, with σ the standard deviations of e, which frees C of units.
 The records come scaled, so that each channel's typical change is one.
 """
 
@@ -34,7 +35,7 @@ _DRAW_PRIOR = 0.15
 
 _FIT_STEP, _DRAW_STEP = 30.0, 1.0
 """How far any coefficient may go where the records say nothing of it, as noise-free ones do: in a
-Gauss-Newton step (Levenberg-Marquardt damping), and in a draw."""
+Gauss-Newton step, which it damps, and in a draw."""
 
 _SLOWEST_ZERO = 0.995
 """The largest root of C(q) allowed. From 1 on, the errors would never forget how they began."""
@@ -213,8 +214,9 @@ class Regression:
         both = np.concatenate([slopes, fit.errors[:, :, None]], axis=2)
         white = (np.linalg.inv(fit.noise_root) @ both).reshape(self.count * self._p, -1)
 
-        # The prior adds a row [w, -w θ] for each coefficient θ. The damping is added to w; it is
-        # at least what rounding leaves of that coefficient's column.
+        # The prior adds a row [w, -w θ] for each coefficient θ. The damping is joined to w in
+        # the first entry alone. That overstates the prior's pull where w is tiny, and `refine`
+        # takes a step only if V itself falls. It is at least what rounding leaves of the column.
         weights = self._prior_scale(fit.noise_root)[:, self.used].ravel() / prior_size
         pull = -weights * fit.coefficients[:, self.used].ravel()
         damping = 1 / step_size + 1e-13 * np.linalg.norm(white[:, :-1], axis=0)

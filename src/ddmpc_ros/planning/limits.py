@@ -9,7 +9,7 @@ limited quantity q (an input, its change, an output) is q* + S x. So the problem
 the shortest move that keeps the limits: a least-distance problem, as in Lawson and Hanson,
 "Solving Least Squares Problems". S does not depend on the window, so a solver is set up once.
 
-Output limits are soft. Each limited output at each step gets a slack s that costs price x s².
+Output limits are soft. Each limited output at each step gets a slack s that costs price · s².
 The variable √price s is appended to x, so the problem keeps that form.
 """
 

@@ -108,8 +108,13 @@ class MPCSettings(Section):
     )
     deadline: float = setting(
         checks.number(*DEADLINE_RANGE),
-        "Real time: the part of a period by which a packet may be late.",
+        "Real time: the part of a period's spare time for which a window is awaited.",
         0.5,
+    )
+    late: str = setting(
+        checks.choice("use", "drop"),
+        "`use` takes a late window at its own step; `drop` counts it as lost, as the paper does.",
+        "use",
     )
 
     def validate(self) -> None:

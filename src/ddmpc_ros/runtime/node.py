@@ -76,7 +76,12 @@ class ControllerRole(Role):
         self._mpc = mpc = DataDrivenMPC(setup.records, setup.settings)
         self._channels, period = setup.link.channels, setup.link.period
         self._period = period
-        self._session = Session(ResilientController(mpc), setup.link, lockstep=self.lockstep)
+        scripted = self.parameters.fixed(
+            "scripted", False, checks.flag, "For replay: the player says when a step is decided."
+        )
+        self._session = Session(
+            ResilientController(mpc), setup.link, lockstep=self.lockstep, scripted=scripted
+        )
         self._active = False
         self._failures = 0
         self._slowest = 0.0
@@ -122,7 +127,7 @@ class ControllerRole(Role):
             "deadline",
             settings.deadline,
             checks.number(*settings.DEADLINE_RANGE),
-            "The part of a period by which a packet may be late, from 0.05 to 0.95.",
+            "The part of a period's spare time for which a window is awaited: 0.05 to 0.95.",
             set_deadline,
         )
 
@@ -188,10 +193,12 @@ class ControllerRole(Role):
     def work(self) -> float:
         """Send the command that is due, and only then what is there to be looked at."""
         session = self._session
-        while decision := session.poll(self.now()):
-            self._commands.send(decision.command)
-            if decision.repeated:
-                continue
+        while True:
+            decision = session.poll(self.now())
+            while session.outgoing:
+                self._commands.send(session.outgoing.popleft())
+            if decision is None:
+                return session.cadence.due()
             if self._status.listeners():
                 self._status.send(session.status(decision))
             shown = self.displays(decision.command.step, self._period)
@@ -199,8 +206,7 @@ class ControllerRole(Role):
                 self._plans.send(plan)
             self._note(decision)
             if not self.lockstep:
-                session.controller.prepare()
-        return session.cadence.due()
+                session.controller.prepare(session.timing.trip.delay)
 
     def _note(self, decision: Decision) -> None:
         controller, health = self._session.controller, self.health
@@ -208,7 +214,7 @@ class ControllerRole(Role):
         if decision.mode is Mode.ZERO:
             health.error("zero", "no plan left: sending the steady input", log=False)
         elif decision.window is None:
-            health.warn("replay", "packets lost: replaying the plan", log=False)
+            health.warn("replay", "no new window: replaying the plan", log=False)
         if controller.failures > self._failures:
             self._failures = controller.failures
             health.error("solver", "the solver failed; the packet counts as lost")
@@ -223,14 +229,21 @@ class ControllerRole(Role):
         last, slowest, self._slowest = session.last, self._slowest, 0.0
         if not session.controller.target.reached:
             self.health.warn("target", session.controller.target.shortfall(), log=False)
+        trip = session.timing.trip
+        forecast = self._mpc.forecast(trip.delay)
+        if not forecast.stable:
+            self.health.warn("forecast", f"the loop {forecast}", log=trip.delay > 0)
         return {
             "mode": last.mode.name.lower() if last else "waiting" if self._active else "inactive",
             "step": last.command.step if last else -1,
             "plan_age": last.command.step - policy.planned_at if last and policy.plan else math.nan,
+            "window_age": session.window_age,
+            "round_trip_ms": f"{trip.length * self._period * 1e3:.1f}",
             "losses": session.losses,
             "solver_failures": self._failures,
             "solve_time_ms": f"{slowest * 1e3:.3f}",
-            "forecast_outage_steps": self._mpc.forecast().outage_steps,
+            "forecast_outage_steps": forecast.outage_steps,
+            "forecast_delay_steps": forecast.delay_steps,
             "rejected": session.rejected.total(),
             **{f"rejected_{reason}": session.rejected[reason] for reason in REASONS},
         }

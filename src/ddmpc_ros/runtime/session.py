@@ -9,30 +9,24 @@ import numpy as np
 
 from ddmpc_link.arrays import Array
 from ddmpc_link.link import Link
-from ddmpc_link.packet import BadPacketError, Packet
-from ddmpc_link.status import REASONS, Mode, checksum, controller_columns
+from ddmpc_link.packet import BadPacketError, Packet, Receipt
+from ddmpc_link.status import REASONS, Mode, checksum, controller_columns, window_fields
 from ddmpc_ros.controller import ResilientController
 from ddmpc_ros.runtime.cadence import Cadence
+from ddmpc_ros.runtime.inbox import News
+from ddmpc_ros.runtime.timing import Lockstep, OnTimeOnly, RealTime, Scripted, Timing
 
 __all__ = ["Decision", "Session", "window_of"]
 
 
 class Decision(NamedTuple):
-    """One step's outcome.
-
-    Attributes:
-        window: None if no packet was accepted.
-        fresh: Whether the controller started afresh.
-        seconds: How long it took.
-        repeated: Whether this was sent before, to a plant in lockstep that did not get it.
-    """
+    """One step's outcome. `window` is the newest that it took, if any; `fresh` if it is a first."""
 
     command: Packet
     mode: Mode
     window: Array | None
     fresh: bool
     seconds: float
-    repeated: bool = False
 
 
 def window_of(packet: Packet, link: Link) -> Array:
@@ -45,36 +39,61 @@ def window_of(packet: Packet, link: Link) -> Array:
 
 
 class Session:
-    """Follows the plant's runs, and decides every step once.
+    """Follows the plant's runs, and decides every step once. `timing.py` says when.
 
     Attributes:
         run: The stamp of the run that is being followed.
         last: The latest decision.
+        outgoing: What the calls of `poll` want sent, in this order. The caller takes it out.
         rejected: The packets refused, by reason.
-        losses: The steps decided without a packet.
+        losses: By how many windows the decisions have gone short.
+        window_age: How many steps old the newest window was when it was taken; NaN before any.
     """
 
-    def __init__(self, controller: ResilientController, link: Link, *, lockstep: bool) -> None:
-        self.controller, self._link, self._lockstep = controller, link, lockstep
+    def __init__(
+        self, controller: ResilientController, link: Link, *, lockstep: bool, scripted: bool = False
+    ) -> None:
+        self.controller, self._link = controller, link
+        self._lockstep, self._scripted = lockstep or scripted, scripted
         self._columns = controller_columns(link.channels)
-        self.cadence = Cadence(link.period, controller.mpc.settings.deadline, lockstep=lockstep)
+        self.outgoing: deque[Packet] = deque(maxlen=1000)
         self.rejected: Counter[str] = Counter()
         self.losses = 0
         self._reason = math.nan
-        self.forget()
+        self._begin(controller.mpc.settings.deadline)
+
+    @property
+    def cadence(self) -> Cadence | RealTime:
+        """Says when the next step is `due`, and holds the `deadline`."""
+        return self.timing.cadence
 
     def forget(self) -> None:
         """Drop the run. The next packet starts one, whatever its stamp."""
+        self._begin(self.cadence.deadline)
+
+    def _begin(self, deadline: float) -> None:
         self.run: int | None = None
         self._ended: deque[int] = deque(maxlen=16)
         self._ended_streak = 0
-        # In lockstep every packet gets its answer; in real time only the newest is worth one.
-        self._pending: deque[tuple[int, Array | None] | None] = deque(
-            maxlen=None if self._lockstep else 1
-        )  # None asks for the last answer again
-        self._queued = -1
         self.last: Decision | None = None
-        self.cadence = Cadence(self._link.period, self.cadence.deadline, lockstep=self._lockstep)
+        self._news = News([])
+        self._answer: list[Packet] = []
+        self._asked_again = False
+        self.window_age = math.nan
+        arguments = (self._infer, self._link.period, deadline)
+        use_late = self.controller.mpc.settings.late == "use"
+        if self._scripted:
+            self.timing: Timing = Scripted(*arguments)
+        elif self._lockstep:
+            self.timing = Lockstep(*arguments, use_late=use_late)
+        else:
+            self.timing = RealTime(*arguments) if use_late else OnTimeOnly(*arguments)
+
+    def _infer(self, step: int, window: Array) -> Receipt | None:
+        applied = window[-1, len(self._link.channels.outputs) :]
+        if not applied.size or self.last is None:
+            return None
+        return self.controller.ledger.infer(step - 1, applied)
 
     def count(self, error: BadPacketError) -> None:
         """Count a rejected packet."""
@@ -97,20 +116,15 @@ class Session:
             raise
 
     def _answer_anyway(self, error: BadPacketError) -> None:
-        if error.reason == "duplicate":  # the answer did not arrive
-            self._pending.append(None)
-        elif not (lost := error.marker):
+        timing, lost = self.timing, error.marker
+        self._asked_again |= error.reason == "duplicate"  # the answer did not arrive
+        if not lost or not isinstance(timing, Lockstep):
             return
-        elif not self.cadence.admitted:  # it is answered, but good packets need not follow on
+        if not timing.cadence.admitted:  # it is answered, but good packets need not follow on
             self.run = lost.run
-            self._queue(lost.end, None)
-        elif (lost.run, lost.end) == (self.run, self.cadence.next_step):
-            self.cadence.admit(lost.end, 0.0)
-            self._queue(lost.end, None)
-
-    def _queue(self, step: int, window: Array | None) -> None:
-        self._pending.append((step, window))
-        self._queued = step
+            timing.end_round(lost.end)
+        elif (lost.run, lost.end) == (self.run, timing.cadence.next_step):
+            timing.receive(lost.end, None, lost, 0.0)
 
     def _accept(self, packet: Packet, now: float) -> None:
         step, window = packet.end, None
@@ -118,15 +132,15 @@ class Session:
             window = window_of(packet, self._link)
         elif len(packet.values) != self._link.lag:  # it does not say which step it is for
             if packet.run == self.run:
-                step = max(self.cadence.next_step, self._queued + 1)
+                answered = self.timing.round if isinstance(self.timing, Lockstep) else None
+                step = max(self.cadence.next_step, 0 if answered is None else answered + 1)
             elif self._lockstep:
                 step = self._link.lag
             else:
                 raise BadPacketError("size", "it has no values and starts no run")
         if packet.run != self.run:
             self._switch_to(packet.run)
-        self.cadence.admit(step, now)
-        self._queue(step, window)
+        self.timing.receive(step, window, packet, now)
         self._ended_streak = 0
 
     def _switch_to(self, run: int) -> None:
@@ -143,22 +157,32 @@ class Session:
         self.run, self._ended = run, ended
 
     def poll(self, now: float) -> Decision | None:
-        """Decide a step if a packet has come for it, or if its deadline has passed."""
-        if self._pending:
-            if (entry := self._pending.popleft()) is None:
-                return self.last and self.last._replace(repeated=True)
-            step, window = entry
-        elif (expired := self.cadence.expire(now)) is not None:
-            step, window = expired, None
-        else:
-            return None
+        """Decide the next step that is due, if there is one, and add to `outgoing`."""
+        while turn := self.timing.next_turn(now):
+            decision = None if turn.step is None else self._decide(turn.step, turn.news)
+            self._answer = [decision.command] if decision else []
+            if turn.closes not in (None, turn.step):  # a plant in lockstep waits for its own step
+                self._answer.append(Packet(self.run or 0, turn.closes or 0, (), np.empty((1, 0))))
+            self.outgoing += self._answer
+            if decision:
+                return decision
+        if self._asked_again:
+            self.outgoing += self._answer
+            self._asked_again = False
+        return None
+
+    def _decide(self, step: int, news: News) -> Decision:
         started = time.perf_counter()
         fresh = self.last is None or step <= self.last.command.step
         if fresh:
             self.controller.reset()
-        mode, inputs = self.controller.step(step, window)
+        mode, inputs = self.controller.decide(step, *news)
         command = Packet(self.run or 0, step, self._link.channels.inputs, inputs)
-        self.losses += window is None
+        self.losses = max(self.losses + 1 - len(news.windows), 0)
+        self._news, window = news, None
+        if news.windows:
+            newest, window = news.windows[-1]
+            self.window_age = step - newest
         self.last = Decision(command, mode, window, fresh, time.perf_counter() - started)
         return self.last
 
@@ -198,5 +222,8 @@ class Session:
             *target.y,
             *predicted,
             *violation,
+            *window_fields(step, [end for end, _ in self._news.windows]),
+            *(self._news.lateness or (math.nan, math.nan)),
+            self.timing.trip.length,
         ]
         return decision.command._replace(names=self._columns, values=np.array([row], dtype=float))

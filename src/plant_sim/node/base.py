@@ -98,7 +98,13 @@ class PlantRole(Role):
             self.health.error("safe", "no command and no plan: safe input", log=not attacked)
 
     def _on_command(self, command: Packet) -> None:
-        self.station.actuator.offer(command)
+        actuator = self.station.actuator
+        if self.start is None:
+            actuator.offer(command)
+        else:
+            actuator.offer(
+                command, actuator.step - (self.now() - self.start) / self.setup.link.period
+            )
         if self.window and command.step == self.window.end and not self.answered:
             self.answered = True
             self._latency = self._last_latency = time.monotonic() - self.sent_at

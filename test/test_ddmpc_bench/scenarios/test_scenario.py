@@ -35,7 +35,7 @@ from support import FIXTURES, ROOT, outages, run
         ("steps.x=1", "is a value, not a section"),
         ("steps", "KEY=VALUE"),
         ("attack={kind: none", "not valid YAML"),
-        ("format=2", "Upgrade"),
+        ("format=99", "Upgrade"),
     ],
 )
 def test_a_fault_is_named_before_anything_starts(ddmpc, override, message):

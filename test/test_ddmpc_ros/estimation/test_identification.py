@@ -15,7 +15,8 @@ def test_the_structure_the_coefficients_and_the_noise_of_a_known_plant_are_found
     deviations = np.linalg.norm(fit.spread, axis=1).reshape(2, -1)[:, :-1]
     assert (np.abs(errors) < 4.5 * deviations).all()
     assert deviations.max() < 0.05
-    assert fit.constant == pytest.approx(armax.CONSTANT, abs=0.01)
+    resting = np.linalg.solve(np.eye(2) - armax.A.sum(axis=0), armax.CONSTANT)
+    assert np.linalg.solve(fit.balance()[:, 1:], fit.constant) == pytest.approx(resting, abs=0.02)
     right = armax.NOISE_ROOT @ armax.NOISE_ROOT.T
     np.testing.assert_allclose(fit.noise_root @ fit.noise_root.T, right, atol=0.08 * right.max())
 

@@ -8,12 +8,13 @@ import numpy as np
 from rclpy.node import Node
 
 from ddmpc_bench.bags.runs import read_run
-from ddmpc_bench.simulation.replay import compare, turns
+from ddmpc_bench.simulation.replay import compare, decisions
 from ddmpc_link import checks, topics
 from ddmpc_link.errors import InputError
 from ddmpc_link.node.base import Role
 from ddmpc_link.node.ports import Outlet
-from ddmpc_link.packet import Packet
+from ddmpc_link.packet import Packet, Receipt
+from ddmpc_ros.runtime.inbox import News
 
 __all__ = ["PlayerRole"]
 
@@ -37,10 +38,13 @@ class PlayerRole(Role):
         self._what_if = fixed(
             "what_if", False, checks.flag, "The settings were changed on purpose."
         )
+        self._scripted = fixed(
+            "scripted", False, checks.flag, "The controller is scripted too, as late windows need."
+        )
         self._recording = read_run(Path(bag), run)
         link = self._recording.link
         self._lag = fixed("lag", link.lag, checks.integer(1, link.lag), "The controller's lag.")
-        self._turns = turns(self._recording)
+        self._turns = decisions(self._recording)
         self._inputs = np.full_like(self._recording.commands, np.nan)
         self._outlet = Outlet(node, topics.RECEIVED, link.period)
         self.feeds.append(self._outlet.publisher)
@@ -48,11 +52,11 @@ class PlayerRole(Role):
         self.listen_for_peers()
         self.lockstep = True
         self._run, self._sent_at = time.time_ns(), 0.0
-        self._packet: Packet | None = None
+        self._packets: list[Packet] = []  # the last of them has a step decided
 
     def _on_command(self, command: Packet) -> None:
-        if self._packet and (command.run, command.step) == (self._run, self._packet.end):
-            self._packet, row = None, command.step - self._recording.steps[0]
+        if self._packets and (command.run, command.step) == (self._run, self._packets[-1].end):
+            self._packets, row = [], command.step - self._recording.steps[0]
             if 0 <= row < len(self._inputs):
                 self._inputs[row] = command.values[0]
 
@@ -60,22 +64,31 @@ class PlayerRole(Role):
         """Send the next packet once the last has been answered."""
         if not self.ready or self.exit_code is not None:
             return math.inf
-        if self._packet is None:
+        if not self._packets:
             turn = next(self._turns, None)
             if turn is None:
                 self._finish()
                 return math.inf
-            self._run += turn.fresh
-            values = np.empty((self._lag, 0)) if turn.window is None else turn.window[-self._lag :]
-            names = self._recording.link.channels.window[: values.shape[1]]
-            self._packet, self._sent_at = (
-                Packet(self._run, turn.step - self._lag, names, values),
-                0.0,
-            )
+            step, news, fresh = turn
+            self._run += fresh
+            self._packets, self._sent_at = self._script(step, news), 0.0
         if time.monotonic() - self._sent_at > _REPEAT:
             self._sent_at = time.monotonic()
-            self._outlet.send(self._packet)
+            for packet in self._packets:
+                self._outlet.send(packet)
         return math.inf
+
+    def _script(self, step: int, news: News) -> list[Packet]:
+        lag, names = self._lag, self._recording.link.channels.window
+        receipt = Receipt(news.lateness[0], 0.5 - news.lateness[1]) if news.lateness else None
+        windows = [
+            Packet(self._run, end - lag, names[: w.shape[1]], w[-lag:]).with_receipt(receipt)
+            for end, w in news.windows
+        ]
+        marker = Packet(self._run, step - lag, (), np.empty((lag, 0)))
+        if self._scripted:
+            return [*windows, marker]
+        return [window for window in windows if window.end == step] or [marker]
 
     def _finish(self) -> None:
         result = compare(self._recording, self._inputs, exact=self._exact)

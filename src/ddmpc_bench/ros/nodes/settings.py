@@ -15,7 +15,7 @@ from ddmpc_link.schema import Section, nested_sections
 from ddmpc_link.yaml_text import parse_yaml
 from ddmpc_ros import MPCSettings
 from dos_channel.patterns import PATTERNS
-from dos_channel.settings import Network
+from dos_channel.settings import CommandDelay, Network
 from plant_sim.settings import PLANTS
 
 __all__ = ["PartLoader"]
@@ -46,6 +46,7 @@ def _settings(
     for key, (item, applies) in found.items():
         name, nested = prefix + key, nested_sections(item)
         if nested and any(other.startswith(f"{name}.") for other in given):
+            nested += (CommandDelay,) * (name == "attack.command")
             yield from _settings(f"{name}.", nested, entries.get(key), given)
         else:
             default = item.default if applies and item.default is not MISSING else None

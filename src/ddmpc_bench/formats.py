@@ -1,0 +1,29 @@
+"""The versions of scenarios and bags. No other module knows of any but today's.
+
+Format 1 dropped every late window. Format 2 has `controller.late`, whose default uses them.
+"""
+
+from typing import Any
+
+from ddmpc_link.errors import InputError
+from ddmpc_link.status import FORMAT_VERSION
+
+__all__ = ["in_todays_format"]
+
+
+def in_todays_format(document: dict[str, Any], version: Any) -> dict[str, Any]:
+    """Return a scenario, or a part of one, with the values filled in that its format implied.
+
+    A version of None is format 1. One that is no version is left for the settings to refuse.
+    """
+    if isinstance(version, int | float) and version > FORMAT_VERSION:
+        raise InputError(
+            f"it has format {version}, and this release reads up to {FORMAT_VERSION}. "
+            "Upgrade ddmpc_ros."
+        )
+    if version is not None and str(version).strip() not in ("1", "1.0"):
+        return document
+    upgraded = document | {"format": FORMAT_VERSION}
+    if isinstance(controller := document.get("controller"), dict):
+        upgraded["controller"] = controller | {"late": controller.get("late", "drop")}
+    return upgraded
