@@ -1,4 +1,4 @@
-"""The reactor over a slow link, beside a Kalman filter with LQR that knows the plant and the delay."""
+"""The reactor over a slow link, beside a Kalman filter with LQR that knows plant and delay."""
 
 from collections.abc import Iterator
 from typing import Any

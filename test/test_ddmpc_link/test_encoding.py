@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from rosbags.typesys import Stores, get_typestore
 
 from ddmpc_link.encoding import Decoder, encode
-from ddmpc_link.packet import BadPacketError, Packet
+from ddmpc_link.packet import BadPacketError, Packet, Receipt
 
 STORE, KIND = get_typestore(Stores.ROS2_JAZZY), "trajectory_msgs/msg/JointTrajectory"
 PACKET = Packet(1_700_000_000_123_456_789, 13, ("y", "Δp"), np.array([[1.0, 2.0], [3.0, 4.0]]))
@@ -62,3 +62,16 @@ def test_a_time_that_no_answer_could_carry_is_a_bad_packet():
 def test_a_period_mismatch_is_named():
     with pytest.raises(BadPacketError, match=r"0\.05 s apart .* period here is 0\.1 s"):
         Decoder()(encode(PACKET, 0.05)).packet(0.1)
+
+
+@given(packets().filter(lambda packet: packet.names), st.floats(-50, 50))
+def test_a_receipt_travels_in_the_last_effort_and_only_where_the_header_says_so(packet, lead):
+    data = encode(packet.with_receipt(Receipt(7, lead)), 0.1)
+    message = STORE.deserialize_cdr(data, KIND)
+    assert (message.header.frame_id, message.points[-1].effort.tolist()) == ("receipt", [7, lead])
+    assert bytes(STORE.serialize_cdr(message, KIND)) == data
+    found = Decoder().packet(data, 0.1)
+    assert (same(found, packet), found.receipt) == (True, (7, lead))
+    for frame, effort in (("base", lead), ("receipt", np.nan)):
+        message.header.frame_id, message.points[-1].effort = frame, np.array([7, effort])
+        assert Decoder().packet(bytes(STORE.serialize_cdr(message, KIND)), 0.1).receipt is None

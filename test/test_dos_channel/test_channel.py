@@ -108,3 +108,26 @@ def test_a_manual_attack_jams_and_is_in_the_ground_truth():
     assert link.truth(window(4)).select(("attacked", "manual", "command_attacked")).tolist() == [
         [1, 1, 0]
     ]
+
+
+def test_in_lockstep_a_delay_costs_whole_rounds_and_a_repeated_round_gets_the_same_packets():
+    link = channel(True, delay=0.17, command={"delay": 0.14})
+
+    def one_round(step):
+        down = [(p.end, p.is_tick) for _, p in link.carry_window(window(step))]
+        sent = [Packet(1, step + 2, ("u",), np.ones((1, 1))), Packet(1, step, (), np.ones((1, 0)))]
+        up = [(p.step, p.is_marker) for s in sent for _, p in link.deliver_command(s)]
+        return down, up
+
+    assert one_round(2) == ([(2, True)], [(2, True)])
+    rounds = [one_round(step) for step in (3, 4, 5, 6, 6, 7)]
+    assert rounds[3] == rounds[4] == ([(5, False), (6, True)], [(6, False)])
+    assert rounds[5] == ([(6, False), (7, True)], [(7, False)])
+
+
+def test_commands_are_delayed_as_asked_and_a_misspelt_key_is_named():
+    link = channel(command={"delay": 0.1, "jitter": 0.2})
+    delays = [link.deliver_command(window(step))[0][0] for step in range(2, 2002)]
+    assert (min(delays), max(delays)) == pytest.approx((0.1, 0.3), abs=1e-3)
+    with pytest.raises(InputError, match=r"command: .*Did you mean 'delay'"):
+        channel(command={"delai": 1})

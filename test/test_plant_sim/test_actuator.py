@@ -75,3 +75,16 @@ def test_an_output_bound_latches_until_reset_and_the_old_plan_does_not_come_back
     device.reset()
     device.offer(command(2, 9))
     assert applied(device, [1, 2]) == [(SAFE, Source.SAFE), (9, Source.COMMAND)]
+
+
+def test_a_receipt_tells_of_the_most_belated_command_since_the_last():
+    device = actuator()
+    assert device.receipt() is None
+    applied(device, range(5))
+    device.offer(command(6, 1), 0.25)
+    device.offer(command(3, 1, 2, 3), 0.75)
+    device.offer(command(5, 1), 0.5)
+    assert device.receipt() == device.receipt() == (3, -1.25)
+    assert device.receipt().late == 2
+    device.offer(command(7, 1), 0.25)
+    assert (device.receipt(), device.receipt().late) == ((7, 2.25), 0)

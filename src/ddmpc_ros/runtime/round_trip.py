@@ -29,7 +29,7 @@ _SAMPLES = 32
 """Receipts of which φ is the second lowest, so that one stall of the host is soon forgotten."""
 
 _CONVINCING = 4
-"""Receipts in a row, each clearly better than all before them, that show a quicker link."""
+"""Receipts in a row, each over half a period beyond all before them, that show a changed link."""
 
 _GUARD = 0.1
 """The part of a period, and of the scatter of φ, that is left spare for what was not yet seen."""
@@ -99,7 +99,7 @@ class RoundTrip:
         self._samples.append(sample)
         kept = list(self._samples)
         older, newer = kept[:-_CONVINCING], kept[-_CONVINCING:]
-        if older and min(newer) > max(older) + 0.5:
+        if older and (min(newer) > max(older) + 0.5 or max(newer) < min(older) - 0.5):
             self._samples, kept = deque(newer, maxlen=_SAMPLES), newer
         kept.sort()
         # The newest sample always counts, so that a slower link is answered at once.

@@ -18,9 +18,12 @@ from support.bags import messages
 from support.ros import DDMPC, NODE, is_alive, until
 
 EVERYTHING = [
-    "attack.command={kind: bernoulli, probability: 0.2}",
+    "attack.command={kind: bernoulli, probability: 0.2, delay: 0.05, jitter: 0.12}",
+    "attack.delay=0.08",
+    "attack.jitter=0.15",
+    "plant.x0=0.1",
     "attack.reorder=0.05",
-    "plant.buffer=3",
+    "plant.buffer=6",
     "controller.solve_every=2",
     "controller.terminal=none",
     "controller.u_max=5",
@@ -37,13 +40,13 @@ def children(process):
     return {words[3]: i for i, words in commands.items() if "ddmpc_bench.ros.nodes" in words}
 
 
-def test_two_lockstep_runs_at_once_each_equal_their_simulation_and_replay(graph, ddmpc):
-    variants = {"plain": ["seed=0"], "everything": EVERYTHING}
+def test_lockstep_runs_at_once_each_equal_their_simulation_and_replay(graph, ddmpc):
+    variants = {"plain": ["seed=0"], "slow": ["attack.delay=0.3"], "everything": EVERYTHING}
     runs = [
         graph.start(*DDMPC, "run", "--lockstep", "--set", *changes, "--out", name)
         for name, changes in variants.items()
     ]
-    assert [process.wait(120) for process in runs] == [0, 0]
+    assert [process.wait(120) for process in runs] == [0, 0, 0]
     for name, changes in variants.items():
         ddmpc("simulate", "--set", *changes, "--out", f"{name}_simulated")
         assert read_trace(name) == read_trace(f"{name}_simulated")
@@ -68,7 +71,7 @@ def test_the_reactor_is_held_in_real_time_from_the_first_packet_on(graph, ddmpc)
 
 
 def test_a_disturbed_run_with_live_changes_is_accounted_for_and_replays(graph, probe, ddmpc):
-    network = "attack={kind: none, jitter: 0.03, duplicate: 0.3, reorder: 0.15}"
+    network = "attack={kind: none, delay: 0.1, jitter: 0.2, duplicate: 0.3, reorder: 0.15}"
     status = probe.rows("controller_status")
     process = graph.start(*DDMPC, "run", "--set", *STABLE, network, "steps=endless", "--out", "out")
     until(lambda: len(status) > 20)
@@ -77,12 +80,16 @@ def test_a_disturbed_run_with_live_changes_is_accounted_for_and_replays(graph, p
     assert probe.call("jam", SetBool, data=True).success
     until(lambda: status[-1]["mode"] == 2)
     probe.call("jam", SetBool, data=False)
-    until(lambda: status[-1]["mode"] == 0)
+    resumed = until(lambda: status[-1]["mode"] == 0 and status[-1])
+    until(lambda: status[-1]["step"] > resumed["step"] + 10)
     process.send_signal(signal.SIGINT)
     assert process.wait(60) == 0
     summary = read_summary("out")
     assert summary["attack"]["manual_losses"] >= 8
-    assert summary["attack"]["other_losses"] > 0 == summary["attack"]["scheduled_losses"]
+    assert (summary["window_age"]["median"] >= 1, summary["attack"]["scheduled_losses"]) == (
+        True,
+        0,
+    )
     assert summary["rejected_packets"]["duplicate"] > 0
     assert "commands are identical.\n" in ddmpc("replay", "out").out
 

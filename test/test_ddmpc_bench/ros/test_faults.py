@@ -84,7 +84,9 @@ def test_the_stop_service_latches_the_simulator_until_reset_and_all_nodes_report
     wait_for(plant, source=Source.COMMAND)
     until(lambda: health["dos_channel"]["passed"] and health["ddmpc_controller"]["mode"] == "solve")
     assert {"late_commands", "loop_latency_ms"} <= set(health["plant_sim"])
-    assert {"plan_age", "losses", "solve_time_ms"} <= set(health["ddmpc_controller"])
+    assert {"plan_age", "losses", "solve_time_ms", "window_age", "round_trip_ms"} <= set(
+        health["ddmpc_controller"]
+    )
 
 
 def shell(*commands):

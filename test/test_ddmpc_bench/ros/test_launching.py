@@ -6,8 +6,7 @@ from pathlib import Path
 import pytest
 from std_msgs.msg import Float64MultiArray
 
-from support import ROOT, read_trace
-from support.bags import STORED
+from support import FIXTURES, ROOT, read_trace
 from support.ros import is_alive, until
 
 pytestmark = pytest.mark.skipif(
@@ -47,9 +46,10 @@ def test_the_bench_loop_drives_the_rig(graph, probe, ddmpc):
     assert 0.02 <= max(abs(row["output/angle"]) for row in status) < 0.3
 
 
-def test_a_recording_replays_through_the_live_node_away_from_any_rig(graph, probe):
+@pytest.mark.parametrize("stored", ["version_1", "version_2"])
+def test_a_recording_replays_through_the_live_node_away_from_any_rig(graph, probe, stored):
     commands = probe.rows("command")
-    process = launch(graph, "replay", f"bag:={STORED / 'bag'}")
+    process = launch(graph, "replay", f"bag:={FIXTURES / stored / 'bag'}")
     assert process.wait(120) == 0
     assert "commands are identical" in process.log
     assert commands == []

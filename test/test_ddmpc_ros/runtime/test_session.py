@@ -6,7 +6,9 @@ from ddmpc_link.packet import BadPacketError, Packet
 from ddmpc_ros import DataDrivenMPC, Mode, ResilientController, SolverError
 from ddmpc_ros.runtime.session import Session
 
-SCENARIO = load_scenario("batch_reactor")
+SCENARIOS = {
+    late: load_scenario("batch_reactor", [f"controller.late={late}"]) for late in ("use", "drop")
+}
 NAMES, PERIOD = ("y1", "y2", "u1", "u2"), 0.1
 VALUES = np.array([[1.0, 2.0, 0.1, 0.2], [1.1, 2.1, 0.3, 0.4]])
 
@@ -18,8 +20,11 @@ def window(step, run=1, names=NAMES, values=VALUES):
 class Bench:
     """Feeds a session on a clock that is 500 s off the plant's, as the node's loop does."""
 
+    late = "use"
+
     def __init__(self, lockstep=False):
-        self.session = Session(ResilientController(SCENARIO.mpc), SCENARIO.link, lockstep=lockstep)
+        scenario = SCENARIOS[self.late]
+        self.session = Session(ResilientController(scenario.mpc), scenario.link, lockstep=lockstep)
         self.decisions = []
 
     def poll(self, now):
@@ -46,6 +51,14 @@ class Bench:
 
     def modes(self):
         return {d.command.step: d.mode for d in self.decisions}
+
+
+@pytest.fixture(autouse=True, params=SCENARIOS)
+def late(request, monkeypatch):
+    monkeypatch.setattr(Bench, "late", request.param)
+
+
+dropping = pytest.mark.parametrize("late", ["drop"], indirect=True)
 
 
 def test_a_missing_packet_is_noticed_half_a_period_after_it_was_due():
@@ -86,7 +99,8 @@ BAD = [
 def test_a_bad_packet_is_counted_and_treated_as_lost(reason, packet):
     bad = Bench().send_each(range(2, 6)).send(6, packet).send_each(range(7, 10))
     lost = Bench().send_each([2, 3, 4, 5, 7, 8, 9])
-    assert bad.session.rejected == {reason: 1}
+    same = {"reordered": "duplicate"} if Bench.late == "use" else {}  # it has come before
+    assert bad.session.rejected == {same.get(reason, reason): 1}
     assert [d.command.values.tolist() for d in bad.decisions] == [
         d.command.values.tolist() for d in lost.decisions
     ]
@@ -105,6 +119,7 @@ def test_in_lockstep_a_marker_without_points_stands_for_the_next_step():
     assert modes == {2: Mode.ZERO, 3: Mode.SOLVE, 4: Mode.REPLAY}
 
 
+@dropping
 def test_a_packet_after_its_deadline_is_stale():
     bench = Bench().send_each(range(2, 6)).send(6.7, window(6)).send(7)
     assert bench.session.rejected == {"stale": 1}
@@ -120,6 +135,7 @@ def test_no_single_packet_locks_out_the_good_ones(before, stray, lockstep):
     assert last == [(1, step, Mode.SOLVE) for step in range(6, 10)]
 
 
+@dropping
 @pytest.mark.parametrize("pause", [0.8, 3.3, 40])
 def test_a_plant_that_paused_is_followed_again(pause):
     bench = Bench().send_each(range(2, 9))
