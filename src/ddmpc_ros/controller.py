@@ -40,6 +40,7 @@ class ResilientController:
         settings = mpc.settings
         self._outputs, self._offset_free = mpc.objective.outputs, settings.offset_free
         self._shapes = [(settings.lag, self._outputs + m) for m in (mpc.objective.inputs, 0)]
+        self._has_rate = mpc.limits.has_rate
         schedule = settings.setpoint_schedule or ()
         self._change_steps = [change.step for change in schedule]
         self._scheduled = [mpc.default_target, *(mpc.target(change.value) for change in schedule)]
@@ -145,7 +146,7 @@ class ResilientController:
             if self._offset_free:
                 self._retarget(wanted)
         mode, inputs = self.policy.step(step, solve, self.target.u)
-        if mode is Mode.ZERO and self.mpc.limits.has_rate and step - 1 in self.commanded:
+        if self._has_rate and mode is Mode.ZERO and step - 1 in self.commanded:
             inputs = self.mpc.limits.approach(inputs[0], self.commanded[step - 1])[None]
         self.ledger.send(step, inputs)
         return mode, inputs

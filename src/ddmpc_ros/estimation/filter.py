@@ -2,7 +2,8 @@
 
 from collections import deque
 from collections.abc import Mapping
-from typing import NamedTuple
+from dataclasses import dataclass
+from math import hypot, sqrt
 
 import numpy as np
 
@@ -18,7 +19,8 @@ _PATIENCE = 10  # packets for which a new disturbance is learnt, surprising or n
 _LARGEST = 100.0  # a disturbance this many times the recorded inputs comes from a wrong value
 
 
-class _Belief(NamedTuple):
+@dataclass(slots=True)
+class _Belief:
     step: int
     state: Array
     uncertainty: Uncertainty
@@ -41,6 +43,9 @@ class WindowFilter:
         gains.forget()  # what an earlier run left would change this one's last digits
         self._size = len(gains.initial)
         self._window_end = self._size + gains.lag * (gains.inputs + gains.outputs)
+        self._known = np.empty(self._window_end)  # (the estimate, the window), for an update
+        self._known_state = self._known[: self._size]
+        self._known_window = self._known[self._size :].reshape(gains.lag, -1)
         self._belief: _Belief | None = None
         self._before: _Belief | None = None  # set until the surprises are over
         self._patience = 0
@@ -93,7 +98,7 @@ class WindowFilter:
             if earlier and not earlier.surprised:
                 belief, self._before = earlier, None
             elif belief:
-                belief = belief._replace(surprised=not self._is_plausible(belief))
+                belief.surprised = not self._is_plausible(belief)
         elif belief and not belief.surprised:
             self._before = None
         if not belief or belief.surprised:
@@ -118,7 +123,7 @@ class WindowFilter:
                 return None
             for missed in range(last.step, step - gains.lag):
                 state = gains.a.dot(state) + gains.b.dot(commanded[missed])
-        update = gains.after(last.uncertainty, gap)
+        update = last.uncertainty.after.get(gap) or gains.after(last.uncertainty, gap)
         return update and self._apply(update, step, state, window)
 
     def _start(self, step: int, window: Array, *, surprised: bool) -> _Belief:
@@ -134,9 +139,10 @@ class WindowFilter:
     def _apply(
         self, update: tuple[Array, Uncertainty], step: int, state: Array, window: Array
     ) -> _Belief:
-        result = update[0].dot(np.concatenate((state, window.ravel())))
-        innovations = result[self._window_end :]
-        surprised = not innovations.dot(innovations) < _SURPRISE**2 * len(innovations)
+        self._known_state[...], self._known_window[...] = state, window
+        result = update[0].dot(self._known)
+        innovations = result[self._window_end :].tolist()  # for so few, quicker than NumPy
+        surprised = not hypot(*innovations) < _SURPRISE * sqrt(len(innovations))
         filtered = result[self._size : self._window_end]
         return _Belief(step, result[: self._size], update[1], filtered, surprised)
 

@@ -52,7 +52,7 @@ class RoundTrip:
         self._arrivals: deque[float] = deque(maxlen=_ARRIVALS)
         self._samples: deque[float] = deque(maxlen=_SAMPLES)
         self._left: dict[int, float] = {}  # when each unanswered command left
-        self._held = 0
+        self._held = self._alike = 0
         self._guard = _GUARD
         self.earliest = self.latest = math.inf
         self.delay = 0
@@ -97,6 +97,9 @@ class RoundTrip:
 
     def _add(self, sample: float) -> None:
         self._samples.append(sample)
+        self._alike = self._alike + 1 if abs(sample - self.latest) < _GUARD / 2 else 0
+        if self._alike > _CONVINCING and self._alike % _CONVINCING:
+            return  # on a steady link most samples say nothing new, and sorting takes time
         kept = list(self._samples)
         older, newer = kept[:-_CONVINCING], kept[-_CONVINCING:]
         if older and (min(newer) > max(older) + 0.5 or max(newer) < min(older) - 0.5):
