@@ -17,6 +17,9 @@ _PARTS = {
     "accuracy": "accuracy",
     "forecasts": "trust",
     "verdicts": "trust",
+    "delays": "slow_link",
+    "jitter": "slow_link",
+    "network": "real_network",
     "soak": "soak",
 }
 

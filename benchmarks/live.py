@@ -18,19 +18,18 @@ def run_live(
     rate: float,
     steps: int,
     *overrides: str,
-    record: bool = True,
     watch: Callable[[Processes], None] = lambda _: time.sleep(0.5),
-) -> Recording | None:
+) -> Recording:
     """Run what `ddmpc run` starts, calling `watch` all the while. A step is alike at any rate."""
     plant = LinearDynamics(load_scenario().plant, 0.1)
     changes = ["plant.time=discrete", f"plant.A={plant.a.tolist()}", f"plant.B={plant.b.tolist()}"]
     changes += [f"period={1 / rate}", f"steps={steps}", *overrides]
     scenario, wiring = load_scenario("batch_reactor", changes), {"lockstep": False, "channel": True}
     with TemporaryDirectory() as scratch, free_namespace(None) as namespace:
-        path, bag = save_scenario(Path(scratch), scenario), Path(scratch, "bag") if record else None
+        path, bag = save_scenario(Path(scratch), scenario), Path(scratch, "bag")
         with Processes(namespace, log_level="fatal") as nodes:
             for spec in specify(loop_nodes(scenario, **wiring), path, **wiring, bag=bag):
                 nodes.start(spec)
             while not nodes.ended():
                 watch(nodes)
-        return bag and read_run(bag)
+        return read_run(bag)

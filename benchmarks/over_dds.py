@@ -1,21 +1,22 @@
-"""The loop over DDS, beside a bare relay of the same messages."""
+"""The loop over DDS: its latency beside a bare relay of the same messages, and its top rate."""
 
 import json
 import subprocess
 import sys
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
+from ddmpc_bench.report.verdict import rms_second_half, verdict
 from ddmpc_link import topics
 from ddmpc_link.status import Source
 from live import run_live
+from slow_link import limit
 from tables import duration, judged, table
 
-_RATES = (50, 70, 100, 140, 200, 280, 400, 560, 800, 1100, 1600, 2200, 3200)
+_RATES = (200, 400, 800, 1200, 1600, 2400)
 _NO_ATTACK = "attack={kind: none, network_noise: 1e-3}"
-_STEPS = 2000
+_STEPS = 3000
 
 
 def _recorded(rate: float, steps: int) -> np.ndarray:
@@ -24,32 +25,6 @@ def _recorded(rate: float, steps: int) -> np.ndarray:
     in_time = run.column(topics.PLANT_STATUS, "source") == Source.COMMAND
     latencies = np.where(in_time, run.column(topics.PLANT_STATUS, "latency"), np.nan)[2:]
     return np.pad(latencies, (0, steps - len(latencies)), constant_values=np.nan)
-
-
-def _late_unrecorded(rate: float) -> int:
-    """Return the steps that went without their command, by the plant's last diagnostics."""
-    import rclpy
-    from diagnostic_msgs.msg import DiagnosticArray
-
-    last = {}
-
-    def note(message: DiagnosticArray) -> None:
-        if message.status[0].name.endswith(topics.PLANT_SIM):
-            last.update((entry.key, entry.value) for entry in message.status[0].values)
-
-    def listen(_: object = None) -> None:
-        rclpy.spin_once(node, timeout_sec=0.5)
-
-    rclpy.init(args=[])
-    node = rclpy.create_node("_benchmark")
-    node.create_subscription(DiagnosticArray, topics.DIAGNOSTICS, note, 20)
-    run_live(rate, _STEPS + 2, _NO_ATTACK, record=False, watch=listen)
-    for _ in range(5):
-        listen()
-    node.destroy_node()
-    rclpy.shutdown()
-    on_time = int(last["step"]) + 1 - int(last["buffered_steps"]) - int(last["safe_steps"])
-    return _STEPS - on_time
 
 
 def _relay(rate: float, steps: int) -> np.ndarray:
@@ -67,22 +42,6 @@ def _relay(rate: float, steps: int) -> np.ndarray:
     return np.array(json.loads(printed), dtype=float)
 
 
-def _highest_rates(*loops: Callable[[float], int]) -> list[int]:
-    """Return each loop's highest rate with under 0.1% late, in one run out of two.
-
-    The loops take turns at each rate. A loop drops out after two rates that it cannot keep.
-    """
-    best, failures = [0] * len(loops), [0] * len(loops)
-    for rate in _RATES:
-        for index, late in enumerate(loops):
-            if failures[index] < 2:
-                kept = any(late(rate) < _STEPS / 1000 for _ in range(2))
-                best[index], failures[index] = (
-                    (rate, 0) if kept else (best[index], failures[index] + 1)
-                )
-    return best
-
-
 def latency() -> None:
     """Print the latency at 50 Hz."""
     runs = np.hstack([[_recorded(50, 500), _relay(50, 500)] for _ in range(3)])
@@ -94,14 +53,15 @@ def latency() -> None:
 
 
 def rate() -> None:
-    """Print the highest rates."""
-    *ours, bare = _highest_rates(
-        _late_unrecorded,
-        lambda hertz: np.isnan(_recorded(hertz, _STEPS)).sum(),
-        lambda hertz: np.isnan(_relay(hertz, _STEPS)).sum(),
-    )
-    rows = (
-        [name, f"{hertz} Hz", f"{bare} Hz", judged(hertz / bare, at_least=0.6) if bare else "none"]
-        for name, hertz in zip(("three nodes", "with the recorder"), ours, strict=True)
-    )
-    table("Highest rate with under 0.1% late commands", ["", "ours", "bare relay", "ratio"], rows)
+    """Print the control error at rising rates, with late windows used and with them dropped."""
+    best = limit(0)
+
+    def cells(hertz: int, late: str) -> list[str]:
+        run = run_live(hertz, _STEPS, _NO_ATTACK, f"controller.late={late}")
+        word = verdict(run)[0]
+        error = "lost" if word == "diverged" else f"{rms_second_half(run) / best:.3g}, {word}"
+        return [error, f"{np.nanmean(run.window_ages):.1f}"][: 1 + (late == "use")]
+
+    rows = ([f"{hertz} Hz", *cells(hertz, "use"), *cells(hertz, "drop")] for hertz in _RATES)
+    head = ["rate", "`late: use`", "mean window age", "`late: drop`"]
+    table("RMS error over that of the limit with no delay", head, rows)

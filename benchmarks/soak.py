@@ -1,4 +1,4 @@
-"""100,000 steps in real time under attack: is memory flat, and is every step accounted for?"""
+"""The reactor for 100,000 steps under attack: is memory flat, and is every step accounted for?"""
 
 import time
 from collections import defaultdict
@@ -12,8 +12,6 @@ from live import run_live
 from tables import table
 
 _STEPS, _RATE = 100_000, 200
-# At this rate, one long stall of the host would lose an unstable plant and end the soak early.
-_STABLE = "plant.A=[[0.95, 0, 0.1, 0], [0, 0.9, 0, 0.1], [0, 0, 0.8, 0], [0, 0, 0, 0.7]]"
 _FLAT = 2.0  # MB
 
 
@@ -27,19 +25,19 @@ def soak() -> None:
                 memory[name].append(pages * 4096 / 1e6)
         time.sleep(0.5)
 
-    run = run_live(_RATE, _STEPS, _STABLE, watch=watch)
+    run = run_live(_RATE, _STEPS, watch=watch)
     summary = summarise(run)
     sizes = {name: (mb[len(mb) // 5], mb[-5]) for name, mb in memory.items()}
     rows = ([f"`{name}`", f"{early:.1f}", f"{late:.1f}"] for name, (early, late) in sizes.items())
     table("Soak: memory", ["node", "MB after 20%", "MB at the end"], rows)
     unknown = summary["missing_steps"] + summary["modes"].get("unknown", 0)
     row = [
-        summary["verdict"], f"{summary['steps']:,}",
+        summary["verdict"], f"{summary['steps']:,}", f"{summary['rms_second_half']:.3g}",
         ", ".join(f"{mode} {count:,}" for mode, count in summary["modes"].items()),
         summary["attack"]["other_losses"], unknown,
     ]  # fmt: skip
-    head = ["verdict", "steps", "by mode", "losses not scheduled", "unaccounted for"]
+    head = ["verdict", "steps", "RMS", "by mode", "losses not scheduled", "unaccounted for"]
     table("Soak: steps", head, [row])
     growth = np.diff(list(sizes.values())).max()
-    if unknown or summary["steps"] != _STEPS or growth > _FLAT:
+    if unknown or summary["verdict"] != "held" or growth > _FLAT:
         raise SystemExit("the soak test failed: see the two tables")
