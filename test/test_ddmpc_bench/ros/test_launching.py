@@ -66,7 +66,7 @@ def robot(name, **arguments):
 
 def generate_launch_description():
     return LaunchDescription([
-        robot("left", overrides="steps=15", shutdown="false"),
+        robot("left", overrides="steps=60", shutdown="false"),
         robot("right", overrides="steps=endless", namespace="right", scenario="four_tank"),
     ])
 """
@@ -79,7 +79,7 @@ def test_included_loops_keep_to_their_namespaces_and_one_may_end_alone(graph, pr
     until(lambda: process.log.count("finished cleanly") == 3)
     count = len(right)
     until(lambda: len(right) > count + 10)
-    assert (left[-1]["step"] >= 14, root, process.poll()) == (True, [], None)
+    assert (left[-1]["step"] >= 59, root, process.poll()) == (True, [], None)
     assert max(max(row["u1"], row["u2"]) for row in right) == 0.5
 
 
@@ -96,4 +96,5 @@ def test_sigterm_to_the_launch_ends_every_node_and_leaves_the_rig_safe(graph, pr
     process.terminate()
     process.wait(60)
     until(lambda: not any(map(is_alive, nodes)))
-    assert (len(nodes), drive[-5:]) == (3, [0] * 5)
+    until(lambda: drive[-5:] == [0] * 5)
+    assert len(nodes) == 3

@@ -31,23 +31,23 @@ def test_the_stand_in_pendulum_is_held_through_an_attack_and_left_safe(graph, pr
     jammed = [row for row in read_trace("rig")[15:] if int(row["step"]) % 15 < 5]
     assert [row["received"] for row in jammed] == ["0"] * 40
     assert read_summary("rig")["verdict"] == "held"
-    assert any(drive)
-    assert drive[-1] == 0
+    until(lambda: any(drive) and drive[-1] == 0)
     assert ddmpc("replay", "rig").code == 0
 
 
 def test_an_experiment_on_the_rig_stops_at_the_bound_and_survives_ctrl_c(graph, probe):
     drive = probe.watch(DRIVE, Float64MultiArray, lambda message: message.data[0])
     graph.script("pendulum_rig.py", "catch")
-    changes = ["data.samples=200", "data.signal=prbs"]
+    changes = ["data.samples=2000", "data.signal=prbs"]
     process = graph.start(*DDMPC, "collect", "pendulum_rig", "--set", *changes, "--out", "rig")
-    until(lambda: process.log.count("reached the bound") >= 2)
+    until(lambda: process.log.count("reached the bound") >= 2 and any(drive))
     process.send_signal(signal.SIGINT)
     assert process.wait(60) == 130
     records = read_records(Path("rig/data").iterdir(), "force", ["position", "angle"]).records
     assert len(records) >= 2
     assert 0.2 < max(np.abs(y[:, 1]).max() for _, y in records) <= 0.3
-    assert (max(map(abs, drive)), drive[-1]) == (1, 0)
+    until(lambda: drive[-1] == 0)
+    assert max(map(abs, drive)) == 1
 
 
 class Bridge:
