@@ -14,7 +14,7 @@ from live import run_live
 from slow_link import limit
 from tables import duration, judged, table
 
-_RATES = (200, 400, 800, 1200, 1600, 2400)
+_RATES = (200, 400, 600, 800, 1200)
 _NO_ATTACK = "attack={kind: none, network_noise: 1e-3}"
 _STEPS = 3000
 

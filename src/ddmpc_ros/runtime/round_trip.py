@@ -78,9 +78,9 @@ class RoundTrip:
         """Note a window's arrival, with the receipt that it carried or that was `inferred`."""
         self._arrivals.append(time - step)
         before, self.earliest = self.earliest, min(self._arrivals)
-        if self.earliest - before > FAR:  # the plant has paused, so its steps are all later now
+        # Receipts tell a slower link from a plant that has paused. Without them, size must.
+        if not self._samples and self.earliest - before > FAR:
             self.latest += self.earliest - before
-            self._samples.clear()
             self._left.clear()
         if receipt and (left := self._left.pop(receipt.step, None)) is not None:
             sample = left + receipt.lead - receipt.step

@@ -112,6 +112,13 @@ def test_a_round_trip_that_changes_is_followed_both_ways(way, outage):
     assert max(loop.errors[150:]) < 0.1
 
 
+def test_windows_that_are_suddenly_much_later_or_come_in_a_bunch_are_no_pause():
+    slower = Loop(lambda k: 12.3 if 100 <= k < 200 else 0.1)
+    assert (slower.ages_in(130, 200), slower.missed(10)) == ({12}, 0)
+    bunched = Loop(lambda k: max(120 - k, 0.1) if k >= 100 else 0.1)
+    assert (bunched.session.losses, bunched.missed(10), bunched.ages_in(123, 600)) == (0, 0, {0})
+
+
 def test_jittered_windows_are_all_taken_and_commands_are_in_time():
     down, up = np.random.default_rng(0).uniform(0.5, 3.5, (2, 700))
     loop = Loop(down.__getitem__, up.__getitem__)
