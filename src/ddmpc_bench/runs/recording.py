@@ -1,6 +1,7 @@
 """One run, step by step, whether it came from the in-process loop or from a bag."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -66,6 +67,13 @@ class Recording:
     setups: dict[str, dict[str, Any]]
     notes: list[str] = field(default_factory=list)
     fit: Callable[[], Predictor] | None = field(default=None, repr=False, compare=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Hand a copy the predictor itself, for `fit` holds a solver that cannot be pickled."""
+        if self.fit:
+            with suppress(InputError):
+                _ = self.predictor
+        return vars(self) | {"fit": None}
 
     def has(self, topic: str) -> bool:
         """Return whether anything was recorded on this topic."""

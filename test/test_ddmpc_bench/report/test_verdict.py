@@ -1,6 +1,7 @@
 """benchmarks/trust.py counts both kinds of mistake over a hundred seeds."""
 
 import csv
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -62,6 +63,10 @@ def test_a_good_run_is_held(settings):
 def test_a_setpoint_out_of_reach_is_given_as_the_cause():
     assert "out of reach" in summarise(run("controller.setpoint=9", name="four_tank"))["notes"][0]
     assert summarise(run(name="four_tank"))["notes"] == []
+
+
+def test_a_run_can_be_sent_to_another_process_and_judged_there():
+    assert verdict(pickle.loads(pickle.dumps(run(name="four_tank"))))[0] == "held"
 
 
 def test_a_sweep_counts_only_what_was_held(ddmpc):
