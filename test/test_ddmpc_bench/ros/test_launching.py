@@ -66,7 +66,7 @@ def robot(name, **arguments):
 
 def generate_launch_description():
     return LaunchDescription([
-        robot("left", overrides="steps=60", shutdown="false"),
+        robot("left", overrides="steps=60", shutdown="false", scenario="four_tank"),
         robot("right", overrides="steps=endless", namespace="right", scenario="four_tank"),
     ])
 """
