@@ -62,5 +62,5 @@ class Rounds:
             up = sorted(self._commands.pop(now, []), key=lambda packet: packet.step == now)
             if not up or up[-1].step != now:
                 up.append(Packet(run, now, (), np.empty((1, 0))))
-        self._up = up if self._round else None
+        self._up = up[-1:] if self._round else None  # any other could end a later round
         return up

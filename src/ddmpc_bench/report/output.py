@@ -17,11 +17,17 @@ from ddmpc_link.errors import InputError
 
 __all__ = ["BAG", "PAPER", "REPORT", "SCENARIO", "SWEEP", "Output", "make_folder"]
 
-REPORT = ("trace.csv", "summary.json", "report.html", "figures/*.png", "figures/*.pdf")
+_FIGURES = ("signals", "prediction", "attack", "timing", "comparison")
+REPORT = (
+    "trace.csv",
+    "summary.json",
+    "report.html",
+    *(f"figures/{name}.{kind}" for name in _FIGURES for kind in ("png", "pdf")),
+)
 SCENARIO = ("scenario.yaml", "data/record_[0-9]*.csv")
 BAG = ("bag",)
 SWEEP = ("sweep.csv", "survival.png")
-PAPER = ("paper*.csv", "figure_[0-9].png")
+PAPER = ("paper.csv", "figure_[0-9].png")
 _RUN = REPORT + SCENARIO + BAG
 
 
@@ -78,7 +84,7 @@ class Output:
         if any(out.resolve().is_relative_to(path) for path in read):
             raise InputError(f"{out} is inside the bag, which is never changed. Choose another.")
         # The files of one run belong together, so none of an earlier run stays beside the new.
-        related = _RUN if {*SCENARIO} <= {*writes} else ()
+        related = _RUN if {*SCENARIO} <= {*writes} and (out / SCENARIO[0]).exists() else ()
         for pattern in dict.fromkeys([*writes, *related]):
             for path in sorted(out.glob(pattern)):
                 if not any(other.is_relative_to(path.resolve()) for other in read):

@@ -51,6 +51,9 @@ _STEADY = 0.007
 """The most that noisy records may explain, as a share of the setpoint's distance from them.
 `_OFFSET` times this is the usual settling band of 2%."""
 
+_UNSEEN = 10
+"""Steps that a controller may decide after the last window of a run that has simply ended."""
+
 _MEMORY = 300
 """Steps before the judged ones over which the explained error is followed, so that it settles."""
 
@@ -77,6 +80,8 @@ def verdict(recording: Recording) -> tuple[str, str]:
         return "latched", f"The safe input was latched from step {since} to the end."
     if isinstance(planned, int) and steps[-1] + 1 < planned and recording.has(topics.PLANT_STATUS):
         return "incomplete", f"The recording ends at step {steps[-1]} of {planned}."
+    if _ends_unseen(recording):
+        return "incomplete", f"The run went on after step {steps[-1]}, but no window shows it."
     if recording.expected.any() and not recording.received.any():
         return "uncontrolled", "No packet reached the controller, so the plant ran open loop."
     if recording.expected.any() and not recording.steered.any():
@@ -89,6 +94,15 @@ def verdict(recording: Recording) -> tuple[str, str]:
             "The plant did not diverge. Whether it was held cannot be said without the "
             f"controller's settings and data: record the topic {topics.CONTROLLER_SETUP} too."
         )
+
+
+def _ends_unseen(recording: Recording) -> bool:
+    """Return whether only the controller's side was recorded, and that ends in an outage."""
+    if recording.has(topics.PLANT_STATUS) or recording.has(topics.MEASURED):
+        return False
+    sent = recording.series.get(topics.COMMAND, ())
+    last = max((series.steps(recording.link.period).max() for series in sent), default=0)
+    return bool(last > recording.steps[-1] + _UNSEEN)
 
 
 def _running_away(recording: Recording) -> bool:
@@ -125,8 +139,8 @@ def _judge_the_end(recording: Recording) -> tuple[str, str]:
     count = min(_END * settings.horizon, -(-len(recording.steps) // 4))
     errors = (recording.outputs - recording.setpoints)[-count:]
     measured = ~np.isnan(errors).any(axis=1)
-    if not measured.any():
-        return "astray", f"The plant gave no reading in the last {count:,} steps."
+    if measured.mean() < 0.5:
+        return "astray", f"The plant gave no reading in most of the last {count:,} steps."
 
     beyond = np.maximum(np.abs(errors) - _transients(recording, yardstick, count), 0)
     ratios = (np.sign(errors) * beyond / _deviations(recording, yardstick, count))[measured]

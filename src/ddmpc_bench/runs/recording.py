@@ -180,7 +180,8 @@ class Recording:
     def steered(self) -> Flags:
         """The steps at which the plant took a new command; all, if it did not say."""
         source = self.column(topics.PLANT_STATUS, "source")
-        return np.asarray(~(source > Source.COMMAND))
+        late = np.diff(self.column(topics.PLANT_STATUS, "late_commands"), prepend=0) > 0
+        return np.asarray(~(source > Source.COMMAND) | (late & (source == Source.BUFFER)))
 
     @cached_property
     def ages(self) -> Array:

@@ -167,7 +167,8 @@ class Session:
             if decision:
                 return decision
         if self._asked_again:
-            self.outgoing += self._answer
+            # A command for a later step would end that step's round, if the plant has moved on.
+            self.outgoing += self._answer[-1:]
             self._asked_again = False
         return None
 

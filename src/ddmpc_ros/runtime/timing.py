@@ -184,6 +184,8 @@ class Lockstep(Timing):
         if window is not None and step in self._open:
             self._take_late(step, window, packet.receipt)
             return
+        if packet.is_tick:  # a controller that joins a run may have taken late windows for rounds
+            self.cadence.next_step = max(self.cadence.next_step, step)
         self.cadence.admit(step, now)
         self.end_round(step, window, packet.receipt, tick=packet.is_tick)
 
@@ -210,7 +212,7 @@ class Lockstep(Timing):
         self.round = step
         if tick:
             self._open[step] = False
-            self._open.pop(step - 20 * MOST_BEHIND, None)
+        self._open.pop(step - 20 * MOST_BEHIND, None)
         if not self._use_late:
             news = _NOTHING if window is None else News([(step, window)])
             self._turns.append(Turn(step, news, step))

@@ -103,3 +103,12 @@ def test_a_command_that_is_cut_short_leaves_the_earlier_result(mine, number):
         process.send_signal(number)
     assert process.returncode
     assert mine.items() <= snapshot("mine").items()
+
+
+def test_files_that_only_lie_where_ours_would_are_not_removed(ddmpc):
+    for name in ("project/figures/mine.png", "project/bag/notes.txt"):
+        Path(name).parent.mkdir(parents=True)
+        Path(name).write_text("mine")
+    before = snapshot("project")
+    assert ddmpc("simulate", "--set", "steps=9", "--out", "project", "--overwrite").code == 0
+    assert before.items() <= snapshot("project").items()

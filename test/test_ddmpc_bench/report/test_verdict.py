@@ -13,7 +13,7 @@ from ddmpc_bench.report.explained import output_deviations
 from ddmpc_bench.report.summary import summarise
 from ddmpc_bench.report.verdict import verdict
 from support import outages, read_summary, run
-from support.bags import messages, write_bag
+from support.bags import changed, messages, write_bag
 
 NOISY = [
     "four_tank",
@@ -67,6 +67,23 @@ def test_a_setpoint_out_of_reach_is_given_as_the_cause():
 
 def test_a_run_can_be_sent_to_another_process_and_judged_there():
     assert verdict(pickle.loads(pickle.dumps(run(name="four_tank"))))[0] == "held"
+
+
+def test_commands_that_are_all_late_but_applied_are_no_open_loop():
+    result = run("controller.late=drop", "attack={command: {delay: 0.1}}", name="four_tank")
+    assert verdict(result)[0] != "uncontrolled"
+
+
+def test_sensors_that_fall_silent_near_the_end_are_not_called_held():
+    result = run()
+    result.outputs[-25:] = np.nan
+    assert verdict(result)[0] == "astray"
+
+
+def test_an_outage_at_the_end_of_the_controllers_side_alone_is_not_called_held():
+    near = [entry for entry in messages() if entry[0] not in ("/plant_status", "/measured")]
+    jammed = changed(near, lambda t, p: None if t == "/received" and p.end > 35 else p)
+    assert verdict(read_run(write_bag("near", jammed)))[0] == "incomplete"
 
 
 def test_a_sweep_counts_only_what_was_held(ddmpc):

@@ -164,8 +164,10 @@ def test_a_restarted_controller_keeps_the_live_setpoint_of_its_run_and_of_no_oth
 
     nodes["ddmpc_controller"].kill()
     second = start("ddmpc_controller")
-    restarted = wait_for(status, fresh=1)
-    until(lambda: status[-1]["step"] > restarted["step"] + 3)
+    # The probe may miss its first rows, so the restart is known by its log.
+    until(lambda: "live setpoint" in second.log)
+    count = len(status)
+    until(lambda: len(status) > count + 3)
     assert {row["setpoint/y2"] for row in status[status.index(changed) :]} == {0.2}
 
     for node in (second, nodes["plant_sim"]):

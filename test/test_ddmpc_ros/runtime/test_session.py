@@ -187,3 +187,8 @@ def test_a_solver_failure_replays_the_last_plan_and_is_counted(monkeypatch):
     first, second = bench.send(3).decisions
     assert (second.mode, bench.session.controller.failures) == (Mode.REPLAY, 1)
     assert (second.command.values == first.command.values[1:]).all()
+
+
+def test_in_lockstep_a_controller_that_joins_among_late_windows_ends_the_round():
+    bench = Bench(lockstep=True).send_each([10, 11]).send(15, window(15).tick())
+    assert (bench.session.outgoing[-1].step, bench.session.rejected) == (15, {})
