@@ -3,9 +3,11 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from ddmpc_link.arrays import Array
 
-__all__ = ["LARGEST_VALUE", "BadPacketError", "Channels", "Packet", "Receipt"]
+__all__ = ["LARGEST_VALUE", "BadPacketError", "Channels", "Packet", "Receipt", "no_command"]
 
 LARGEST_VALUE = 1e100
 """Beyond this a value counts as non-finite: its square must not overflow."""
@@ -124,3 +126,8 @@ class Packet(NamedTuple):
 
 class _Receipted(Packet):
     """Has room for a receipt, which is no field so that a packet still unpacks into four."""
+
+
+def no_command(run: int, step: int) -> Packet:
+    """Return the marker that ends a lockstep round in which no command is for the plant's step."""
+    return Packet(run, step, (), np.empty((1, 0)))

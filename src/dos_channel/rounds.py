@@ -8,9 +8,7 @@ in its place, so the receiver knows when it has all.
 import math
 from collections import defaultdict
 
-import numpy as np
-
-from ddmpc_link.packet import Packet
+from ddmpc_link.packet import Packet, no_command
 
 __all__ = ["Rounds", "whole_steps"]
 
@@ -61,6 +59,6 @@ class Rounds:
         if up is None:
             up = sorted(self._commands.pop(now, []), key=lambda packet: packet.step == now)
             if not up or up[-1].step != now:
-                up.append(Packet(run, now, (), np.empty((1, 0))))
+                up.append(no_command(run, now))
         self._up = up[-1:] if self._round else None  # any other could end a later round
         return up

@@ -10,7 +10,7 @@ from scipy.linalg import null_space, solve_discrete_are
 from ddmpc_bench.scenarios.scenario import Scenario
 from ddmpc_link.arrays import Array, channel_limits
 from ddmpc_link.errors import InputError
-from ddmpc_link.packet import Packet
+from ddmpc_link.packet import Packet, no_command
 from ddmpc_link.status import WINDOW_FIELDS, Mode, window_fields
 from ddmpc_ros.data.hankel import column_blocks
 from ddmpc_ros.data.records import Record, within_precision
@@ -248,7 +248,7 @@ class BaselineSession:
         command = Packet(run, step, self._inputs, inputs)
         row = np.array([[mode, bool(taken), *window_fields(step, taken)]], dtype=float)
         status = command._replace(names=("mode", "accepted", *WINDOW_FIELDS), values=row)
-        return [command, *[Packet(run, now, (), np.empty((1, 0)))] * bool(self._lead)], status
+        return [command, *[no_command(run, now)] * bool(self._lead)], status
 
 
 def baseline_controller(scenario: Scenario) -> Callable[[Packet], tuple[Packet, Packet]]:

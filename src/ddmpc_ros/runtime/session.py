@@ -9,7 +9,7 @@ import numpy as np
 
 from ddmpc_link.arrays import Array
 from ddmpc_link.link import Link
-from ddmpc_link.packet import BadPacketError, Packet, Receipt
+from ddmpc_link.packet import BadPacketError, Packet, Receipt, no_command
 from ddmpc_link.status import REASONS, Mode, checksum, controller_columns, window_fields
 from ddmpc_ros.controller import ResilientController
 from ddmpc_ros.runtime.cadence import Cadence
@@ -162,7 +162,7 @@ class Session:
             decision = None if turn.step is None else self._decide(turn.step, turn.news)
             self._answer = [decision.command] if decision else []
             if turn.closes not in (None, turn.step):  # a plant in lockstep waits for its own step
-                self._answer.append(Packet(self.run or 0, turn.closes or 0, (), np.empty((1, 0))))
+                self._answer.append(no_command(self.run or 0, turn.closes or 0))
             self.outgoing += self._answer
             if decision:
                 return decision
