@@ -25,14 +25,14 @@ bench: $(VENV)/.product $(VENV)-peers/.installed
 soak: $(VENV)/.product
 	$(BIN)/python benchmarks soak
 
-$(VENV)/.product: setup.py package.xml $(wildcard launch/*.py config/*.yaml)
+$(VENV)/.product: setup.py package.xml $(wildcard launch/*.py config/*)
 	$(PYTHON) -m venv $(VENV)
 	touch $(VENV)/COLCON_IGNORE
 	$(BIN)/pip install --quiet --editable '.[ros]'
 	touch $@
 
 $(VENV)/.tools: $(VENV)/.product
-	$(BIN)/pip install --quiet --editable '.[ros,test,lint]'
+	$(BIN)/pip install --quiet --editable '.[ros,mujoco,fmu,test,lint]'
 	touch $@
 
 # The peers pin versions of their own, and one asks for a GUI toolkit that its solver never uses.

@@ -46,7 +46,7 @@ setup(
         ("share/ament_index/resource_index/packages", ["resource/ddmpc_ros"]),
         ("share/ddmpc_ros", ["package.xml"]),
         ("share/ddmpc_ros/launch", files("launch/*.launch.py")),
-        ("share/ddmpc_ros/config", files("config/*.yaml")),
+        ("share/ddmpc_ros/config", files("config/*.yaml") + files("config/*.xml")),
         ("lib/ddmpc_ros" if FOR_PIP else "bin", files("resource/forward/*")),
     ],
     # colcon's executables refuse to start if anything listed here is missing, even a solver that
@@ -69,7 +69,9 @@ setup(
     * FOR_PIP,
     extras_require={
         "ros": ["ros-jazzy-rclpy[fastrtps]==7.1.6", *(f"ros-jazzy-{m}==5.3.6" for m in MESSAGES)],
-        "test": ["pytest>=8", "pytest-xdist", "hypothesis", "mpmath", "mcap"],
+        "mujoco": ["mujoco>=3.2.1"],
+        "fmu": ["fmpy>=0.3.21"],
+        "test": ["pytest>=8", "pytest-xdist", "hypothesis", "mpmath", "mcap", "pythonfmu"],
         "lint": ["ruff==0.17.8", "mypy==2.5.0", "import-linter==2.18", "types-PyYAML"],
     },
     entry_points={

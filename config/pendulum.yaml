@@ -11,7 +11,7 @@ plant:
   outputs: [position, angle]
   x0: [0, 0.05, 0, 0]
   process_noise: 2e-5
-  diverged_above: 1.5
+  diverged_above: 4
 
 attack:
   kind: random
@@ -24,11 +24,11 @@ attack:
 
 data:
   samples: 30
-  records: 40
+  records: 60
   signal: uniform
-  amplitude: 1
-  start_spread: [0.3, 0, 0.3, 0]
-  output_bound: [2, 0.3]
+  amplitude: 0.3
+  start_spread: [3, 0, 0.3, 0]
+  output_bound: [8, 0.15]
 
 controller:
   horizon: 20
@@ -37,5 +37,6 @@ controller:
   noise_bound: 1e-4
   input_weight: 0.01
   output_weight: [1, 3]
+  terminal: soft
   u_min: -20
   u_max: 20

@@ -1,6 +1,6 @@
 """The versions of scenarios and bags. No other module knows of any but today's.
 
-Format 1 dropped every late window. Format 2 has `controller.late`, whose default uses them.
+Format 1 dropped every late window, and believed every reading. Format 2 has a setting for each.
 """
 
 from typing import Any
@@ -9,6 +9,8 @@ from ddmpc_link.errors import InputError
 from ddmpc_link.status import FORMAT_VERSION
 
 __all__ = ["in_todays_format"]
+
+_CONTROLLER_1 = {"late": "drop", "spikes": "accept"}
 
 
 def in_todays_format(document: dict[str, Any], version: Any) -> dict[str, Any]:
@@ -25,5 +27,7 @@ def in_todays_format(document: dict[str, Any], version: Any) -> dict[str, Any]:
         return document
     upgraded = document | {"format": FORMAT_VERSION}
     if isinstance(controller := document.get("controller"), dict):
-        upgraded["controller"] = controller | {"late": controller.get("late", "drop")}
+        upgraded["controller"] = controller | {
+            key: controller.get(key, value) for key, value in _CONTROLLER_1.items()
+        }
     return upgraded

@@ -25,6 +25,7 @@ class Stream(IntEnum):
     TRANSPORT = 7
     START = 8
     COMMAND_TRANSPORT = 9
+    SPIKES = 10
 
 
 def generator(seed: int, stream: Stream, part: int = 0) -> np.random.Generator:

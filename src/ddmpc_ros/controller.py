@@ -18,6 +18,7 @@ from ddmpc_ros.estimation.filter_gains import FilterGains
 from ddmpc_ros.estimation.ledger import Ledger
 from ddmpc_ros.mpc import DataDrivenMPC
 from ddmpc_ros.planning.plan import Plan, Target
+from ddmpc_ros.planning.sequel import Sequel
 from ddmpc_ros.planning.solvers import SolverError
 from ddmpc_ros.policy import ResilientPolicy
 
@@ -40,18 +41,19 @@ class ResilientController:
         settings = mpc.settings
         self._outputs, self._offset_free = mpc.objective.outputs, settings.offset_free
         self._shapes = [(settings.lag, self._outputs + m) for m in (mpc.objective.inputs, 0)]
-        self._has_rate = mpc.limits.has_rate
         schedule = settings.setpoint_schedule or ()
         self._change_steps = [change.step for change in schedule]
         self._scheduled = [mpc.default_target, *(mpc.target(change.value) for change in schedule)]
         self._live: Target | None = None
         self._gains = mpc.filter_gains() if settings.filter else None
-        self.failures = 0
+        self._filter: WindowFilter | None = None
+        self.failures = self._earlier_spikes = 0
         self.reset()
 
     def reset(self) -> None:
         """Forget the run: plan, estimate and past commands. A live setpoint stays."""
-        self._filter = WindowFilter(self._gains) if self._gains else None
+        self._earlier_spikes, screen = self.spikes, self.mpc.settings.spikes == "reject"
+        self._filter = WindowFilter(self._gains, screen=screen) if self._gains else None
         self.policy = ResilientPolicy(self.mpc.settings.solve_interval)
         self.ledger = Ledger()
         self.commanded = self.ledger.applied
@@ -60,6 +62,12 @@ class ResilientController:
         self._last_step: int | None = None
         self.target = self._live or self._scheduled[0]
         self._wanted: Target | None = None
+        self._sequel: Sequel | None = None
+
+    @property
+    def spikes(self) -> int:
+        """The number of readings that were left out as wrong."""
+        return self._earlier_spikes + (self._filter.spikes if self._filter else 0)
 
     @property
     def has_live_setpoint(self) -> bool:
@@ -146,10 +154,20 @@ class ResilientController:
             if self._offset_free:
                 self._retarget(wanted)
         mode, inputs = self.policy.step(step, solve, self.target.u)
-        if self._has_rate and mode is Mode.ZERO and step - 1 in self.commanded:
-            inputs = self.mpc.limits.approach(inputs[0], self.commanded[step - 1])[None]
+        if mode is Mode.ZERO:
+            inputs = self._without_plan(step)[None]
         self.ledger.send(step, inputs)
         return mode, inputs
+
+    def _without_plan(self, step: int) -> Array:
+        """Return the steady input, with what is left of a soft ending, within the limits."""
+        plan, limits, steady = self.policy.plan, self.mpc.limits, self.target.u
+        u = steady
+        if plan and plan.ending:
+            if not self._sequel or self._sequel.plan is not plan:
+                self._sequel = Sequel(plan, limits)
+            u = steady + self._sequel.added(step - self.policy.planned_at)
+        return limits.nearest(u, self.commanded.get(step - 1), steady)
 
     def prepare(self, age: int = 0) -> None:
         """Use idle time so that the next step, with a window this old, is quick.

@@ -1,6 +1,7 @@
 """The data-driven MPC: built once from records, then solved for each window."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from math import hypot
 from typing import Any
@@ -19,6 +20,7 @@ from ddmpc_ros.estimation.filter_gains import FilterGains
 from ddmpc_ros.estimation.identification import fit_predictor, has_offset
 from ddmpc_ros.estimation.modes import without_false_gain
 from ddmpc_ros.estimation.predictor import Predictor
+from ddmpc_ros.planning.ending import Ending, soft_ending
 from ddmpc_ros.planning.limits import LimitedProblem, Limits
 from ddmpc_ros.planning.plan import Plan, Target, Violation
 from ddmpc_ros.planning.problem import Objective, Penalties, Problem
@@ -72,6 +74,8 @@ class DataDrivenMPC:
         if self.affine:
             data.require_excitation(self.records, settings.excitation_order, centred=True)
 
+        if settings.terminal == "soft":
+            self.objective = replace(self.objective, ending=self._soft_ending())
         factor, penalties = self._factorise()
         bound = float(self._noise.max())
         self.lambda_g = penalties.combination / bound if bound else None
@@ -203,6 +207,12 @@ class DataDrivenMPC:
         if isinstance(settings.affine, bool):
             return settings.affine
         return settings.tracks or (settings.automatic and has_offset(self.records, settings.lag))
+
+    def _soft_ending(self) -> Ending:
+        objective, noise = self.objective, self.predictor.network_noise(self.settings.noise_bound)
+        gains = FilterGains(self.predictor, noise, objective.lag, offset_free=False)
+        weights = objective.output_weight, objective.input_weight
+        return soft_ending(self.predictor, gains, objective.horizon, weights)
 
     def _factorise(self) -> tuple[Array, Penalties]:
         settings, bound = self.settings, float(self._noise.max())

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ddmpc_link.arrays import Array, per_channel
 from ddmpc_link.link import Link
 from ddmpc_link.noise import StepDraws, Stream, ball_noise
 from ddmpc_link.packet import Packet
@@ -27,9 +28,29 @@ class ChannelSetup:
     link: Link
     seed: int
 
+    def __post_init__(self) -> None:
+        _ = self.spike_size
+
+    @property
+    def spike_size(self) -> Array:
+        """The size of a spike on each output."""
+        outputs = len(self.link.channels.outputs)
+        return per_channel(self.attack.network.spike_size, outputs, "attack.spike_size")
+
     def description(self) -> dict[str, Any]:
         """Return what the setup topic carries."""
         return {"scenario": {"seed": self.seed, "attack": self.attack.section()}}
+
+
+def _spikes(setup: ChannelSetup) -> StepDraws:
+    """Return what is added to each step's readings. Every window that holds one has it alike."""
+    rate, size = setup.attack.network.spikes, setup.spike_size
+
+    def draw(rng: np.random.Generator, count: int) -> Array:
+        chance = rng.random((count, len(size)))
+        return np.asarray(size * np.where(chance < rate / 2, 1, -1) * (chance < rate))
+
+    return StepDraws(setup.seed, Stream.SPIKES, draw)
 
 
 class Channel:
@@ -46,6 +67,7 @@ class Channel:
         self._windows = Schedule(setup.attack.pattern, seed)
         self._commands = Schedule(network.command or NoAttack(), seed, Stream.COMMAND_ATTACK)
         self._noise = ball_noise(seed, Stream.NETWORK, self._outputs, network.network_noise)
+        self._spikes = _spikes(setup) if network.spikes else None
         self._chance = StepDraws(seed, Stream.TRANSPORT, lambda rng, count: rng.random((count, 4)))
         self._disturbs = any((network.delay, network.jitter, network.duplicate, network.reorder))
         self._back = setup.attack.command_delay
@@ -79,6 +101,8 @@ class Channel:
         names = channels.outputs if len(window.names) == self._outputs else channels.window
         values = window.select(names).copy()
         values[:, : self._outputs] += self._noise.rows(window.step, len(values))
+        if self._spikes:
+            values[:, : self._outputs] += self._spikes.rows(window.step, len(values))
         return Packet(window.run, window.step, names, values).with_receipt(window.receipt)
 
     def deliver_command(self, command: Packet) -> list[tuple[float, Packet]]:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ddmpc_link import checks
+from ddmpc_link.checks import Numbers
 from ddmpc_link.errors import InputError, located
 from ddmpc_link.schema import Section, build, one_of, plain, refuse_unknown, setting
 from dos_channel.patterns import PATTERNS, FromFile, NoAttack, Pattern
@@ -38,6 +39,14 @@ class Network(Section):
     """What the channel does besides losing windows."""
 
     network_noise: float = setting(checks.number(0), "Radius of the noise on the outputs.", 0.0)
+    spikes: float = setting(
+        checks.number(0, 1), "Probability that a reading, one output at one step, is a spike.", 0.0
+    )
+    spike_size: Numbers = setting(
+        checks.numbers(checks.number(0, 1e50)),
+        "By how much a spike is off, either way: a number or one per output.",
+        1.0,
+    )
     delay: float = setting(checks.number(0, 60), "Seconds by which every window is held.", 0.0)
     jitter: float = setting(checks.number(0, 60), "Up to this many seconds more, uniformly.", 0.0)
     duplicate: float = setting(checks.number(0, 1), "Probability that a window comes twice.", 0.0)

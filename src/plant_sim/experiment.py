@@ -6,9 +6,9 @@ import numpy as np
 
 from ddmpc_link.arrays import Array, per_channel
 from ddmpc_link.noise import Stream, ball, generator
-from plant_sim.dynamics import make_dynamics
 from plant_sim.excitation import Experiment, design_inputs
-from plant_sim.settings import SimulatedPlant
+from plant_sim.models import make_model, state_count
+from plant_sim.settings import ModelFile, SimulatedPlant
 
 __all__ = ["run_experiment", "start_state"]
 
@@ -17,8 +17,15 @@ _OVERFLOW = 1e50
 
 def start_state(experiment: Experiment, plant: SimulatedPlant, seed: int, record: int) -> Array:
     """Return the state at which a record begins."""
-    spread = per_channel(experiment.start_spread, plant.states, "data.start_spread")
-    return spread * generator(seed, Stream.START, record).uniform(-1, 1, plant.states)
+    return _start(_spread(experiment, plant), seed, record)
+
+
+def _spread(experiment: Experiment, plant: SimulatedPlant) -> Array:
+    return per_channel(experiment.start_spread, state_count(plant), "data.start_spread")
+
+
+def _start(spread: Array, seed: int, record: int) -> Array:
+    return spread * generator(seed, Stream.START, record).uniform(-1, 1, len(spread))
 
 
 def run_experiment(
@@ -36,21 +43,24 @@ def run_experiment(
     `limited` keeps the inputs within the actuator's limits, `records` replaces the experiment's
     count, and a record ends early once `stop` is true.
     """
-    dynamics, (m, p) = make_dynamics(plant, period), plant.sizes
+    model, (m, p), spread = make_model(plant, period), plant.sizes, _spread(experiment, plant)
+    limited = limited or isinstance(plant, ModelFile)  # which may clip them itself
     bound = per_channel(experiment.output_bound, p, "data.output_bound", np.inf).clip(max=_OVERFLOW)
-    rest = dynamics.output(np.zeros(plant.states), per_channel(plant.rest_input, m, "input_offset"))
+    model.start(0 * spread)
+    rest = model.output(per_channel(plant.rest_input, m, "input_offset"))
     for record in range(records or experiment.records):
         u = design_inputs(experiment, plant, seed, record, limited=limited)
         rng = generator(seed, Stream.EXPERIMENT, record)
-        noise = ball(rng, len(u), plant.states, plant.process_noise)
-        x, y = start_state(experiment, plant, seed, record), np.empty((len(u), p))
-        end = len(u)
+        noise = ball(rng, len(u), model.pushes, plant.process_noise)
+        model.start(_start(spread, seed, record))
+        y, end = np.empty((len(u), p)), len(u)
         for step in range(len(u)):
-            y[step] = dynamics.output(x, u[step])
+            y[step] = model.output(u[step])
             if stop or not (np.abs(y[step] - rest) <= bound).all():
                 end = step
                 break
-            x = dynamics.advance(x, u[step]) + noise[step]
+            model.advance(u[step])
+            model.push(noise[step])
         if end > experiment.settle:
             measured = y[:end] + ball(rng, end, p, experiment.measurement_noise)
             yield u[experiment.settle : end], measured[experiment.settle :]

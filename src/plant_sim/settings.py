@@ -1,6 +1,7 @@
 """The `plant` section of a scenario."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,10 @@ from ddmpc_link.schema import Section, setting
 __all__ = [
     "PLANTS",
     "FittedPlant",
+    "FmuPlant",
     "LinearPlant",
+    "ModelFile",
+    "MujocoPlant",
     "Pendulum",
     "PlantSettings",
     "Rig",
@@ -102,6 +106,9 @@ class SimulatedPlant(PlantSettings):
         "Multiplies the whole input, offset included, in the loop and not in the data.",
         1.0,
     )
+    gain_start: int = setting(checks.integer(0), "The step from which it does.", 0)
+    kick: Numbers = setting(_numbers, "Added to the state once, as a knock would.", 0.0)
+    kick_step: int = setting(checks.integer(0), "The first step that shows the kick.", 0)
     diverged_above: float | None = setting(
         _positive, "The run stops once the outputs are this far from rest. Unset: automatic.", None
     )
@@ -116,6 +123,7 @@ class SimulatedPlant(PlantSettings):
         super().validate()
         if self.states:
             per_channel(self.x0, self.states, "x0")
+            per_channel(self.kick, self.states, "kick")
             per_channel(self.disturbance, self.sizes[0], "disturbance")
             per_channel(self.gain, self.sizes[0], "gain")
 
@@ -196,6 +204,51 @@ class FittedPlant(SimulatedPlant):
 
 
 @dataclass(frozen=True, kw_only=True)
+class ModelFile(SimulatedPlant):
+    """A plant that another simulator computes. `inputs` and `outputs` choose among its signals."""
+
+    file: str = setting(checks.text, "The model's file. One that a bag names is never taken over.")
+    input_offset: Numbers | None = setting(
+        _numbers, "The input at which the plant rests. Unset: the one that the file starts with.", None
+    )
+
+    @property
+    def rest_input(self) -> Numbers:
+        """The input at which the plant rests."""
+        return self.input_offset or 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class MujocoPlant(ModelFile):
+    """An MJCF file run by MuJoCo, with its actuators as inputs and its sensors as outputs."""
+
+    kind = "mujoco"
+    keyframe: str | None = setting(
+        checks.text, "The keyframe at which the plant rests. Unset: the pose in the file.", None
+    )
+
+
+def _start_values(value: Any) -> dict[str, Any]:
+    simple = isinstance(value, dict) and all(isinstance(v, int | float | str) for v in value.values())
+    if not simple:
+        raise InputError("needs 'name: value' entries, such as {mass: 2.5}.")
+    return {checks.text(name): item for name, item in value.items()}
+
+
+@dataclass(frozen=True, kw_only=True)
+class FmuPlant(ModelFile):
+    """A co-simulation FMU run by FMPy. An FMU is code: it runs with your rights."""
+
+    kind = "fmu"
+    parameters: dict[str, Any] | None = setting(
+        _start_values, "Start values for the FMU's variables, as `{name: value}`.", None
+    )
+    start_variables: tuple[str, ...] | None = setting(
+        checks.names, "The variables to whose start values `x0` and `data.start_spread` add.", None
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
 class Rig(PlantSettings):
     """A real plant behind `plant_bridge`."""
 
@@ -231,4 +284,4 @@ class Rig(PlantSettings):
             raise InputError(f"joints and fields need one entry for each of the {p} outputs.")
 
 
-PLANTS = (LinearPlant, Pendulum, FittedPlant, Rig)
+PLANTS = (LinearPlant, Pendulum, MujocoPlant, FmuPlant, FittedPlant, Rig)

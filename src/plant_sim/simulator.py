@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from ddmpc_link.arrays import per_channel
+from ddmpc_link.arrays import Array, per_channel
 from ddmpc_link.errors import InputError
 from ddmpc_link.noise import Stream, ball_noise
 from ddmpc_link.packet import Packet
-from plant_sim.dynamics import make_dynamics
+from plant_sim.models import make_model, state_count
 from plant_sim.settings import SimulatedPlant
 from plant_sim.station import PlantSetup, Station
 
@@ -29,29 +29,40 @@ class Simulator(Station):
                 "this scenario's plant is a rig, which only `ddmpc run` and plant_bridge drive. "
                 "To simulate a stand-in for it, set plant.kind=fitted."
             )
-        m = plant.sizes[0]
-        self._dynamics = make_dynamics(plant, setup.link.period)
-        self._x = per_channel(plant.x0, plant.states, "x0")
-        self._noise = ball_noise(setup.seed, Stream.PROCESS, plant.states, plant.process_noise)
+        m, self._plant = plant.sizes[0], plant
+        self._model = model = make_model(plant, setup.link.period)
+        x0 = per_channel(plant.x0, state_count(plant), "x0")
+        self._noise = ball_noise(setup.seed, Stream.PROCESS, model.pushes, plant.process_noise)
+        self._kick = per_channel(plant.kick, model.pushes, "kick")
         self._gain = per_channel(plant.gain, m, "gain")
         self._disturbance = per_channel(plant.disturbance, m, "disturbance")
-        self._disturbance_start = plant.disturbance_start
 
-        rest = per_channel(plant.rest_input, m, "input_offset")
-        self._rest = self._dynamics.output(0 * self._x, rest)
+        def output_at(x: Array) -> Array:
+            model.start(x)
+            return model.output(per_channel(plant.rest_input, m, "input_offset"))
+
+        self._rest = output_at(0 * x0)
         sizes = [1.0, math.hypot(*self._rest)] + [
-            math.dist(self._dynamics.output(x, rest), self._rest)
-            for x in (*np.diag(self._x), *np.eye(plant.states) * 100 * plant.process_noise)
+            math.dist(output_at(x), self._rest)
+            for x in (*np.diag(x0), *np.eye(len(x0)) * 100 * plant.process_noise)
+            if x.any()
         ]
         self._bound = min(plant.diverged_above or _DIVERGED * max(sizes), _HIGHEST)
+        model.start(x0)
 
     def advance(self) -> Packet | None:
         """Do the next step. Return the window for the one after it, if there is one."""
-        u = self._gain * self.actuate(self.step + 1)
-        if self.step >= self._disturbance_start:
-            u += self._disturbance
+        plant, model = self._plant, self._model
+        u = self.actuate(self.step + 1)
+        if self.step >= plant.gain_start:
+            u = self._gain * u
+        if self.step >= plant.disturbance_start:
+            u = u + self._disturbance
         with np.errstate(all="ignore"):
-            y = self._dynamics.output(self._x, u)
-            self._x = self._dynamics.advance(self._x, u) + self._noise.rows(self.step, 1)[0]
+            if self.step == plant.kick_step:
+                model.push(self._kick)
+            y = model.output(u)
+            model.advance(u)
+            model.push(self._noise.rows(self.step, 1)[0])
         self.diverged = not math.dist(y, self._rest) <= self._bound
         return self.sense(y)

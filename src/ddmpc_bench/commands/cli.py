@@ -38,7 +38,7 @@ def _overrides(parser: _Parser) -> None:
 def _scenario(parser: _Parser) -> None:
     parser.add_argument(
         "scenario", nargs="?", metavar="SCENARIO",
-        help="a YAML file, or batch_reactor (the default), four_tank, pendulum, pendulum_rig",
+        help="a YAML file, or the name of one in config/; default: batch_reactor",
     )  # fmt: skip
     _overrides(parser)
 

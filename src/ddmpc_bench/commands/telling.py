@@ -36,6 +36,8 @@ def tell_summary(summary: dict[str, Any]) -> None:
     """Print the verdict and a few figures."""
     print(summary["headline"])
     facts = [*headline_facts(summary), ("Missed deadlines", number(summary["missed_deadlines"]))]
+    if spikes := summary.get("rejected_readings"):
+        facts.append(("Rejected readings", number(spikes)))
     for label, value in facts:
         print(f"  {label + ':':<24}{value}")
     for note in summary["notes"]:

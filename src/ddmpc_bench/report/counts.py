@@ -19,12 +19,17 @@ def _spread(values: Array, factor: float = 1e3) -> dict[str, float] | None:
     return dict(zip(("median", "p99", "max"), np.quantile(times, [0.5, 0.99, 1]), strict=True))
 
 
+def _increments(totals: Array) -> Array:
+    """Return by how much a running count rose at each row. After a restart it counts from zero."""
+    added = np.diff(totals, prepend=0)
+    return np.where(added < 0, totals, added)
+
+
 def _rejections(recording: Recording) -> dict[str, int]:
     """Count by reason. A step reports only its last one, which stands for all of that step."""
     totals, reasons = recording.controller("rejected"), recording.controller("reason")
     told = ~np.isnan(totals)
-    added = np.diff(totals[told], prepend=0)
-    added = np.where(added < 0, totals[told], added)  # a restarted controller counts from zero
+    added = _increments(totals[told])
     found = {name: int(added[reasons[told] == code].sum()) for code, name in enumerate(REASONS)}
     return _without_zeros(found)
 
@@ -49,6 +54,7 @@ def counts(recording: Recording) -> dict[str, Any]:
         "late_commands": int(known(late).max(initial=0)),
         "missed_deadlines": modes["buffer"] + modes["safe"],
         "rejected_packets": _rejections(recording),
+        "rejected_readings": int(_increments(known(recording.controller("rejected_readings"))).sum()),
         "solver_failures": int(known(recording.controller("failures")).max(initial=0)),
         "output_limit_violations": _without_zeros(violations),
     }

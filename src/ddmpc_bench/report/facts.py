@@ -101,6 +101,7 @@ def timing_facts(summary: dict[str, Any]) -> Facts:
         ("Missed deadlines", f"{summary['missed_deadlines']:,} steps without their command"),
         ("Late commands", number(summary["late_commands"])),
         ("Rejected packets", _counts(summary["rejected_packets"])),
+        ("Rejected readings", number(summary.get("rejected_readings", 0))),
         ("Solver failures", number(summary["solver_failures"])),
         ("Plans beyond an output limit", _counts(summary["output_limit_violations"])),
         ("Steps without a sample", number(summary["missing_steps"])),

@@ -25,6 +25,11 @@ __all__ = [
     "write_scenario",
 ]
 
+_WITHHELD = """\
+# The recording names a model's file, which is left out here: such a file can run code.
+# If you trust it, give it as plant.file.
+"""
+
 
 def write_scenario(
     folder: Path, document: dict[str, Any], records: list[Record], link: Link
@@ -50,7 +55,12 @@ def save_recorded_scenario(folder: Path, recording: Recording) -> None:
     if recording.setups:
         records = unpack_records(controller) if controller else []
         document = {"format": FORMAT_VERSION} | recording.scenario
-        write_scenario(folder, document, records, recording.link)
+        # A model's file may be code, and a bag may come from anyone.
+        plant = dict(document.get("plant", {}))
+        withheld = plant.pop("file", None) is not None
+        path = write_scenario(folder, document | {"plant": plant} if withheld else document, records, recording.link)
+        if withheld:
+            path.write_text(_WITHHELD + path.read_text(encoding="utf-8"), encoding="utf-8")
 
 
 def write_results(

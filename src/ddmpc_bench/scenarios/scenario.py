@@ -17,7 +17,8 @@ from ddmpc_ros import DataDrivenMPC, Record
 from ddmpc_ros.runtime.setup import ControllerSetup
 from dos_channel.channel import ChannelSetup
 from plant_sim.experiment import run_experiment
-from plant_sim.settings import FittedPlant, PlantSettings, SimulatedPlant
+from plant_sim.models import resolve
+from plant_sim.settings import FittedPlant, FmuPlant, MujocoPlant, PlantSettings, SimulatedPlant
 from plant_sim.station import PlantSetup
 
 __all__ = ["Scenario"]
@@ -68,6 +69,9 @@ class Scenario(Sections):
             records, lag, channels = self.records, self._lag, self.channels
             with self._section("plant"):
                 plant = fit_stand_in(plant, records, lag, channels)
+        elif isinstance(plant, FmuPlant | MujocoPlant):
+            with self._section("plant"):
+                plant = resolve(plant, self.folder)
         return replace(plant, inputs=plant.channels.inputs, outputs=plant.channels.outputs)
 
     @cached_property

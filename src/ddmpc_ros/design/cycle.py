@@ -74,12 +74,12 @@ def _one_step(plants: Realisation, lag: int, noises: Noises) -> tuple[Array, Arr
 def cycles(
     plants: Realisation, gain: Array, objective: Objective, noises: Noises, lengths: Sequence[int]
 ) -> Iterator[Cycle]:
-    """Yield the cycle for each of the rising `lengths`. `gain` is G, (horizon m, window)."""
+    """Yield the cycle for each of the rising `lengths`. `gain` is G, (steps m, window)."""
     step, drive, sources = _one_step(plants, objective.lag, noises)
     (draws, size, m), n = drive.shape, plants.a.shape[1]
     newest_y = slice(size - objective.outputs, size)
     # The input at plan age j is Gⱼ z(0), where Gⱼ is a block of G with zeros for x in front.
-    plan = np.pad(gain, ((0, 0), (n, 0))).reshape(objective.horizon, m, size)
+    plan = np.pad(gain, ((0, 0), (n, 0))).reshape(-1, m, size)
     # The cost is that of the true outputs, so the network's part, trace(Q cov v), is taken off.
     network_cost = np.diag(objective.output_weight) @ noises.network**2
 
@@ -88,7 +88,7 @@ def cycles(
     for age in range(lengths[-1]):
         # Φ ← F Φ + F_u Gⱼ   and   W ← W + Gⱼᵀ R Gⱼ + Yᵀ Q Y,   with Y the newest output's rows of Φ
         transition = step @ transition
-        if age < objective.horizon:
+        if age < len(plan):
             transition = transition + drive @ plan[age]
             weight = weight + plan[age].T @ objective.input_weight @ plan[age]
         y = transition[:, newest_y]

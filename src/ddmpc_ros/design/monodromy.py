@@ -71,9 +71,8 @@ class LinearLoop:
         # plan = uₛ + G (w - the window at rest), with w carried forward over the queued inputs.
         ahead = Advance(gains).matrix(delay) @ np.vstack([estimate, past_u, past_y, queued])
         deviation = ahead - np.vstack([rest[:m]] * lag + [rest[m:]] * lag)
-        moves = np.split(self.problem.gain @ deviation, self.problem.objective.horizon)
+        moves = self.problem.gain_over(length) @ deviation
         inputs = [*queued.reshape(delay, m, sum(sizes)), *(rest[:m] + move for move in moves)]
-        inputs += [rest[:m]] * length
 
         # y = C x + D u and x⁺ = A x + B u. The filter's model follows up to the next window.
         for step in range(length):

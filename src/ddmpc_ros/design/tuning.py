@@ -129,7 +129,8 @@ def choose_penalties(
 
     @cache
     def score(a: int, b: int) -> float:
-        gain = Problem(hankel_factor, objective, penalties(a, b)).gain
+        problem = Problem(hankel_factor, objective, penalties(a, b))
+        gain = np.vstack([*problem.gain_over(lengths[-1] if objective.ending else horizon)])
         with np.errstate(all="ignore"):
             loops = list(cycles(plants, gain, objective, noises, lengths))
         return sum(map(_score, loops, lengths, [upsets] * len(loops))) / len(loops)

@@ -4,12 +4,14 @@ from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass
 from math import hypot, sqrt
+from typing import NamedTuple
 
 import numpy as np
 
 from ddmpc_link.arrays import Array
 from ddmpc_link.status import MOST_BEHIND
 from ddmpc_ros.estimation.filter_gains import FilterGains, Uncertainty
+from ddmpc_ros.estimation.spikes import GATE, Doubts, find_suspects
 
 __all__ = ["LONGEST_GAP", "WindowFilter"]
 
@@ -19,13 +21,34 @@ _PATIENCE = 10  # packets for which a new disturbance is learnt, surprising or n
 _LARGEST = 100.0  # a disturbance this many times the recorded inputs comes from a wrong value
 
 
+_NO_DOUBTS = Doubts({})
+
+
 @dataclass(slots=True)
 class _Belief:
+    """What the filter holds after a window.
+
+    Attributes:
+        window: The cleaned window, flat.
+        samples: The window as it was taken, with the predictions in the place of any spikes.
+        level: The root mean square of that window's innovations, in standard deviations.
+    """
+
     step: int
     state: Array
     uncertainty: Uncertainty
     window: Array
+    samples: Array
+    level: float
     surprised: bool
+    doubts: Doubts = _NO_DOUBTS
+
+
+class _Bridge(NamedTuple):
+    """The update for a window, and the state at the first of its new samples."""
+
+    update: tuple[Array, Uncertainty]
+    state: Array
 
 
 class WindowFilter:
@@ -36,10 +59,12 @@ class WindowFilter:
 
     With `offset_free`, a surprise may be a new disturbance, which the next packets are given
     time to show. If one of them fits the belief from before the surprise, it was a wrong value.
+
+    With `screen`, single wrong readings are left out before any of that; see `spikes.py`.
     """
 
-    def __init__(self, gains: FilterGains) -> None:
-        self._gains = gains
+    def __init__(self, gains: FilterGains, *, screen: bool = False) -> None:
+        self._gains, self._screens = gains, screen
         gains.forget()  # what an earlier run left would change this one's last digits
         self._size = len(gains.initial)
         self._window_end = self._size + gains.lag * (gains.inputs + gains.outputs)
@@ -59,6 +84,11 @@ class WindowFilter:
         """The estimate at the newest window's step, and that window flat and filtered."""
         assert self._belief is not None  # noqa: S101 (only asked for after a window)
         return self._belief.state, self._belief.window
+
+    @property
+    def spikes(self) -> int:
+        """The readings that were left out, and have since proved to be wrong."""
+        return self._belief.doubts.spikes if self._belief else 0
 
     def insert(self, step: int, window: Array, commanded: Mapping[int, Array]) -> bool:
         """Take a window that newer ones have overtaken. Returns whether it held new samples.
@@ -91,7 +121,17 @@ class WindowFilter:
         """
         last = self._belief
         self._history.append((step, window, last, self._before, self._patience))
-        belief = last and self._advance(last, step, window, commanded)
+        belief, doubts = None, last.doubts if last else _NO_DOUBTS
+        taken = window.copy()
+        if last and (bridge := self._bridge(last, step, window, commanded)):
+            if self._screens and (old := len(window) - step + last.step) > 0:
+                taken[:old, : self._gains.outputs] = last.samples[-old:, : self._gains.outputs]
+            belief = self._apply(bridge.update, step, bridge.state, taken)
+            if self._screens and (belief.surprised or doubts.runs):
+                belief, doubts = self._screen(last, belief, bridge, window)
+        elif doubts.runs:
+            doubts = Doubts({}, doubts.spikes)
+        window = belief.samples if belief else taken
         if self._before and self._patience:
             self._patience -= 1
             earlier = self._advance(self._before, step, window, commanded)
@@ -102,8 +142,10 @@ class WindowFilter:
         elif belief and not belief.surprised:
             self._before = None
         if not belief or belief.surprised:
+            level = belief.level if belief else 0.0
             belief = self._start(step, window, surprised=belief is not None)
-        self._belief = belief
+            belief.level = level
+        self._belief, belief.doubts = belief, doubts
         return belief.window
 
     def prepare(self, step: int) -> None:
@@ -115,6 +157,12 @@ class WindowFilter:
         self, last: _Belief, step: int, window: Array, commanded: Mapping[int, Array]
     ) -> _Belief | None:
         """Return what this window makes of a belief; None if the gap cannot be bridged."""
+        bridge = self._bridge(last, step, window, commanded)
+        return bridge and self._apply(bridge.update, step, bridge.state, window)
+
+    def _bridge(
+        self, last: _Belief, step: int, window: Array, commanded: Mapping[int, Array]
+    ) -> _Bridge | None:
         gains, gap, state = self._gains, step - last.step, last.state
         if not 0 < gap <= LONGEST_GAP:
             return None
@@ -124,7 +172,40 @@ class WindowFilter:
             for missed in range(last.step, step - gains.lag):
                 state = gains.a.dot(state) + gains.b.dot(commanded[missed])
         update = last.uncertainty.after.get(gap) or gains.after(last.uncertainty, gap)
-        return update and self._apply(update, step, state, window)
+        return update and _Bridge(update, state)
+
+    def _screen(
+        self, last: _Belief, belief: _Belief, bridge: _Bridge, given: Array
+    ) -> tuple[_Belief, Doubts]:
+        """Return the belief without the readings that may be spikes, and the doubts that remain."""
+        gains, step, (matrix, node) = self._gains, belief.step, bridge.update
+        p, new = gains.outputs, min(step - last.step, gains.lag)
+        samples, flags = belief.samples.copy(), np.zeros((gains.lag, p), dtype=bool)
+        if not belief.surprised:
+            return belief, last.doubts.after(step, flags, new)
+
+        # The whitened innovations are W (y - ŷ). W is in the update's columns for the new readings
+        # y, and with those set to zero the innovations are -W ŷ.
+        columns = self._size + np.arange(samples.size).reshape(samples.shape)[-new:, :p].ravel()
+        known, white = np.append(bridge.state, samples), matrix[self._window_end :]
+        readings, known[columns], root = known[columns], 0, np.linalg.inv(white[:, columns])
+        suspects = find_suspects(readings, -root @ (white @ known), root, last.level)
+        flags[:] = np.abs(given - samples)[:, :p] > GATE * gains.noise_size
+        flags[-new:] = suspects.flags.reshape(new, p)
+        doubts = last.doubts.after(step, flags, new)
+        # A window of which nothing is left, after an outage, is all that there is to go by.
+        if doubts.are_real() or (new > 1 and flags.all()):
+            for output, run in doubts.runs.items():
+                samples[run[0] - step :, output] = given[run[0] - step :, output]
+            belief.samples = samples
+            return belief, Doubts({}, doubts.spikes)
+
+        # An update in which a reading is its own mean, given the rest, has the estimate of one
+        # without that reading. The covariance lacks K R Rᵀ Kᵀ, for its gain K and its root R.
+        samples[-new:, :p] = np.where(suspects.flags, suspects.expected, readings).reshape(new, p)
+        if suspects.flags.any():
+            node = gains.widened(node, matrix[: self._size, columns] @ suspects.root)
+        return self._apply((matrix, node), step, bridge.state, samples), doubts
 
     def _start(self, step: int, window: Array, *, surprised: bool) -> _Belief:
         """Return the belief from this window alone. A plausible disturbance is kept."""
@@ -142,9 +223,9 @@ class WindowFilter:
         self._known_state[...], self._known_window[...] = state, window
         result = update[0].dot(self._known)
         innovations = result[self._window_end :].tolist()  # for so few, quicker than NumPy
-        surprised = not hypot(*innovations) < _SURPRISE * sqrt(len(innovations))
-        filtered = result[self._size : self._window_end]
-        return _Belief(step, result[: self._size], update[1], filtered, surprised)
+        level = hypot(*innovations) / sqrt(len(innovations))
+        estimate, filtered = result[: self._size], result[self._size : self._window_end]
+        return _Belief(step, estimate, update[1], filtered, window, level, not level < _SURPRISE)
 
     def _is_plausible(self, belief: _Belief) -> bool:
         return bool(np.abs(belief.state[self._gains.order :]).max() < _LARGEST)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ddmpc_link.arrays import Array
+from ddmpc_ros.data.hankel import triangle
 from ddmpc_ros.estimation.filter_model import FilterModel
 from ddmpc_ros.estimation.filter_updates import FilterUpdates
 from ddmpc_ros.estimation.predictor import Predictor
@@ -61,7 +62,7 @@ class FilterGains:
     """The updates of one run. A gap is the number of steps from one window to the next.
 
     Attributes:
-        order, a, b, c, d, disturbance: Those of the `FilterModel`.
+        order, a, b, c, d, disturbance, noise_size: Those of the `FilterModel`.
         initial: The estimate before any window: zero, and the one that carries the constant.
         first: The update for a first window, and the uncertainty that it leaves.
         after_surprises: The same, allowing for ever larger disturbances; empty without any.
@@ -75,6 +76,7 @@ class FilterGains:
         self.lag, self.inputs, self.outputs = lag, predictor.inputs, predictor.outputs
         self.a, self.b, self.c, self.d = model.a, model.b, model.c, model.d
         self.order, self.disturbance = model.order, model.disturbance
+        self.noise_size = model.noise_size
         self.initial = np.eye(len(model.a))[-1]
         self.first = self._start(_DOUBT)
         self.after_surprises = [self._start(doubt) for doubt in _WIDER if model.disturbances]
@@ -113,6 +115,16 @@ class FilterGains:
         if self._within_reach(root):
             update = self._updates.measurement_update(root, min(gap, self.lag))
         self._prepared = _Prepared(before, gap, root, update)
+
+    def widened(self, node: Uncertainty, more: Array) -> Uncertainty:
+        """Return the node whose covariance is that of `node` plus `more` `more`ᵀ."""
+        return self._shared(triangle(np.hstack([node.root, more]).T).T, 0)
+
+    def state_from_window(self) -> Array:
+        """Return the map to x from a lone flat window (inputs, then outputs), in deviations."""
+        by_sample = self.first[0][: self.order, len(self.initial) :]
+        y, u = np.split(by_sample.reshape(self.order, self.lag, -1), [self.outputs], axis=2)
+        return np.hstack([u.reshape(self.order, -1), y.reshape(self.order, -1)])
 
     def forget(self) -> None:
         """Drop the updates worked out so far."""

@@ -56,6 +56,14 @@ class Limits:
         in_box = ((self.u_min <= u) & (u <= self.u_max)).all()
         return bool(in_box and (not self.region or self.region.excess(u) <= 0))
 
+    def nearest(self, wanted: Array, previous: Array | None, steady: Array) -> Array:
+        """Return an input near `wanted` that may follow `previous`. `steady` keeps the limits."""
+        if self.any and wanted is not steady:
+            wanted = np.minimum(np.maximum(wanted, self.u_min), self.u_max)
+            if self.region:
+                wanted = pull_inside(self.region, wanted[None], steady)[0]
+        return self.approach(wanted, previous) if self.has_rate and previous is not None else wanted
+
     def approach(self, wanted: Array, previous: Array) -> Array:
         """Go from `previous` as far towards `wanted` as the rate limit and the box allow."""
         if self.region:

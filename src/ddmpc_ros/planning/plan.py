@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ddmpc_link.arrays import Array
+from ddmpc_ros.planning.ending import Ending
 from ddmpc_ros.planning.limits import Limits
 from ddmpc_ros.planning.problem import Problem
 
@@ -76,6 +77,17 @@ class Plan:
         past, moved = self._deviations()
         free, limited = self._problem.cost_root @ past, self._problem.root @ moved
         return float(free @ free + limited @ limited + self._soft_cost)
+
+    @property
+    def ending(self) -> Ending | None:
+        """What takes over when the plan has run out; None unless `terminal: soft`."""
+        return self._problem.objective.ending
+
+    @property
+    def final_state(self) -> Array:
+        """The predictor's state after the last input, less the steady one; empty with no `ending`."""
+        known = np.append(self._past - self.target.past, self.inputs - self.target.u)
+        return self.ending.reach.dot(known) if self.ending else known[:0]
 
     def violations(self, limits: Limits, tolerance: Array) -> list[Violation]:
         """Return the output limits that the plan passes by more than `tolerance` (outputs,)."""

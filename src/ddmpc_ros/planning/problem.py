@@ -5,6 +5,8 @@ Over a trajectory w = (u, y) of lag + horizon steps that starts with the measure
     minimise    sum of stage costs  +  combination * |g|^2  +  sum of slack * h^2
     subject to  (u, y + h) = H g,   and with `terminal: equality` the last lag steps are zero.
 
+With `terminal: soft`, the cost of `ending.py` is added in place of that last constraint.
+
 The least value of the two penalties for a given w is |R^-T w|^2, where R is the QR factor of
 H' / sqrt(combination) stacked on [0 I] / sqrt(slack). A second QR removes the free outputs.
 Neither H H' nor a Hessian is ever formed: either would square a condition number of 1e11.
@@ -19,6 +21,8 @@ from scipy.linalg import block_diag, solve_triangular
 
 from ddmpc_link.arrays import Array
 from ddmpc_ros.data.hankel import triangle
+from ddmpc_ros.planning.ending import Ending
+from ddmpc_ros.planning.regulator import LOOK_AHEAD
 
 __all__ = ["Objective", "Penalties", "Problem"]
 
@@ -32,13 +36,19 @@ class Penalties(NamedTuple):
 
 @dataclass(frozen=True)
 class Objective:
-    """The part of the problem that does not come from the data."""
+    """The part of the problem that does not come from the Hankel matrix.
+
+    Attributes:
+        terminal: Whether a plan's last `lag` steps must be at rest.
+        ending: What follows a plan that need not arrive; None unless `terminal: soft`.
+    """
 
     horizon: int
     lag: int
     input_weight: Array
     output_weight: Array
     terminal: bool
+    ending: Ending | None = None
 
     @property
     def inputs(self) -> int:
@@ -90,7 +100,11 @@ class Problem:
             np.kron(np.eye(free), np.linalg.cholesky(objective.input_weight).T),
             np.zeros((0, lag * (m + p))),
         )
-        factor = triangle(np.vstack([penalty, stage]))
+        costs = [penalty, stage]
+        if ending := objective.ending:
+            by_past, by_inputs = np.hsplit(ending.regulator.cost_root @ ending.reach, [lag * (m + p)])
+            costs.append(np.hstack([np.zeros((len(by_past), free * p)), by_inputs, by_past]))
+        factor = triangle(np.vstack(costs))
 
         ys, us, past = slice(free * p), slice(free * p, len(stage)), slice(len(stage), None)
         best = -solve_triangular(factor[: us.stop, : us.stop], factor[: us.stop, past])
@@ -101,3 +115,15 @@ class Problem:
         self.output_response = np.pad(response, ((0, fixed * p), (0, 0)))
         self.root = factor[us, us].copy()
         self.cost_root = factor[past, past].copy()
+
+    def gain_over(self, steps: int) -> Array:
+        """Return (steps, inputs, past): what is sent at each age of a plan, with no limit active."""
+        objective, width = self.objective, self.gain.shape[1]
+        sent = np.zeros((max(steps, objective.horizon), objective.inputs, width))
+        sent[: objective.horizon] = self.gain.reshape(objective.horizon, -1, width)
+        if ending := objective.ending:
+            state = ending.reach @ np.vstack([np.eye(width), self.gain])
+            for u in sent[objective.horizon :][:LOOK_AHEAD]:
+                u[:] = ending.regulator.feedback @ state
+                state = ending.a @ state + ending.b @ u
+        return sent[:steps]

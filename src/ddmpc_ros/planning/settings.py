@@ -61,8 +61,9 @@ class MPCSettings(Section):
         "auto",
     )
     terminal: str = setting(
-        checks.choice("equality", "none"),
-        "`equality` ends each plan with `lag` steps at rest; `none` leaves the end free.",
+        checks.choice("equality", "soft", "none"),
+        "`equality` ends each plan with `lag` steps at rest; `soft` hands it over to a regulator, "
+        "so it need not arrive; `none` leaves the end free.",
         "equality",
     )
     order: int | None = setting(
@@ -115,6 +116,11 @@ class MPCSettings(Section):
         checks.choice("use", "drop"),
         "`use` takes a late window at its own step; `drop` counts it as lost, as the paper does.",
         "use",
+    )
+    spikes: str = setting(
+        checks.choice("reject", "accept"),
+        "`reject` lets the filter leave out single wrong readings; `accept` believes every one.",
+        "reject",
     )
 
     def validate(self) -> None:

@@ -83,7 +83,7 @@ class ControllerRole(Role):
             ResilientController(mpc), setup.link, lockstep=self.lockstep, scripted=scripted
         )
         self._active = False
-        self._failures = 0
+        self._failures = self._spikes = 0
         self._slowest = 0.0
         self._store = SetpointStore(node.get_namespace())
         self._run: int | None = None
@@ -212,12 +212,15 @@ class ControllerRole(Role):
         controller, health = self._session.controller, self.health
         self._slowest = max(self._slowest, decision.seconds)
         if decision.mode is Mode.ZERO:
-            health.error("zero", "no plan left: sending the steady input", log=False)
+            health.error("zero", "no plan left: going to the steady input", log=False)
         elif decision.window is None:
             health.warn("replay", "no new window: replaying the plan", log=False)
         if controller.failures > self._failures:
             self._failures = controller.failures
             health.error("solver", "the solver failed; the packet counts as lost")
+        if (spikes := controller.spikes) > self._spikes:
+            self._spikes = spikes
+            health.warn("spikes", "left out a reading that was far off: check the sensors")
         if decision.mode is Mode.SOLVE and controller.policy.plan:
             for output, limit, amount in self._mpc.violations(controller.policy.plan):
                 name = self._channels.outputs[output]
@@ -244,6 +247,7 @@ class ControllerRole(Role):
             "solve_time_ms": f"{slowest * 1e3:.3f}",
             "forecast_outage_steps": forecast.outage_steps,
             "forecast_delay_steps": forecast.delay_steps,
+            "rejected_readings": session.controller.spikes,
             "rejected": session.rejected.total(),
             **{f"rejected_{reason}": session.rejected[reason] for reason in REASONS},
         }

@@ -226,5 +226,6 @@ class Session:
             *window_fields(step, [end for end, _ in self._news.windows]),
             *(self._news.lateness or (math.nan, math.nan)),
             self.timing.trip.length,
+            controller.spikes,
         ]
         return decision.command._replace(names=self._columns, values=np.array([row], dtype=float))

@@ -1,0 +1,59 @@
+"""Simulated plants behind one interface: our own equations, MuJoCo, and FMUs."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ddmpc_link.arrays import channel_limits
+from ddmpc_link.errors import InputError, located
+from plant_sim.dynamics import make_dynamics
+from plant_sim.models.equations import Equations
+from plant_sim.models.interface import Description, Model
+from plant_sim.models.with_fmu import FmuFile, FmuModel
+from plant_sim.models.with_mujoco import MujocoFile, MujocoModel
+from plant_sim.settings import FmuPlant, ModelFile, MujocoPlant, SimulatedPlant
+
+__all__ = ["Model", "make_model", "resolve", "state_count"]
+
+
+def make_model(plant: SimulatedPlant, period: float) -> Model:
+    """Return the model that the settings describe. Call `start` before anything else."""
+    if isinstance(plant, FmuPlant | MujocoPlant):
+        with located(plant.file):
+            return FmuModel(plant, period) if isinstance(plant, FmuPlant) else MujocoModel(plant, period)
+    return Equations(make_dynamics(plant, period), plant.states)
+
+
+def _describe(plant: FmuPlant | MujocoPlant) -> Description:
+    with located(plant.file):
+        if not Path(plant.file).is_file():
+            raise InputError("there is no such file. Check plant.file.")
+        return (FmuFile(plant) if isinstance(plant, FmuPlant) else MujocoFile(plant)).description
+
+
+def state_count(plant: SimulatedPlant) -> int:
+    """Return the length of `x0`."""
+    return _describe(plant).states if isinstance(plant, FmuPlant | MujocoPlant) else plant.states
+
+
+def resolve(plant: FmuPlant | MujocoPlant, folder: Path) -> ModelFile:
+    """Fill in what the file says: the names, the input at rest, and the range of the inputs.
+
+    The model would clip an input beyond that range, and the windows would then not show what the
+    plant really got. So the actuator clips it first.
+    """
+    plant = replace(plant, file=str((folder / Path(plant.file).expanduser()).absolute()))
+    found = _describe(plant)
+    if not found.states and np.any(plant.x0):
+        raise InputError("x0 has nothing to set. Name the FMU's variables in start_variables.")
+    lower, upper = channel_limits(plant.u_min, plant.u_max, len(found.inputs), "u")
+    lowest, highest = np.transpose(found.input_range)
+    return replace(
+        plant,
+        inputs=found.inputs,
+        outputs=found.outputs,
+        input_offset=tuple(found.rest_input) if plant.input_offset is None else plant.input_offset,
+        u_min=tuple(np.maximum(lower, lowest)) if np.isfinite(lowest).any() else plant.u_min,
+        u_max=tuple(np.minimum(upper, highest)) if np.isfinite(highest).any() else plant.u_max,
+    )
