@@ -57,9 +57,9 @@ def starter(kind: str, seed: int) -> tuple[dict[str, Any], list[Record]] | None:
         return None
     # The forecast is for the loop with no limit active, about the plant's true rest point.
     controller = {k: v for k, v in plain(found.mpc.settings).items() if k not in ("u_min", "u_max")}
-    controller |= {"setpoint": 0, "lambda_g": found.mpc.lambda_g, "lambda_h": found.mpc.lambda_h}
+    controller["setpoint"] = 0
     plant = {"A": a.tolist(), "B": b.tolist(), "C": c.tolist(), "time": "discrete", "x0": 0.1}
-    document = {"seed": seed, "period": 1, "plant": plant, "controller": controller}
+    document = {"format": 2, "seed": seed, "period": 1, "plant": plant, "controller": controller}
     return document | {"attack": {"network_noise": noise}}, records
 
 

@@ -36,10 +36,10 @@ data:
 
 controller:
   horizon: 15
-  lag: 3
+  lag: 2
   order: 6
   noise_bound: 2e-4
-  input_weight: 30
+  input_weight: 10
   output_weight: [1, 1, 0.1]
   terminal: soft
   u_min: -0.25

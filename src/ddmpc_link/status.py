@@ -12,8 +12,8 @@ __all__ = [
     "ATTACK_FIELDS",
     "CONTROLLER_FIELDS",
     "DELAY_FIELDS",
-    "FILTER_FIELDS",
     "FORMAT_VERSION",
+    "HEALTH_FIELDS",
     "MOST_BEHIND",
     "PLANT_FIELDS",
     "REASONS",
@@ -47,7 +47,7 @@ CONTROLLER_FIELDS = (
 )
 WINDOW_FIELDS = ("window_age", "windows")
 DELAY_FIELDS = (*WINDOW_FIELDS, "receipt", "receipt_late", "round_trip")
-FILTER_FIELDS = ("rejected_readings",)
+HEALTH_FIELDS = ("rejected_readings", "reached")
 MOST_BEHIND = 52
 """Steps by which a window may be older than the newest: `windows` holds 53 bits exactly."""
 
@@ -85,7 +85,7 @@ def controller_columns(channels: Channels) -> tuple[str, ...]:
         CONTROLLER_FIELDS
         + tuple(f"{g}/{name}" for g in groups for name in channels.outputs)
         + DELAY_FIELDS
-        + FILTER_FIELDS
+        + HEALTH_FIELDS
     )
 
 

@@ -161,13 +161,26 @@ class ResilientController:
 
     def _without_plan(self, step: int) -> Array:
         """Return the steady input, with what is left of a soft ending, within the limits."""
-        plan, limits, steady = self.policy.plan, self.mpc.limits, self.target.u
-        u = steady
-        if plan and plan.ending:
-            if not self._sequel or self._sequel.plan is not plan:
-                self._sequel = Sequel(plan, limits)
-            u = steady + self._sequel.added(step - self.policy.planned_at)
-        return limits.nearest(u, self.commanded.get(step - 1), steady)
+        steady, sequel = self.target.u, self._sequel_at(step)
+        u = steady + sequel.input if sequel else steady
+        return self.mpc.limits.nearest(u, self.commanded.get(step - 1), steady)
+
+    def _sequel_at(self, step: int) -> Sequel | None:
+        if not (plan := self.policy.plan) or not plan.ending:
+            return None
+        if not self._sequel or self._sequel.plan is not plan:
+            self._sequel = Sequel(plan, self.mpc.limits)
+        return self._sequel if self._sequel.advance(step - self.policy.planned_at) else None
+
+    def predicted(self) -> Array:
+        """Return the outputs that the latest plan expects at the latest step; NaN with no plan."""
+        plan, step = self.policy.plan, self._last_step
+        if not plan or step is None:
+            return np.full(self._outputs, math.nan)
+        if (age := step - self.policy.planned_at) < len(plan.inputs):
+            return np.asarray(plan.outputs[age])
+        sequel = self._sequel_at(step)
+        return plan.target.y + sequel.output if sequel else plan.target.y
 
     def prepare(self, age: int = 0) -> None:
         """Use idle time so that the next step, with a window this old, is quick.

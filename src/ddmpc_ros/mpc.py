@@ -14,15 +14,18 @@ from ddmpc_link.errors import InputError
 from ddmpc_link.packet import LARGEST_VALUE
 from ddmpc_ros.data import records as data
 from ddmpc_ros.data.hankel import column_blocks, compress
+from ddmpc_ros.design.error_band import error_band
+from ddmpc_ros.design.error_bound import ErrorBound, ErrorBounds, Hankel
 from ddmpc_ros.design.forecast import Forecast, forecast_outage
 from ddmpc_ros.design.tuning import choose_penalties
 from ddmpc_ros.estimation.filter_gains import FilterGains
 from ddmpc_ros.estimation.identification import fit_predictor, has_offset
 from ddmpc_ros.estimation.modes import without_false_gain
 from ddmpc_ros.estimation.predictor import Predictor
-from ddmpc_ros.planning.ending import Ending, soft_ending
+from ddmpc_ros.planning.ending import soft_ending
 from ddmpc_ros.planning.limits import LimitedProblem, Limits
 from ddmpc_ros.planning.plan import Plan, Target, Violation
+from ddmpc_ros.planning.predicted import PredictedProblem
 from ddmpc_ros.planning.problem import Objective, Penalties, Problem
 from ddmpc_ros.planning.settings import MPCSettings, weight_matrix
 from ddmpc_ros.planning.target import SteadyStates
@@ -40,7 +43,8 @@ class DataDrivenMPC:
         settings: The horizon, weights, limits and so on.
 
     Attributes:
-        lambda_g: The penalty in use, given or chosen; None when `noise_bound` is 0.
+        lambda_g: The penalty in use, given or chosen; None when `noise_bound` is 0, and when
+            plans come from the predictor.
         lambda_h: Likewise, one value per output.
         warnings: What a user should know about this data and these settings.
 
@@ -74,15 +78,9 @@ class DataDrivenMPC:
         if self.affine:
             data.require_excitation(self.records, settings.excitation_order, centred=True)
 
-        if settings.terminal == "soft":
-            self.objective = replace(self.objective, ending=self._soft_ending())
-        factor, penalties = self._factorise()
-        bound = float(self._noise.max())
-        self.lambda_g = penalties.combination / bound if bound else None
-        self.lambda_h = (
-            tuple((penalties.slack * self._noise**2 / bound).tolist()) if bound else None
-        )
-        self.problem = Problem(factor, self.objective, penalties)
+        self.lambda_g: float | None = None
+        self.lambda_h: tuple[float, ...] | None = None
+        self.problem = self._make_problem()
         self._limited = LimitedProblem(self.problem, self.limits) if self.limits.any else None
         self._gain = np.ascontiguousarray((self._limited or self.problem).gain)
         self._shapes = ((settings.lag, m), (settings.lag, p))
@@ -153,8 +151,25 @@ class DataDrivenMPC:
         """Estimate the longest repeated outage survived, with a round trip of `delay` steps."""
         return self._forecast.delayed(delay)
 
+    def error_bounds(self, plan: Plan) -> ErrorBounds:
+        """Return how far the outputs may miss a plan from a lone window, at each of its ages."""
+        settings, predictor, hankel = self.settings, self.predictor, None
+        lag, ages = settings.lag, np.arange(settings.horizon)
+        if self.lambda_g and self.lambda_h:
+            hankel = Hankel(
+                Penalties.of(self.lambda_g, np.array(self.lambda_h), self._noise),
+                data.column_count(self.records, lag + settings.horizon),
+                max(len(u) for u, _ in self.records),
+            )
+        bound = ErrorBound(predictor, self._noise, lag, settings.horizon, hankel)(ages, plan.cost)
+        network = predictor.network_noise(settings.noise_bound)
+        band = error_band(predictor, network, lag, plan.trajectory, np.append(np.arange(lag), ages))
+        return ErrorBounds(bound, band[lag:])
+
     def describe_weights(self) -> str:
         """Say which penalties are in use."""
+        if self.settings.plans_from_predictor:
+            return "plans come from the fitted predictor: no lambda_g or lambda_h"
         if self.lambda_g is None or self.lambda_h is None:
             return "noise_bound 0: no lambda_g or lambda_h"
         slack = ", ".join(dict.fromkeys(f"{value:.3g}" for value in self.lambda_h))
@@ -208,11 +223,22 @@ class DataDrivenMPC:
             return settings.affine
         return settings.tracks or (settings.automatic and has_offset(self.records, settings.lag))
 
-    def _soft_ending(self) -> Ending:
-        objective, noise = self.objective, self.predictor.network_noise(self.settings.noise_bound)
-        gains = FilterGains(self.predictor, noise, objective.lag, offset_free=False)
-        weights = objective.output_weight, objective.input_weight
-        return soft_ending(self.predictor, gains, objective.horizon, weights)
+    def _make_problem(self) -> Problem:
+        settings, objective = self.settings, self.objective
+        if settings.terminal == "soft":
+            noise = self.predictor.network_noise(settings.noise_bound)
+            gains = FilterGains(self.predictor, noise, settings.lag, offset_free=False)
+            plant, observer = self.predictor.realisation(), gains.state_from_window()
+            weights = objective.output_weight, objective.input_weight
+            ending = soft_ending(plant, observer, settings.horizon, weights)
+            self.objective = replace(objective, ending=ending)
+            if settings.plans_from_predictor:
+                return PredictedProblem(plant, observer, self.objective)
+        factor, penalties = self._factorise()
+        if bound := float(self._noise.max()):
+            self.lambda_g = penalties.combination / bound
+            self.lambda_h = tuple((penalties.slack * self._noise**2 / bound).tolist())
+        return Problem(factor, self.objective, penalties)
 
     def _factorise(self) -> tuple[Array, Penalties]:
         settings, bound = self.settings, float(self._noise.max())

@@ -209,7 +209,9 @@ class ModelFile(SimulatedPlant):
 
     file: str = setting(checks.text, "The model's file. One that a bag names is never taken over.")
     input_offset: Numbers | None = setting(
-        _numbers, "The input at which the plant rests. Unset: the one that the file starts with.", None
+        _numbers,
+        "The input at which the plant rests. Unset: the one that the file starts with.",
+        None,
     )
 
     @property
@@ -229,7 +231,9 @@ class MujocoPlant(ModelFile):
 
 
 def _start_values(value: Any) -> dict[str, Any]:
-    simple = isinstance(value, dict) and all(isinstance(v, int | float | str) for v in value.values())
+    simple = isinstance(value, dict) and all(
+        isinstance(v, int | float | str) for v in value.values()
+    )
     if not simple:
         raise InputError("needs 'name: value' entries, such as {mass: 2.5}.")
     return {checks.text(name): item for name, item in value.items()}

@@ -57,7 +57,13 @@ def _plant_spec(scenario: Scenario, scratch: Path, record: int) -> NodeSpec:
     plant = scenario.plant
     if isinstance(plant, SimulatedPlant):
         x0 = start_state(scenario.data, plant, scenario.general.seed, record).tolist()
-        document["plant"] |= {"x0": x0, "disturbance": 0, "gain": 1, "kick": 0, "diverged_above": 1e60}
+        document["plant"] |= {
+            "x0": x0,
+            "disturbance": 0,
+            "gain": 1,
+            "kick": 0,
+            "diverged_above": 1e60,
+        }
     path = scratch / "plant.yaml"
     path.write_text(dump_yaml(document), encoding="utf-8")
     parameters = {"scenario": str(path), "peers": topics.COLLECTOR}

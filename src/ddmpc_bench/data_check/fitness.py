@@ -158,6 +158,7 @@ def _try_controller(
         input_weight=tuple(_rounded(0.01 / inputs.var(axis=0), 2)),
         output_weight=tuple(_rounded(1 / size**2, 2)),
         setpoint=tuple(_rounded(rest_output, 6)),
+        terminal="soft",
         offset_free=stable,
         u_min=tuple(np.minimum(inputs.min(axis=0), rest_input)) if stable else None,
         u_max=tuple(np.maximum(inputs.max(axis=0), rest_input)) if stable else None,

@@ -54,7 +54,9 @@ def counts(recording: Recording) -> dict[str, Any]:
         "late_commands": int(known(late).max(initial=0)),
         "missed_deadlines": modes["buffer"] + modes["safe"],
         "rejected_packets": _rejections(recording),
-        "rejected_readings": int(_increments(known(recording.controller("rejected_readings"))).sum()),
+        "rejected_readings": int(
+            _increments(known(recording.controller("rejected_readings"))).sum()
+        ),
         "solver_failures": int(known(recording.controller("failures")).max(initial=0)),
         "output_limit_violations": _without_zeros(violations),
     }

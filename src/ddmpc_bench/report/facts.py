@@ -1,8 +1,9 @@
 """A summary as labelled lines of text, for the report and the terminal."""
 
+import math
 from typing import Any
 
-__all__ = ["attack_facts", "headline_facts", "number", "timing_facts"]
+__all__ = ["attack_facts", "bound_facts", "headline_facts", "number", "timing_facts"]
 
 Facts = list[tuple[str, str]]
 
@@ -82,6 +83,16 @@ def attack_facts(summary: dict[str, Any]) -> Facts:
             facts.append(("Delay to be survived", used))
     if attack["commands_lost"]:
         facts.append(("Commands jammed", number(attack["commands_lost"])))
+    return facts
+
+
+def bound_facts(bounds: dict[str, Any]) -> Facts:
+    """Return how often each bound on the prediction error held, and how loose it was."""
+    facts = []
+    for key, label in (("paper_bound", "The paper's bound"), ("band_95", "The 95% band")):
+        held = f"held at {bounds[key]['held']:.1%} of the last {bounds['steps']:,} steps"
+        loose = number(bounds[key]["times_the_error"] or math.inf)
+        facts.append((label, f"{held}; typically {loose} times the error"))
     return facts
 
 

@@ -114,6 +114,7 @@ def write_report(
     ]
     settings.append(("Versions", ", ".join(f"{k} {v}" for k, v in summary["versions"].items())))
     document = escape(dump_yaml(run.scenario)[:_MOST_SETTINGS])
+    bounds = summary.get("prediction_error")
     with styled():
         body = _header(summary)
         if other:
@@ -125,14 +126,17 @@ def write_report(
             )
         body += _section(
             "Signals",
-            "The controller solves on each packet, replays its plan during an outage, and sends "
-            "zero (or the steady input) once the plan has run out.",
+            "The controller solves on each packet, replays its plan during an outage, and goes "
+            "to zero (or the steady input) once the plan has run out.",
             image("signals", timeline.signals_figure(run)),
         )
         body += _section(
             "Predict, then reset",
-            "The error grows with the age of the plan, and each packet resets it.",
-            image("prediction", statistics.prediction_figure(run)),
+            "The error grows with the age of the plan, and each packet resets it. The paper's "
+            "bound is for the worst noise, and the band is where the fit expects 95% of the "
+            "errors; each is drawn as its median at that age.",
+            image("prediction", statistics.prediction_figure(run, bounds)),
+            _table(facts.bound_facts(bounds)) if bounds else "",
         )
         body += _section(
             "The attack, as observed",

@@ -56,9 +56,11 @@ def save_recorded_scenario(folder: Path, recording: Recording) -> None:
         records = unpack_records(controller) if controller else []
         document = {"format": FORMAT_VERSION} | recording.scenario
         # A model's file may be code, and a bag may come from anyone.
-        plant = dict(document.get("plant", {}))
+        plant = dict(recording.scenario.get("plant", {}))
         withheld = plant.pop("file", None) is not None
-        path = write_scenario(folder, document | {"plant": plant} if withheld else document, records, recording.link)
+        path = write_scenario(
+            folder, document | {"plant": plant} if withheld else document, records, recording.link
+        )
         if withheld:
             path.write_text(_WITHHELD + path.read_text(encoding="utf-8"), encoding="utf-8")
 

@@ -6,29 +6,42 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ddmpc_bench.report.predictions import OLDEST, prediction_errors
 from ddmpc_bench.report.style import COLOURS, log_scale, panels, thinned
-from ddmpc_bench.report.summary import prediction_errors
 from ddmpc_bench.report.timeline import shade
 from ddmpc_bench.runs.recording import Recording
 from dos_channel.audit import outages
 
 __all__ = ["attack_figure", "prediction_figure", "timing_figure"]
 
-_OLDEST = 200
+_BOUNDS = (("paper_bound", "the paper's bound", 3), ("band_95", "95% band", 2))
+_HIGHEST = 1e100  # a log axis overflows not far beyond
 
 
-def prediction_figure(run: Recording) -> Figure | None:
-    """Draw the prediction error against the plan's age, and the optimal cost over time."""
+def _draw_bounds(axes: Any, bounds: dict[str, Any]) -> None:
+    for key, label, colour in _BOUNDS:
+        values = np.array([v if v and v < _HIGHEST else np.nan for v in bounds[key]["by_age"]])
+        beyond = f" (over {_HIGHEST:g})" if np.isnan(values).all() else ""
+        axes.plot(bounds["ages"], values, "--.", color=COLOURS[colour], label=label + beyond)
+
+
+def prediction_figure(run: Recording, bounds: dict[str, Any] | None = None) -> Figure | None:
+    """Draw the prediction error against the plan's age, and the optimal cost over time.
+
+    `bounds` is the summary's entry `prediction_error`.
+    """
     ages, errors = prediction_errors(run)
     if not (errors > 0).any():
         return None
-    figure, (by_age, cost) = panels(1, 2, 3.0)
-    seen = np.unique(ages[ages <= _OLDEST])
+    figure, (by_age, cost) = panels(1, 2, 4.0 if bounds else 3.0)
+    seen = np.unique(ages[ages <= OLDEST])
     low, middle, high = np.array(
         [np.quantile(errors[ages == age], [0.1, 0.5, 0.9]) for age in seen]
     ).T
     by_age.fill_between(seen, low, high, alpha=0.2, lw=0, label="10% to 90%")
     by_age.plot(seen, middle, "o-", ms=3, label="median")
+    if bounds:
+        _draw_bounds(by_age, bounds)
     horizon = run.scenario.get("controller", {}).get("horizon")
     if horizon and seen[-1] >= horizon:
         by_age.axvline(horizon, color=COLOURS[1], ls=":", label="plan runs out")

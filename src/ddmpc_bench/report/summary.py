@@ -7,10 +7,10 @@ import numpy as np
 
 from ddmpc_bench.report.counts import counts
 from ddmpc_bench.report.observed_attack import observed_attack
+from ddmpc_bench.report.predictions import bounds_by_age, prediction_errors
 from ddmpc_bench.report.verdict import rms_second_half, verdict
 from ddmpc_bench.runs.recording import Recording, known
 from ddmpc_link import __version__, topics
-from ddmpc_link.arrays import Array
 from ddmpc_link.status import FORMAT_VERSION
 from ddmpc_ros import Forecast
 
@@ -31,17 +31,12 @@ def _shortfall(recording: Recording) -> list[str]:
     """Return a note if much of the error is that the setpoint cannot be reached."""
     misses = np.hypot.reduce(np.abs(recording.per_output("target") - recording.setpoints), axis=1)
     last = known(misses)[-1:].sum()
-    if last > max(rms_second_half(recording) / 2, 1e-6 * math.hypot(*recording.setpoints[-1])):
+    reached = known(recording.controller("reached"))[-1:].sum()
+    if not reached and last > max(
+        rms_second_half(recording) / 2, 1e-6 * math.hypot(*recording.setpoints[-1])
+    ):
         return ["The setpoint is out of reach, so the nearest reachable one was steered to."]
     return []
-
-
-def prediction_errors(recording: Recording) -> tuple[Array, Array]:
-    """Return each step's plan age, and how far the outputs were from that plan's."""
-    errors = np.hypot.reduce(np.abs(recording.outputs - recording.per_output("predicted")), axis=1)
-    ages = recording.controller("plan_age")
-    known = np.isfinite(errors) & np.isfinite(ages)
-    return ages[known].astype(int), errors[known]
 
 
 def _forecast(recording: Recording, stated: Any) -> Any:
@@ -73,6 +68,7 @@ def summarise(recording: Recording) -> dict[str, Any]:
         "lambda_g": controller.get("lambda_g"),
         "lambda_h": controller.get("lambda_h"),
         **counts(recording),
+        "prediction_error": bounds_by_age(recording),
         "versions": {"ddmpc_ros": controller.get("ddmpc_version", __version__)}
         | controller.get("versions", {}),
         "notes": recording.notes + _shortfall(recording),

@@ -32,7 +32,7 @@ come to five, near the longest outage that they survive."""
 _UNFILTERED = 2.0
 """By this factor more noise gets through to a controller that uses each window alone."""
 
-_FILTERING = ("none", "kalman_lqr")
+_FILTERING = ("none", "kalman_lqr", "kalman_lqr_identified")
 
 _OFFSET = 3.0
 """The same for the mean error, beyond half the error's own standard deviation, for the mean
@@ -214,6 +214,7 @@ def _deviations(recording: Recording, yardstick: _Yardstick, count: int) -> Arra
     setpoint = recording.setpoints[-1]
     distance = _as_felt(setpoint - predictor.output_centre, yardstick.output_weight)
     floor = _ROUNDING * (distance + known(recording.errors).max())
-    if not settings.offset_free or p > predictor.inputs:
+    ours = recording.scenario.get("baseline", "none") == "none"
+    if not (ours and settings.offset_free) or p > predictor.inputs:
         floor += np.minimum(steady_deviation(predictor, setpoint, horizon), _STEADY * distance)
     return np.asarray(np.hypot(deviations[-count:], floor))

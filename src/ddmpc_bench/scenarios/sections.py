@@ -20,7 +20,15 @@ from plant_sim.settings import PLANTS, PlantSettings
 
 __all__ = ["BASELINES", "General", "Sections"]
 
-BASELINES = ("none", "deadbeat", "deadbeat_identified", "mpc", "mpc_identified", "kalman_lqr")
+BASELINES = (
+    "none",
+    "deadbeat",
+    "deadbeat_identified",
+    "mpc",
+    "mpc_identified",
+    "kalman_lqr",
+    "kalman_lqr_identified",
+)
 _SECTIONS = ("plant", "attack", "data", "controller")
 
 

@@ -8,9 +8,10 @@ from functools import partial
 
 import numpy as np
 
-from ddmpc_bench.runs.recording import Recording, fit_records
+from ddmpc_bench.runs.recording import Recording
 from ddmpc_bench.runs.series import Series
 from ddmpc_bench.scenarios.scenario import Scenario
+from ddmpc_bench.simulation.baseline_models import fitted
 from ddmpc_bench.simulation.baselines import BaselineSession
 from ddmpc_link import topics
 from ddmpc_link.errors import InputError, located
@@ -73,7 +74,7 @@ def _packets(scenario: Scenario, stop: object) -> Iterator[tuple[str, Packet]]:
 def _predictor(scenario: Scenario) -> Predictor:
     if scenario.general.baseline == "none":
         return scenario.mpc.predictor
-    return fit_records(scenario.records, scenario.link.lag, affine=False)
+    return fitted(scenario)
 
 
 def check_simulation(scenario: Scenario) -> None:

@@ -189,7 +189,12 @@ class WindowFilter:
         columns = self._size + np.arange(samples.size).reshape(samples.shape)[-new:, :p].ravel()
         known, white = np.append(bridge.state, samples), matrix[self._window_end :]
         readings, known[columns], root = known[columns], 0, np.linalg.inv(white[:, columns])
-        suspects = find_suspects(readings, -root @ (white @ known), root, last.level)
+        predicted = -root @ (white @ known)
+        # The model's error grows with the motion. It is taken to be no larger than the motion
+        # itself: the most that any output should have moved since the last window, in its noise.
+        motion = np.abs((predicted.reshape(new, p) - last.samples[-1, :p]) / gains.noise_size).max()
+        excused = np.tile(motion * gains.noise_size, new)
+        suspects = find_suspects(readings, predicted, root, last.level, excused)
         flags[:] = np.abs(given - samples)[:, :p] > GATE * gains.noise_size
         flags[-new:] = suspects.flags.reshape(new, p)
         doubts = last.doubts.after(step, flags, new)

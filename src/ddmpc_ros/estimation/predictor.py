@@ -2,8 +2,8 @@
 
     y[t] = sum A[i] y[t-i] + sum B[i] u[t-i] + constant + e[t] + sum C[i] e[t-i]
 
-Plans never come from it. It serves the filter, the choice of weights, the forecast and the
-steady input. `identification.py` fits it.
+It serves the filter, the choice of weights, the forecast and the steady input, and with
+`terminal: soft` the plans too. `identification.py` fits it.
 """
 
 from dataclasses import dataclass
@@ -105,6 +105,34 @@ class Predictor:
         ]
         u, y = np.split(move * scale, [self.inputs])
         return self.input_centre + u, self.output_centre + y
+
+    def bias_root(self, u: Array, y: Array) -> Array:
+        """Return a root, (outputs, n), of the covariance of the bias at rest at (u, y).
+
+        An error ΔΘ of the coefficients biases each one-step prediction by ΔΘ φ, where φ holds the
+        regressors.
+        """
+        y, u, lag = y - self.output_centre, u - self.input_centre, self.lag
+        regressors = np.concatenate([*[y] * lag, *[u] * (lag + 1), *[0 * y] * lag, [1.0]])
+        return np.asarray(regressors @ self.spread.reshape(self.outputs, len(regressors), -1))
+
+    def signal_sensitivity(self) -> Array:
+        """Return (states + outputs, outputs + inputs + 1, n): what the fit's error adds.
+
+        In observer form, x⁺ = (x shifted up) + A y + B u + the constant + C e, with A[i] and B[i]
+        stacked, and y = (the top of x) + B[0] u + e. For the error `spread` w, this takes (y, u, 1)
+        about the centres, and w, to the change of (x⁺, y). That of C is left out: e is small.
+        """
+        p, m, size = self.outputs, self.inputs, self.outputs * self.lag
+        errors = self.spread.T.reshape(-1, *self.coefficients.shape)
+        a, b, _ = self._blocks(errors)
+        found = np.zeros((len(errors), size + p, p + m + 1))
+        found[:, :size, :p] = a.reshape(-1, size, p)
+        found[:, :, p:-1] = np.roll(b, -1, axis=1).reshape(-1, size + p, m)
+        found[:, :p, -1] = errors[:, :, -1]
+        # What is added to y comes back into x⁺ through A.
+        found[:, :size] += self._blocks(self.coefficients)[0].reshape(size, p) @ found[:, size:]
+        return np.ascontiguousarray(found.transpose(1, 2, 0))
 
     def realisation(self, coefficients: Array | None = None) -> Realisation:
         """Return the observer form, without the constant."""

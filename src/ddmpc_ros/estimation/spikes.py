@@ -36,15 +36,19 @@ class Suspects(NamedTuple):
     root: Array
 
 
-def find_suspects(readings: Array, predicted: Array, root: Array, level: float) -> Suspects:
+def find_suspects(
+    readings: Array, predicted: Array, root: Array, level: float, excused: Array
+) -> Suspects:
     """Accept readings one by one, the best explained first, until the rest stand out.
 
     Args:
-        readings, predicted: (k,) each.
+        readings: (k,).
+        predicted: (k,): their mean before any is seen.
         root: R, (k, k), such that readings = predicted + R w for a standard normal w.
         level: How many standard deviations the predictions have lately been off. A plant far from
             where it was recorded surprises the filter all the time, and a spike must stand out
             from that too.
+        excused: (k,): an error up to this size may be the model's, and is never suspect.
     """
     flags, expected, root = np.ones(len(readings), dtype=bool), predicted.copy(), root.copy()
     scores: list[float] = []
@@ -52,8 +56,9 @@ def find_suspects(readings: Array, predicted: Array, root: Array, level: float) 
         left = np.flatnonzero(flags)
         sizes = np.linalg.norm(root[left], axis=1)
         z = (readings - expected)[left] / sizes
-        best = int(np.abs(z).argmin())
-        if abs(z[best]) > GATE * max(1, level, np.linalg.norm(scores) / np.sqrt(len(scores) or 1)):
+        oddness = np.abs(z) * (np.abs(readings - expected) > excused)[left]
+        best = int(oddness.argmin())
+        if oddness[best] > GATE * max(1, level, np.linalg.norm(scores) / np.sqrt(len(scores) or 1)):
             break
         # Reading i shows that qᵀ w = z, with q = Rᵢ / |Rᵢ|. Then mean ← mean + R q z and
         # R ← R (I - q qᵀ): one step of Gram-Schmidt.

@@ -15,28 +15,26 @@ from typing import NamedTuple
 import numpy as np
 
 from ddmpc_link.arrays import Array
-from ddmpc_ros.estimation.filter_gains import FilterGains
-from ddmpc_ros.estimation.predictor import Predictor
+from ddmpc_ros.estimation.predictor import Realisation
 from ddmpc_ros.planning.regulator import Regulator, regulate
 
 __all__ = ["Ending", "soft_ending"]
 
 
 class Ending(NamedTuple):
-    """A and B, their regulator, and the map `reach` from (the window, the plan's inputs) to x_L."""
+    """The plant, its regulator, and the map `reach` from (the window, the plan's inputs) to x_L."""
 
-    a: Array
-    b: Array
+    plant: Realisation
     regulator: Regulator
     reach: Array
 
 
 def soft_ending(
-    predictor: Predictor, gains: FilterGains, horizon: int, weights: tuple[Array, Array]
+    plant: Realisation, observer: Array, horizon: int, weights: tuple[Array, Array]
 ) -> Ending:
-    """Return the ending for the output and input `weights`. `gains` read the state off a window."""
-    plant, m = predictor.realisation(), predictor.inputs
-    state = np.pad(gains.state_from_window(), ((0, 0), (0, horizon * m)))
+    """Return the ending for the output and input `weights`. `observer` maps a window to x₀."""
+    m = plant.b.shape[1]
+    state = np.pad(observer, ((0, 0), (0, horizon * m)))
     for u in np.split(np.eye(state.shape[1])[-horizon * m :], horizon):
         state = plant.a @ state + plant.b @ u
-    return Ending(plant.a, plant.b, regulate(plant, *weights), state)
+    return Ending(plant, regulate(plant, *weights), state)

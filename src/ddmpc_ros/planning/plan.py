@@ -72,6 +72,13 @@ class Plan:
         return np.asarray(flat.reshape(len(self.inputs), -1) + self.target.y)
 
     @property
+    def trajectory(self) -> tuple[Array, Array]:
+        """The inputs and the outputs of the window and then the plan, one row a step."""
+        lag = self._problem.objective.lag
+        u, y = (part.reshape(lag, -1) for part in np.split(self._past, [self.inputs[:lag].size]))
+        return np.vstack([u, self.inputs]), np.vstack([y, self.outputs])
+
+    @property
     def cost(self) -> float:
         """The optimal value: stage costs and penalties."""
         past, moved = self._deviations()
@@ -85,7 +92,7 @@ class Plan:
 
     @property
     def final_state(self) -> Array:
-        """The predictor's state after the last input, less the steady one; empty with no `ending`."""
+        """The predictor's state after the last input, less the steady one; if there is an ending."""
         known = np.append(self._past - self.target.past, self.inputs - self.target.u)
         return self.ending.reach.dot(known) if self.ending else known[:0]
 

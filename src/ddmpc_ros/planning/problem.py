@@ -33,6 +33,11 @@ class Penalties(NamedTuple):
     combination: float
     slack: Array
 
+    @classmethod
+    def of(cls, lambda_g: float, lambda_h: Array, noise: Array) -> "Penalties":
+        """Return the penalties for the paper's weights and each output's noise bound."""
+        return cls(lambda_g * noise.max(), lambda_h * noise.max() / noise**2)
+
 
 @dataclass(frozen=True)
 class Objective:
@@ -102,7 +107,9 @@ class Problem:
         )
         costs = [penalty, stage]
         if ending := objective.ending:
-            by_past, by_inputs = np.hsplit(ending.regulator.cost_root @ ending.reach, [lag * (m + p)])
+            by_past, by_inputs = np.hsplit(
+                ending.regulator.cost_root @ ending.reach, [lag * (m + p)]
+            )
             costs.append(np.hstack([np.zeros((len(by_past), free * p)), by_inputs, by_past]))
         factor = triangle(np.vstack(costs))
 
@@ -117,7 +124,7 @@ class Problem:
         self.cost_root = factor[past, past].copy()
 
     def gain_over(self, steps: int) -> Array:
-        """Return (steps, inputs, past): what is sent at each age of a plan, with no limit active."""
+        """Return (steps, inputs, past): what is sent at each age, with no limit active."""
         objective, width = self.objective, self.gain.shape[1]
         sent = np.zeros((max(steps, objective.horizon), objective.inputs, width))
         sent[: objective.horizon] = self.gain.reshape(objective.horizon, -1, width)
@@ -125,5 +132,5 @@ class Problem:
             state = ending.reach @ np.vstack([np.eye(width), self.gain])
             for u in sent[objective.horizon :][:LOOK_AHEAD]:
                 u[:] = ending.regulator.feedback @ state
-                state = ending.a @ state + ending.b @ u
+                state = ending.plant.a @ state + ending.plant.b @ u
         return sent[:steps]

@@ -37,7 +37,7 @@ def regulate(plant: Realisation, output_weight: Array, input_weight: Array) -> R
     for _ in range(LOOK_AHEAD):
         # One step's cost, with all that follows it, is |M (u, x)|². A QR factorisation turns
         #         [Q^½ D   Q^½ C]           [T  U ]
-        #     M = [R^½     0    ]   into    [0  S⁻],   so that F = -T⁻¹ U, and S⁻ is S a step earlier.
+        #     M = [R^½     0    ]   into    [0  S⁻],   so F = -T⁻¹ U, and S⁻ is the earlier S.
         #         [S B     S A  ]
         factor = triangle(np.vstack([stage, root @ step]))
         root = factor[m:, m:]

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ddmpc_link.arrays import Array
 from ddmpc_ros.planning.limits import Limits
 from ddmpc_ros.planning.plan import Plan
 from ddmpc_ros.planning.regulator import LOOK_AHEAD
@@ -11,22 +10,27 @@ __all__ = ["Sequel"]
 
 
 class Sequel:
-    """Continues one plan, step by step, for as long as the regulator looks ahead."""
+    """Continues one plan, step by step.
+
+    Attributes:
+        input, output: Those of the age reached, less the steady ones.
+    """
 
     def __init__(self, plan: Plan, limits: Limits) -> None:
-        self.plan, self._limits = plan, limits
-        self._state, self._input = plan.final_state, plan.inputs[-1]
-        self._age = len(plan.inputs) - 1  # of `_input`
+        self.plan, self._limits, self._state = plan, limits, plan.final_state
+        self.input, self.output = plan.inputs[-1] - plan.target.u, np.zeros_like(plan.target.y)
+        self._age = len(plan.inputs) - 1
 
-    def added(self, age: int) -> Array:
-        """Return what is added to the steady input at this age. Ages must not fall."""
+    def advance(self, age: int) -> bool:
+        """Go on to this age. Returns False if that is beyond what the regulator looks ahead."""
         ending, steady = self.plan.ending, self.plan.target.u
         if ending is None or age >= len(self.plan.inputs) + LOOK_AHEAD:
-            return np.zeros_like(steady)
+            return False
+        a, b, c, d, _ = ending.plant
         while self._age < age:
-            # u = F x as far as the limits allow, and x⁺ = A x + B u
-            wanted = steady + ending.regulator.feedback.dot(self._state)
-            self._input = self._limits.nearest(wanted, self._input, steady)
-            self._state = ending.a.dot(self._state) + ending.b.dot(self._input - steady)
+            # u = F x as far as the limits allow, y = C x + D u, and x⁺ = A x + B u
+            x, wanted = self._state, steady + ending.regulator.feedback.dot(self._state)
+            self.input = u = self._limits.nearest(wanted, steady + self.input, steady) - steady
+            self.output, self._state = c.dot(x) + d.dot(u), a.dot(x) + b.dot(u)
             self._age += 1
-        return np.asarray(self._input - steady)
+        return True

@@ -154,6 +154,8 @@ class MPCSettings(Section):
     @property
     def excitation_order(self) -> int:
         """The order of persistent excitation that the recorded inputs need."""
+        if self.plans_from_predictor:
+            return 2 * self.lag + 1
         return self.horizon + self.lag + max(self.assumed_order, self.lag)
 
     @property
@@ -165,6 +167,11 @@ class MPCSettings(Section):
     def tracks(self) -> bool:
         """Whether a setpoint is given."""
         return self.setpoint is not None or bool(self.setpoint_schedule)
+
+    @property
+    def plans_from_predictor(self) -> bool:
+        """Whether the fitted predictor takes the place of the Hankel matrix in the plans."""
+        return self.terminal == "soft" and self.lambda_g == self.lambda_h == "auto"
 
     @property
     def automatic(self) -> bool:

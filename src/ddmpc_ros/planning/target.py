@@ -18,6 +18,10 @@ __all__ = ["SteadyState", "SteadyStates"]
 
 _TIE_BREAK = 1e-5
 
+_SURELY = 5.0
+"""Standard errors within which a setpoint counts as reached. Three would do for a linear plant;
+what a nonlinear one leaves in the fit is no noise, and does not average out."""
+
 
 class SteadyState(NamedTuple):
     """An input and an output at which the plant rests; `reached` if that is the setpoint."""
@@ -71,8 +75,18 @@ class SteadyStates:
         if not limits.admits(point[:m]):
             point = self._within_limits(point)
         tolerance = 3 * self._predictor.noise_size + 1e-4 * np.abs(setpoint - rest[m:])
-        reached = bool((np.abs(point[m:] - setpoint) <= tolerance).all())
-        return SteadyState(point[:m], point[m:], reached)
+        miss = np.abs(point[m:] - setpoint)
+        reached = (miss <= tolerance).all() or (miss <= tolerance + self._doubt(point)).all()
+        return SteadyState(point[:m], point[m:], bool(reached))
+
+    def _doubt(self, point: Array) -> Array:
+        """Return by how much the error of the fit may move the nearest outputs, (outputs,).
+
+        That error acts as a disturbance does. With as many inputs as outputs, they take it up.
+        """
+        u, y = np.split(point, [self._predictor.inputs])
+        moved = self.sensitivity()[len(u) :] @ self._predictor.bias_root(u, y)
+        return np.asarray(_SURELY * np.linalg.norm(moved, axis=1))
 
     def sensitivity(self) -> Array:
         """Return how (u, y) follows the disturbance, (inputs + outputs, outputs), within limits."""

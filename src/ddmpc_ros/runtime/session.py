@@ -201,9 +201,6 @@ class Session:
         plan, target = controller.policy.plan, controller.target
         age = step - controller.policy.planned_at if plan else math.nan
         solved = plan if decision.mode is Mode.SOLVE else None
-        predicted = np.full(len(target.y), math.nan)
-        if plan:
-            predicted = plan.outputs[int(age)] if age < len(plan.inputs) else plan.target.y
         violation = np.zeros(len(target.y))
         for output, limit, amount in controller.mpc.violations(solved) if solved else ():
             violation[output] = amount if limit == "y_max" else -amount
@@ -221,11 +218,12 @@ class Session:
             controller.has_live_setpoint,
             *target.setpoint,
             *target.y,
-            *predicted,
+            *controller.predicted(),
             *violation,
             *window_fields(step, [end for end, _ in self._news.windows]),
             *(self._news.lateness or (math.nan, math.nan)),
             self.timing.trip.length,
             controller.spikes,
+            target.reached,
         ]
         return decision.command._replace(names=self._columns, values=np.array([row], dtype=float))

@@ -21,7 +21,11 @@ def make_model(plant: SimulatedPlant, period: float) -> Model:
     """Return the model that the settings describe. Call `start` before anything else."""
     if isinstance(plant, FmuPlant | MujocoPlant):
         with located(plant.file):
-            return FmuModel(plant, period) if isinstance(plant, FmuPlant) else MujocoModel(plant, period)
+            return (
+                FmuModel(plant, period)
+                if isinstance(plant, FmuPlant)
+                else MujocoModel(plant, period)
+            )
     return Equations(make_dynamics(plant, period), plant.states)
 
 

@@ -85,7 +85,7 @@ class FmuModel:
         fmpy, model = self._file.fmpy, self._file.model
         if fmpy.platform not in (platforms := fmpy.supported_platforms(plant.file)):
             raise InputError(
-                f"it has no binary for {fmpy.platform}, only for: {', '.join(platforms) or 'none'}. "
+                f"it has no binary for {fmpy.platform}. It has: {', '.join(platforms) or 'none'}. "
                 "Export it for this platform, or build its C code with `fmpy compile`."
             )
         self._substeps, self.pushes = 1, len(self._file.inputs)
@@ -106,7 +106,9 @@ class FmuModel:
     def start(self, offset: Array) -> None:
         file, simulation = self._file, optional_module("fmpy.simulation", "fmu")
         values = dict(self._plant.parameters or {})
-        values |= zip(self._plant.start_variables or (), (file.starts + offset).tolist(), strict=True)
+        values |= zip(
+            self._plant.start_variables or (), (file.starts + offset).tolist(), strict=True
+        )
         _release(self._instance)  # many an FMU does not reset properly
         try:
             self._instance.append(fmu := simulation.instantiate_fmu(self._folder, file.model))

@@ -28,7 +28,7 @@ class _Reading(NamedTuple):
 
 def _readings(mujoco: Any, model: Any) -> dict[str, _Reading]:
     """Name every number that the sensors give: `speed`, `gyro.y`, `attitude.yaw`."""
-    found = {}
+    found: dict[str, _Reading] = {}
     for index in range(model.nsensor):
         name = model.sensor(index).name or f"sensor{index + 1}"
         first, size = int(model.sensor_adr[index]), int(model.sensor_dim[index])
@@ -64,10 +64,12 @@ class MujocoFile:
         self.keyframe, rest = None, np.zeros(model.nu)
         if plant.keyframe is not None:
             keyframes = [model.key(index).name for index in range(model.nkey)]
-            self.keyframe = keyframes.index(*chosen([plant.keyframe], keyframes, "keyframe"))
+            self.keyframe = keyframes.index(chosen([plant.keyframe], keyframes, "keyframe")[0])
             rest = model.key_ctrl[self.keyframe]
         ranges = [
-            tuple(model.actuator_ctrlrange[i]) if model.actuator_ctrllimited[i] else (-np.inf, np.inf)
+            tuple(model.actuator_ctrlrange[i])
+            if model.actuator_ctrllimited[i]
+            else (-np.inf, np.inf)
             for i in self.actuators
         ]
         self.description = Description(
@@ -86,7 +88,9 @@ class MujocoModel:
         # MuJoCo would put a plant that has blown up back at rest, where it would look held.
         model.opt.disableflags |= int(mujoco.mjtDisableBit.mjDSBL_AUTORESET)
         self._data, self.pushes = mujoco.MjData(model), file.description.states
-        self._faults = [int(getattr(mujoco.mjtWarning, f"mjWARN_BAD{q}")) for q in ("QPOS", "QVEL", "QACC")]
+        self._faults = [
+            int(getattr(mujoco.mjtWarning, f"mjWARN_BAD{q}")) for q in ("QPOS", "QVEL", "QACC")
+        ]
         self._angles: dict[_Reading, float] = {}
         self._failed = False
 
