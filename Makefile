@@ -19,7 +19,7 @@ lint: $(VENV)/.tools
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/.product $(VENV)-peers/.installed
+bench: $(VENV)/.tools $(VENV)-peers/.installed
 	$(BIN)/python benchmarks --peers $(VENV)-peers/bin/python $(ONLY)
 
 soak: $(VENV)/.product

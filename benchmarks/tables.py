@@ -1,6 +1,7 @@
 """Prints results as the Markdown that docs/benchmarks.md holds."""
 
 from collections.abc import Iterable, Sequence
+from statistics import median
 
 
 def table(title: str, head: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -20,3 +21,15 @@ def judged(value: float, *, at_most: float = float("inf"), at_least: float = 0.0
     """Format a figure, and mark it if it misses its target."""
     text = f"{float(f'{value:.3g}'):,.0f}" if value >= 100 else f"{value:.2f}"
     return text if at_least <= value <= at_most else f"{text} (missed)"
+
+
+def spread(values: Iterable[float]) -> str:
+    """Format the median of some figures, and the highest."""
+    found = sorted(values)
+    return f"{median(found):.2g} (at most {found[-1]:.2g})"
+
+
+def periodic(outage: int, free: int = 1, noise: float = 1e-3) -> str:
+    """Return the override for `outage` packets lost and `free` through, over and over."""
+    keys = f"attacked: {outage}, free: {free}, start: 10, network_noise: {noise}"
+    return f"attack={{kind: periodic, {keys}}}"

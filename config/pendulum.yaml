@@ -1,5 +1,6 @@
 # A nonlinear pendulum on a cart, held upright. Each record of the experiment starts upright, with
-# the cart somewhere else, and ends before the pole leans far enough for the nonlinearity to matter.
+# the cart rolling somewhere on the track, and ends before the pole leans far enough for the
+# nonlinearity to matter.
 format: 2
 seed: 0
 period: 0.05
@@ -27,7 +28,7 @@ data:
   records: 60
   signal: uniform
   amplitude: 0.3
-  start_spread: [3, 0, 0.3, 0]
+  start_spread: [3, 0, 1, 0]
   output_bound: [8, 0.15]
 
 controller:

@@ -39,5 +39,6 @@ controller:
   noise_bound: 1e-4
   input_weight: 0.01
   output_weight: [1, 3]
+  terminal: soft
   u_min: -20
   u_max: 20

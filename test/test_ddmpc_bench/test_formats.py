@@ -18,4 +18,7 @@ def test_a_stored_bag_opens_replays_and_gives_a_scenario_of_its_own_behaviour(dd
     assert read_summary("again")["verdict"] == "identical"
     scenarios = [load_scenario(folder) for folder in (stored, "seen")]
     assert [scenario.controller.late for scenario in scenarios] == [late] * 2
+    assert {scenario.controller.spikes for scenario in scenarios} == {
+        ("accept", "reject")[version - 1]
+    }
     assert np.array_equal(*(simulate(scenario, describe=False).outputs for scenario in scenarios))

@@ -131,3 +131,13 @@ def test_commands_are_delayed_as_asked_and_a_misspelt_key_is_named():
     assert (min(delays), max(delays)) == pytest.approx((0.1, 0.3), abs=1e-3)
     with pytest.raises(InputError, match=r"command: .*Did you mean 'delay'"):
         channel(command={"delai": 1})
+
+
+def test_a_spike_belongs_to_its_step_whatever_window_holds_it():
+    changes = ["attack={kind: none, spikes: 0.1, spike_size: [1, 5]}"]
+    channel = Channel(load_scenario("batch_reactor", changes).channel_setup(), lockstep=False)
+    sent = (Packet(1, step, ("y1", "y2", "u1", "u2"), np.zeros((2, 4))) for step in range(2000))
+    got = np.array([channel.carry_window(window)[0][1].values for window in sent])
+    assert (got[1:, 0] == got[:-1, 1]).all()
+    assert [set(column) for column in got[:, 0].T] == [{-1, 0, 1}, {-5, 0, 5}, {0}, {0}]
+    assert (got[:, 0, :2] != 0).mean() == pytest.approx(0.1, abs=0.02)

@@ -71,7 +71,9 @@ def outlook(scenario: Scenario, *, channel: bool = True) -> Outlook:
             f"controller should survive {forecast.delay_steps}."
         )
     elif not forecast.stable:
-        warnings.append(f"the loop {forecast}. Record more data, or leave the weights at auto.")
+        warnings.append(
+            f"the loop {forecast}. Record more data, try a shorter lag, or leave the weights at auto."
+        )
     elif found.longest_outage > forecast.outage_steps and not forecast.unbounded:
         warnings.append(
             f"the attack is stronger than the forecast: its longest outage is "

@@ -92,7 +92,7 @@ class Plan:
 
     @property
     def final_state(self) -> Array:
-        """The predictor's state after the last input, less the steady one; if there is an ending."""
+        """The state after the last input, less the steady one; empty if there is no ending."""
         known = np.append(self._past - self.target.past, self.inputs - self.target.u)
         return self.ending.reach.dot(known) if self.ending else known[:0]
 

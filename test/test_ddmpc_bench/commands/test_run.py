@@ -21,6 +21,7 @@ EVERYTHING = [
     "attack.command={kind: bernoulli, probability: 0.2, delay: 0.05, jitter: 0.12}",
     "attack.delay=0.08",
     "attack.jitter=0.15",
+    "attack.spikes=0.01",
     "plant.x0=0.1",
     "attack.reorder=0.05",
     "plant.buffer=6",

@@ -78,8 +78,10 @@ def test_offset_free_tracking_on_other_plants(matrices, disturbance):
 
 
 @pytest.mark.parametrize("outlier", [0.8, 10, 1e6, 1e99])
-def test_one_wrong_value_is_not_taken_for_a_disturbance(outlier):
-    scenario = load_scenario("four_tank", ["attack.kind=none", "plant.disturbance=0.3"])
+@pytest.mark.parametrize("spikes", ["accept", "reject"])
+def test_one_wrong_value_is_not_taken_for_a_disturbance(outlier, spikes):
+    changes = ["attack.kind=none", "plant.disturbance=0.3", f"controller.spikes={spikes}"]
+    scenario = load_scenario("four_tank", changes)
     plant, controller = Simulator(scenario.plant_setup(), 1), ResilientController(scenario.mpc)
     errors = []
     while not plant.finished:
@@ -89,7 +91,8 @@ def test_one_wrong_value_is_not_taken_for_a_disturbance(outlier):
             inputs = controller.step(window.end, values)[1]
             plant.actuator.offer(Packet(1, window.end, ("u1", "u2"), inputs))
         errors.append(np.abs(plant.y - SETPOINT).max())
-    assert max(errors[200:]) > 0.02 > max(errors[215:])
+    assert (max(errors[200:]) > 0.02) == (spikes == "accept")
+    assert max(errors[215:]) < 0.02
 
 
 def test_a_gain_error_at_a_far_operating_point_is_cancelled():

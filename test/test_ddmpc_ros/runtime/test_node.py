@@ -138,3 +138,12 @@ def test_the_plant_in_the_docs_drives_the_controller(graph):
     assert plant.wait(120) == 0
     first, second = map(float, plant.log.split()[-2:])
     assert math.dist((first, second), (0.65, 0.77)) < 0.03
+
+
+def test_rejected_readings_are_counted_in_the_diagnostics(graph, probe):
+    seen = probe.diagnostics()
+    graph.loop(
+        "attack={kind: none, spikes: 0.02, network_noise: 1e-3}", "steps=endless", lockstep=True
+    )
+    until(lambda: "left out a reading" in seen["ddmpc_controller"]["message"])
+    assert int(seen["ddmpc_controller"]["rejected_readings"]) > 0
