@@ -47,7 +47,7 @@ CONTROLLER_FIELDS = (
 )
 WINDOW_FIELDS = ("window_age", "windows")
 DELAY_FIELDS = (*WINDOW_FIELDS, "receipt", "receipt_late", "round_trip")
-HEALTH_FIELDS = ("rejected_readings", "reached")
+HEALTH_FIELDS = ("rejected_readings", "reached", "misfit", "plant_changes", "updates", "put_off")
 MOST_BEHIND = 52
 """Steps by which a window may be older than the newest: `windows` holds 53 bits exactly."""
 

@@ -23,6 +23,7 @@ PLANT_STATUS = "plant_status"
 CONTROLLER_STATUS = "controller_status"
 DIAGNOSTICS = "/diagnostics"
 
+LEARNED = "learned"
 READY = "ready"
 PLANT_SETUP = "plant_setup"
 CHANNEL_SETUP = "channel_setup"

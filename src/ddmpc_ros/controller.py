@@ -3,7 +3,6 @@
 import math
 from bisect import bisect_right
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,19 +15,30 @@ from ddmpc_ros.estimation.advance import Advance
 from ddmpc_ros.estimation.filter import LONGEST_GAP, WindowFilter
 from ddmpc_ros.estimation.filter_gains import FilterGains
 from ddmpc_ros.estimation.ledger import Ledger
+from ddmpc_ros.learning import Learning
 from ddmpc_ros.mpc import DataDrivenMPC
 from ddmpc_ros.planning.plan import Plan, Target
 from ddmpc_ros.planning.sequel import Sequel
 from ddmpc_ros.planning.solvers import SolverError
 from ddmpc_ros.policy import ResilientPolicy
 
-__all__ = ["ResilientController"]
+__all__ = ["MOVED", "ResilientController"]
+
+MOVED = 2.5
+"""The `misfit` from which the plant counts as having moved away from the predictor. A noise bound
+that is half the truth stays below it."""
+
+_DISTURBED = 6.0
+"""The standard errors of a disturbance that count as that much."""
 
 
 class ResilientController:
     """Holds what one run of the loop needs to remember.
 
     Attributes:
+        mpc: What makes the plans. With `learn`, a better one takes its place now and then.
+        updates: How often that has happened in this run.
+        learning: Does that work; None without `learn`.
         target: The steady state being steered to.
         policy: Holds the latest plan.
         ledger: Holds the commands sent.
@@ -37,23 +47,35 @@ class ResilientController:
     """
 
     def __init__(self, mpc: DataDrivenMPC) -> None:
-        self.mpc = mpc
+        self._first = mpc
         settings = mpc.settings
         self._outputs, self._offset_free = mpc.objective.outputs, settings.offset_free
         self._shapes = [(settings.lag, self._outputs + m) for m in (mpc.objective.inputs, 0)]
-        schedule = settings.setpoint_schedule or ()
-        self._change_steps = [change.step for change in schedule]
-        self._scheduled = [mpc.default_target, *(mpc.target(change.value) for change in schedule)]
+        self._change_steps = [change.step for change in settings.setpoint_schedule or ()]
+        # Without a filter, the gains still carry a late window forward.
+        self._first_gains = (
+            mpc.filter_gains() if settings.filter or settings.late == "use" else None
+        )
         self._live: Target | None = None
-        self._gains = mpc.filter_gains() if settings.filter else None
         self._filter: WindowFilter | None = None
         self.failures = self._earlier_spikes = 0
         self.reset()
 
+    def _use(self, mpc: DataDrivenMPC, gains: FilterGains | None) -> None:
+        """Take up a controller, and the steady states that it gives."""
+        later = [mpc.target(change.value) for change in mpc.settings.setpoint_schedule or ()]
+        self._scheduled = [mpc.default_target, *later]
+        self._live = self._live and mpc.target(self._live.setpoint)
+        self.mpc, self._advance = mpc, gains and Advance(gains)
+        self._wanted: Target | None = None
+
     def reset(self) -> None:
-        """Forget the run: plan, estimate and past commands. A live setpoint stays."""
-        self._earlier_spikes, screen = self.spikes, self.mpc.settings.spikes == "reject"
-        self._filter = WindowFilter(self._gains, screen=screen) if self._gains else None
+        """Forget the run: plan, estimate, past commands and learning. A live setpoint stays."""
+        settings, gains = self._first.settings, self._first_gains
+        self._use(self._first, gains)
+        self._earlier_spikes, screen = self.spikes, settings.spikes == "reject"
+        self._filter = WindowFilter(gains, screen=screen) if gains and settings.filter else None
+        self.learning, self.updates = Learning(self._first) if settings.learn else None, 0
         self.policy = ResilientPolicy(self.mpc.settings.solve_interval)
         self.ledger = Ledger()
         self.commanded = self.ledger.applied
@@ -61,13 +83,32 @@ class ResilientController:
         self._raw = self._past = np.empty(0)  # that window as it came, and as the solve gets it
         self._last_step: int | None = None
         self.target = self._live or self._scheduled[0]
-        self._wanted: Target | None = None
         self._sequel: Sequel | None = None
 
     @property
     def spikes(self) -> int:
         """The number of readings that were left out as wrong."""
         return self._earlier_spikes + (self._filter.spikes if self._filter else 0)
+
+    @property
+    def misfit(self) -> float:
+        """How far recent packets were from the predictor, in standard deviations; NaN if unknown.
+
+        A disturbance that `offset_free` has cancelled counts too.
+        """
+        if not self._filter:
+            return math.nan
+        misfit, target = self._filter.misfit, self.target
+        if self._offset_free and (pushed := self._filter.disturbance(target.u)) is not None:
+            roots = self._filter.disturbance_root, self.mpc.predictor.bias_root(target.u, target.y)
+            errors = np.abs(pushed) / np.linalg.norm(np.hstack(roots), axis=1)
+            misfit = max(misfit, errors.max() * MOVED / _DISTURBED)
+        return float(misfit)
+
+    @property
+    def changes(self) -> int:
+        """How often `learn` has taken up a change of the plant in this run."""
+        return self.learning.learner.changes if self.learning else 0
 
     @property
     def has_live_setpoint(self) -> bool:
@@ -90,7 +131,7 @@ class ResilientController:
         Raises:
             InputError: The window has the wrong shape. One that is not finite counts as lost.
         """
-        wanted = self._begin(step)
+        wanted = self._begin(step, 0)
         past = None
         if window is not None and (window := self._usable(window)) is not None:
             past = self._take(step, window)
@@ -101,6 +142,7 @@ class ResilientController:
         step: int,
         windows: Sequence[tuple[int, Array]],
         lateness: tuple[int, int] | None = None,
+        put_off: int = 0,
     ) -> tuple[Mode, Array]:
         """Like `step`, over a slow link. A new plan starts at `step`, from what is predicted there.
 
@@ -109,13 +151,14 @@ class ResilientController:
             windows: Those that have come since the last call, each with its own step, which is at
                 most `step`. They may be older than ones that were given before.
             lateness: An earlier command's step, and by how many steps it came late, if at all.
+            put_off: How many of the pieces of learning that are left are to wait.
 
         Raises:
             InputError: A window has the wrong shape, or is for a later step.
         """
         if lateness:
             self.ledger.confirm(*lateness)
-        wanted, past = self._begin(step), None
+        wanted, past = self._begin(step, put_off), None
         for end, given in windows:
             if end > step:
                 raise InputError(f"a window for step {end} cannot serve step {step}.")
@@ -131,7 +174,7 @@ class ResilientController:
             past = self._predict(past, step)
         return self._command(step, past, wanted)
 
-    def _begin(self, step: int) -> Target:
+    def _begin(self, step: int, put_off: int) -> Target:
         """Move on to a step, and return the target that the user wants there."""
         if (last := self._last_step) is not None and step != last + 1:
             if step <= last:
@@ -139,6 +182,8 @@ class ResilientController:
             else:
                 self.ledger.skip(last + 1, step)
         self._last_step = step
+        if self.learning and (better := self.learning.begin_step(put_off)):
+            self._adopt(better)
         wanted = self._live or self._scheduled[bisect_right(self._change_steps, step)]
         if wanted is not self._wanted:
             # A setpoint that is sent again is no change: a recording does not show it.
@@ -146,6 +191,21 @@ class ResilientController:
                 self._retarget(wanted)
             self._wanted = wanted
         return wanted
+
+    def _adopt(self, mpc: DataDrivenMPC) -> None:
+        try:
+            self._use(mpc, mpc.gains)
+        except InputError:  # a setpoint has no steady state on it, so the one in use stays
+            return
+        self._filter = self._filter and self._filter.on_new_model(mpc.gains)
+        self.updates += 1
+
+    def learn(self) -> bool:
+        """Do one small piece of the learning that is due before the next step; False if none is."""
+        if not self.learning or not self.learning.left:
+            return False
+        self.learning.work()
+        return True
 
     def _command(self, step: int, past: Array | None, wanted: Target) -> tuple[Mode, Array]:
         solve = None
@@ -182,11 +242,13 @@ class ResilientController:
         sequel = self._sequel_at(step)
         return plan.target.y + sequel.output if sequel else plan.target.y
 
-    def prepare(self, age: int = 0) -> None:
+    def prepare(self, age: int = 0, *, learn: bool = True) -> None:
         """Use idle time so that the next step, with a window this old, is quick.
 
-        It changes no result.
+        It changes no result: what it leaves undone, the next step does.
         """
+        while learn and self.learn():
+            pass
         if self._filter and self._last_step is not None:
             self._filter.prepare(self._last_step + 1 - age)
 
@@ -219,26 +281,18 @@ class ResilientController:
         if window.shape[1] == p:
             window = self._whole(step, window)
         if self._filter:
-            return self._filter.update(step, window, self.commanded)
+            past = self._filter.update(step, window, self.commanded)
+            if self.learning and (trusted := self._filter.trusted_window) is not None:
+                self.learning.offer(step, trusted, self.commanded)
+            return past
         self._raw = window
         return np.concatenate((window[:, p:].ravel(), window[:, :p].ravel()))
 
     def _predict(self, past: Array, step: int) -> Array:
         """Carry the newest window forward to `step`. Without a filter it alone gives the state."""
-        if self._filter:
-            state = self._filter.latest[0]
-        else:
-            known = np.concatenate((self._model.initial, self._raw.ravel()))
-            state = self._model.first[0][: len(self._model.initial)].dot(known)
-        return self._advance(state, past, self._inputs(int(self._newest), step))
-
-    @cached_property
-    def _model(self) -> FilterGains:
-        return self._gains or self.mpc.filter_gains()
-
-    @cached_property
-    def _advance(self) -> Advance:
-        return Advance(self._model)
+        advance = self._advance = self._advance or Advance(self.mpc.filter_gains())
+        state = self._filter.latest[0] if self._filter else advance.state_from(self._raw)
+        return advance(state, past, self._inputs(int(self._newest), step))
 
     def _retarget(self, wanted: Target) -> None:
         steady_input, self.target = self.target.u, wanted

@@ -1,6 +1,8 @@
 """The data-driven MPC: built once from records, then solved for each window."""
 
-from collections.abc import Iterable, Iterator
+from collections import deque
+from collections.abc import Generator, Iterable, Iterator
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from math import hypot
@@ -41,6 +43,7 @@ class DataDrivenMPC:
     Args:
         records: (u, y) pairs; u is (samples, inputs) and y is (samples, outputs).
         settings: The horizon, weights, limits and so on.
+        learned: What an earlier run has learned, its `controller.mpc.predictor`, to start from.
 
     Attributes:
         lambda_g: The penalty in use, given or chosen; None when `noise_bound` is 0, and when
@@ -52,7 +55,9 @@ class DataDrivenMPC:
         InputError: The data or the settings cannot give a controller.
     """
 
-    def __init__(self, records: Iterable[Any], settings: MPCSettings) -> None:
+    def __init__(
+        self, records: Iterable[Any], settings: MPCSettings, learned: Predictor | None = None
+    ) -> None:
         if not isinstance(settings, MPCSettings):
             raise InputError("settings must be an MPCSettings, such as MPCSettings(**mapping).")
         self.settings = settings
@@ -78,15 +83,61 @@ class DataDrivenMPC:
         if self.affine:
             data.require_excitation(self.records, settings.excitation_order, centred=True)
 
+        if learned:
+            self._start_from(learned)
         self.lambda_g: float | None = None
         self.lambda_h: tuple[float, ...] | None = None
-        self.problem = self._make_problem()
-        self._limited = LimitedProblem(self.problem, self.limits) if self.limits.any else None
-        self._gain = np.ascontiguousarray((self._limited or self.problem).gain)
         self._shapes = ((settings.lag, m), (settings.lag, p))
         self._plan_shape = (settings.horizon, m)
-        self.default_target = self.target(settings.setpoint)
+        deque(self._assemble(), maxlen=0)
         self._warn_of_setpoints()
+
+    def _start_from(self, learned: Predictor) -> None:
+        shape = self.objective
+        if not self.settings.plans_from_predictor:
+            raise InputError(
+                "what was learned is a predictor, and these plans come from the Hankel matrix. "
+                "Set learn: true, or terminal: soft with automatic weights."
+            )
+        if (learned.inputs, learned.outputs) != (
+            shape.inputs,
+            shape.outputs,
+        ) or learned.lag > shape.lag:
+            raise InputError(
+                "what was learned is for other channels, or a longer lag. Leave it out."
+            )
+        self.predictor, self.affine = learned, self.affine or bool(learned.constant.any())
+
+    def _assemble(self) -> Iterator[None]:
+        """Build all that rests on the predictor, pausing after each piece."""
+        settings, objective = self.settings, self.objective
+        if settings.terminal == "soft" or settings.plans_from_predictor:
+            plant, observer = self.predictor.realisation(), self.gains.state_from_window()
+            yield
+        if settings.terminal == "soft":
+            weights = objective.output_weight, objective.input_weight
+            ending = soft_ending(plant, observer, settings.horizon, weights)
+            self.objective = replace(objective, ending=ending)
+            yield
+        if settings.plans_from_predictor:
+            self.problem: Problem = PredictedProblem(plant, observer, self.objective)
+        else:
+            self.problem = self._hankel_problem()
+        yield
+        self._limited = LimitedProblem(self.problem, self.limits) if self.limits.any else None
+        self._gain = np.ascontiguousarray((self._limited or self.problem).gain)
+        self.default_target = self.target(settings.setpoint)
+
+    def rebuilt(self, predictor: Predictor) -> Generator[None, None, "DataDrivenMPC"]:
+        """Make the same controller on another predictor, pausing after each piece of the work."""
+        other = copy(self)
+        for cached in ("gains", "_steady", "_forecast"):
+            vars(other).pop(cached, None)
+        other._start_from(predictor)
+        yield from other._assemble()
+        if not np.isfinite(other._gain).all():
+            raise InputError("these coefficients give no finite plan.")
+        return other
 
     def solve(self, u_past: ArrayLike, y_past: ArrayLike, target: Target | None = None) -> Plan:
         """Return the best plan after this window. The result depends on nothing else.
@@ -183,6 +234,11 @@ class DataDrivenMPC:
         return FilterGains(self.predictor, noise, self.settings.lag, offset_free=offset_free)
 
     @cached_property
+    def gains(self) -> FilterGains:
+        """One set of `filter_gains`, made once."""
+        return self.filter_gains()
+
+    @cached_property
     def predictor(self) -> Predictor:
         """The one-step predictor fitted to the records."""
         fit = fit_predictor(self.records, self.settings.lag, affine=self.affine)
@@ -223,17 +279,7 @@ class DataDrivenMPC:
             return settings.affine
         return settings.tracks or (settings.automatic and has_offset(self.records, settings.lag))
 
-    def _make_problem(self) -> Problem:
-        settings, objective = self.settings, self.objective
-        if settings.terminal == "soft":
-            noise = self.predictor.network_noise(settings.noise_bound)
-            gains = FilterGains(self.predictor, noise, settings.lag, offset_free=False)
-            plant, observer = self.predictor.realisation(), gains.state_from_window()
-            weights = objective.output_weight, objective.input_weight
-            ending = soft_ending(plant, observer, settings.horizon, weights)
-            self.objective = replace(objective, ending=ending)
-            if settings.plans_from_predictor:
-                return PredictedProblem(plant, observer, self.objective)
+    def _hankel_problem(self) -> Problem:
         factor, penalties = self._factorise()
         if bound := float(self._noise.max()):
             self.lambda_g = penalties.combination / bound
@@ -289,7 +335,7 @@ class DataDrivenMPC:
         for target in [self.default_target, *later]:
             if not target.reached:
                 self.warnings.append(target.shortfall())
-        if self.affine and settings.setpoint is None and not settings.setpoint_schedule:
+        if self.affine and not settings.tracks and self.predictor.output_centre.any():
             centre = np.round(self.predictor.output_centre, 6).tolist()
             self.warnings.append(
                 f"the records lie around outputs {centre}, but with no setpoint the controller "

@@ -7,7 +7,8 @@ import numpy as np
 
 from ddmpc_link.arrays import Array, per_channel
 from ddmpc_link.errors import InputError
-from plant_sim.settings import LinearPlant, Pendulum, SimulatedPlant
+from plant_sim.processes import FourTankDynamics, StirredTankDynamics
+from plant_sim.settings import FourTanks, LinearPlant, Pendulum, SimulatedPlant, StirredTank
 
 __all__ = ["Dynamics", "LinearDynamics", "PendulumDynamics", "make_dynamics"]
 
@@ -96,4 +97,8 @@ def make_dynamics(plant: SimulatedPlant, period: float) -> Dynamics:
         return LinearDynamics(plant, period)
     if isinstance(plant, Pendulum):
         return PendulumDynamics(plant, period)
+    if isinstance(plant, StirredTank):
+        return StirredTankDynamics(period)
+    if isinstance(plant, FourTanks):
+        return FourTankDynamics(plant, period)
     raise InputError(f"a plant of kind {plant.kind} has no equations of its own. Give data.files.")

@@ -16,6 +16,7 @@ __all__ = [
     "PLANTS",
     "FittedPlant",
     "FmuPlant",
+    "FourTanks",
     "LinearPlant",
     "ModelFile",
     "MujocoPlant",
@@ -23,6 +24,7 @@ __all__ = [
     "PlantSettings",
     "Rig",
     "SimulatedPlant",
+    "StirredTank",
 ]
 
 _numbers = checks.numbers()
@@ -197,6 +199,53 @@ class Pendulum(SimulatedPlant):
 
 
 @dataclass(frozen=True, kw_only=True)
+class StirredTank(SimulatedPlant):
+    """A cooled exothermic reaction. State: concentration and temperature, less their start."""
+
+    kind = "stirred_tank"
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """The coolant's flow in; the temperature out."""
+        return 1, 1
+
+    @property
+    def states(self) -> int:
+        """The number of states."""
+        return 2
+
+    @property
+    def rest_input(self) -> Numbers:
+        """About the flow that keeps the tank as cold as it starts."""
+        return 0.55
+
+
+@dataclass(frozen=True, kw_only=True)
+class FourTanks(SimulatedPlant):
+    """Four tanks that drain by Torricelli's law. State: their levels in cm, less those at rest."""
+
+    kind = "four_tanks"
+    input_offset: Numbers = setting(
+        checks.numbers(checks.number(0)), "The pumps' flows at rest, in cm³/s.", 25.0
+    )
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """Two pumps in; the levels of the two lower tanks out."""
+        return 2, 2
+
+    @property
+    def states(self) -> int:
+        """The number of states."""
+        return 4
+
+    @property
+    def rest_input(self) -> Numbers:
+        """The input at which the plant rests."""
+        return self.input_offset
+
+
+@dataclass(frozen=True, kw_only=True)
 class FittedPlant(SimulatedPlant):
     """A linear stand-in fitted to the scenario's data, for trying a controller without the rig."""
 
@@ -288,4 +337,4 @@ class Rig(PlantSettings):
             raise InputError(f"joints and fields need one entry for each of the {p} outputs.")
 
 
-PLANTS = (LinearPlant, Pendulum, MujocoPlant, FmuPlant, FittedPlant, Rig)
+PLANTS = (LinearPlant, Pendulum, StirredTank, FourTanks, MujocoPlant, FmuPlant, FittedPlant, Rig)

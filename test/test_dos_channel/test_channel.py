@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from ddmpc_bench import load_scenario
 from ddmpc_link.errors import InputError
 from ddmpc_link.link import Link
 from ddmpc_link.packet import Channels, Packet

@@ -42,6 +42,7 @@ class Scan(NamedTuple):
     contents: Contents
     runs: list[RawRun]
     setups: list[Setup]
+    learned: dict[int, dict[str, Any]] = {}  # noqa: RUF012 (the newest, by the stamp of its run)
 
 
 def last_name(topic: str) -> str:
@@ -76,10 +77,22 @@ def _setup(data: bytes) -> dict[str, Any] | None:
     return dict(content, scenario=in_todays_format(content.get("scenario"), version))
 
 
+def _learned(data: bytes) -> dict[int, dict[str, Any]]:
+    """Return what a string message says was learned, by its run; nothing for other strings."""
+    if b'"ddmpc_learned"' not in data[:40]:
+        return {}
+    try:
+        content = json.loads(decode_string(data))
+        return {int(content.pop("run")): content}
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError, OverflowError):
+        raise BadPacketError("size", "a message of what was learned is damaged") from None
+
+
 def scan_bag(bag: Path) -> Scan:
     """Read a bag. Of commands only the first row is kept, and plans are passed over."""
     contents, setups, damaged = Contents(), [], 0
     runs: dict[int, RawRun] = {}
+    learned: dict[int, dict[str, Any]] = {}
     readers: dict[str, tuple[Decoder | None, bool, bool]] = {}
     stores: dict[tuple[Any, ...], tuple[Series, RawRun]] = {}
     for topic, time, data in read_messages(bag, contents):
@@ -93,6 +106,7 @@ def scan_bag(bag: Path) -> Scan:
             if decode is None:
                 if is_text and (content := _setup(data)):
                     setups.append(Setup(topic, time, content))
+                learned |= _learned(data) if is_text else {}
                 continue
             stamp, names, times, values, fault = decode(data)
         except BadPacketError:
@@ -112,4 +126,4 @@ def scan_bag(bag: Path) -> Scan:
         run.last = time
     if damaged:
         contents.damage.append(f"{damaged:,} malformed messages were left out.")
-    return Scan(contents, sorted(runs.values(), key=lambda run: run.first), setups)
+    return Scan(contents, sorted(runs.values(), key=lambda run: run.first), setups, learned)

@@ -37,7 +37,7 @@ def starter_scenario(
 ) -> str:
     """Return the YAML of a scenario to be saved in `folder`."""
     controller = plain(mpc.settings)
-    for key in ("solve_every", "solver", "affine", "deadline", "filter", "late", "spikes"):
+    for key in ("solve_every", "solver", "affine", "deadline", "filter", "late", "spikes", "learn"):
         del controller[key]
     controller["setpoint_schedule"] = [{"step": 20, "value": _example_setpoint(mpc)}]
     reading: dict[str, Any] = plain(sources[0])

@@ -52,6 +52,9 @@ class DataSettings(Experiment, Reading):
         "Logs or bags. An entry is a path, or `{file: PATH}` with its own reading keys.",
         None,
     )
+    learned: str | None = setting(
+        checks.text, "An earlier result's `learned.json`, to start from what it learned.", None
+    )
 
     def validate(self) -> None:
         """Refuse reading keys that would have no effect."""

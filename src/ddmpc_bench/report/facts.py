@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-__all__ = ["attack_facts", "bound_facts", "headline_facts", "number", "timing_facts"]
+__all__ = ["attack_facts", "bound_facts", "headline_facts", "model_facts", "number", "timing_facts"]
 
 Facts = list[tuple[str, str]]
 
@@ -94,6 +94,16 @@ def bound_facts(bounds: dict[str, Any]) -> Facts:
         loose = number(bounds[key]["times_the_error"] or math.inf)
         facts.append((label, f"{held}; typically {loose} times the error"))
     return facts
+
+
+def model_facts(model: dict[str, Any]) -> Facts:
+    """Return whether the plant has moved, and what was learned."""
+    return [
+        ("Moved away from its records", "yes" if model["moved"] else "no"),
+        ("Steps with too high a misfit", number(model["mispredicted_steps"])),
+        ("Changes of the plant learned", number(model["changes"])),
+        ("Updates of the controller", number(model["updates"])),
+    ]
 
 
 def timing_facts(summary: dict[str, Any]) -> Facts:

@@ -15,16 +15,18 @@ from pathlib import Path
 
 from ddmpc_link.errors import InputError
 
-__all__ = ["BAG", "PAPER", "REPORT", "SCENARIO", "SWEEP", "Output", "make_folder"]
+__all__ = ["BAG", "LEARNED", "PAPER", "REPORT", "SCENARIO", "SWEEP", "Output", "make_folder"]
 
-_FIGURES = ("signals", "prediction", "attack", "timing", "comparison")
+_FIGURES = ("signals", "prediction", "model", "attack", "timing", "comparison")
+LEARNED = "learned.json"
 REPORT = (
+    LEARNED,
     "trace.csv",
     "summary.json",
     "report.html",
     *(f"figures/{name}.{kind}" for name in _FIGURES for kind in ("png", "pdf")),
 )
-SCENARIO = ("scenario.yaml", "data/record_[0-9]*.csv")
+SCENARIO = ("scenario.yaml", "data/record_[0-9]*.csv", f"data/{LEARNED}")
 BAG = ("bag",)
 SWEEP = ("sweep.csv", "survival.png")
 PAPER = ("paper.csv", "figure_[0-9].png")

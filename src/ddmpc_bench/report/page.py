@@ -139,6 +139,12 @@ def write_report(
             _table(facts.bound_facts(bounds)) if bounds else "",
         )
         body += _section(
+            "Is it still the plant that was recorded?",
+            "The misfit is how far recent packets were from the predictor. About 1 is right.",
+            image("model", statistics.model_figure(run)),
+            _table(facts.model_facts(summary["model"])) if summary.get("model") else "",
+        )
+        body += _section(
             "The attack, as observed",
             "From the packets that the controller went without. The forecast is an estimate "
             "for the linear loop with no limit active, not a proof.",

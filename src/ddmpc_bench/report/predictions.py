@@ -13,6 +13,7 @@ from ddmpc_ros import MPCSettings
 from ddmpc_ros.design.error_band import error_band
 from ddmpc_ros.design.error_bound import ErrorBound, Hankel
 from ddmpc_ros.planning.problem import Penalties
+from ddmpc_ros.runtime.learned import unpack_learned
 
 __all__ = ["OLDEST", "bounds_by_age", "prediction_errors"]
 
@@ -55,6 +56,8 @@ def _hankel(setup: dict[str, Any], settings: MPCSettings, noise: Array) -> Hanke
 
 def _bounded(recording: Recording) -> _Bounded:
     setup, predictor = recording.setups[topics.CONTROLLER_SETUP], recording.predictor
+    if recording.learned:
+        predictor = unpack_learned(recording.learned, recording.link)
     settings, last = (
         build(MPCSettings, recording.scenario.get("controller")),
         slice(-_MOST_STEPS, None),

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ddmpc_bench.logs.writing import write_csv, write_records
+from ddmpc_bench.report.output import LEARNED
 from ddmpc_bench.runs.recording import MODE_NAMES, Recording
 from ddmpc_bench.scenarios.scenario import Scenario
 from ddmpc_link import topics
@@ -15,6 +16,7 @@ from ddmpc_link.schema import plain
 from ddmpc_link.status import FORMAT_VERSION
 from ddmpc_link.yaml_text import dump_yaml
 from ddmpc_ros import Record
+from ddmpc_ros.runtime.learned import pack_learned
 from ddmpc_ros.runtime.setup import unpack_records
 from plant_sim.excitation import Experiment
 
@@ -32,13 +34,18 @@ _WITHHELD = """\
 
 
 def write_scenario(
-    folder: Path, document: dict[str, Any], records: list[Record], link: Link
+    folder: Path, document: dict[str, Any], records: list[Record], link: Link, learned: Any = None
 ) -> Path:
-    """Write scenario.yaml, with the records beside it as its data."""
+    """Write scenario.yaml, with its data beside it: the records, and any packed predictor."""
     experiment = plain(Experiment()).keys() | {"center", "output_bound"}
     data = {key: value for key, value in document.get("data", {}).items() if key in experiment}
     if records:
-        document = document | {"data": write_records(folder, records, link) | data}
+        data = write_records(folder, records, link) | data
+        if learned:
+            (folder / "data" / LEARNED).write_text(json.dumps(learned), encoding="utf-8")
+            data["learned"] = f"data/{LEARNED}"
+    if records or "data" in document:
+        document = document | {"data": data}
     path = folder / "scenario.yaml"
     path.write_text(dump_yaml(document), encoding="utf-8")
     return path
@@ -46,7 +53,8 @@ def write_scenario(
 
 def save_scenario(folder: Path, scenario: Scenario) -> Path:
     """Write the resolved scenario with its data."""
-    return write_scenario(folder, scenario.resolved(), scenario.records, scenario.link)
+    learned = scenario.learned and pack_learned(scenario.learned, scenario.link)
+    return write_scenario(folder, scenario.resolved(), scenario.records, scenario.link, learned)
 
 
 def save_recorded_scenario(folder: Path, recording: Recording) -> None:
@@ -58,9 +66,10 @@ def save_recorded_scenario(folder: Path, recording: Recording) -> None:
         # A model's file may be code, and a bag may come from anyone.
         plant = dict(recording.scenario.get("plant", {}))
         withheld = plant.pop("file", None) is not None
-        path = write_scenario(
-            folder, document | {"plant": plant} if withheld else document, records, recording.link
-        )
+        if withheld:
+            document |= {"plant": plant}
+        learned = controller and controller.get("learned")
+        path = write_scenario(folder, document, records, recording.link, learned)
         if withheld:
             path.write_text(_WITHHELD + path.read_text(encoding="utf-8"), encoding="utf-8")
 
@@ -85,6 +94,8 @@ def write_results(
         [*columns, *recording.inputs.T, *recording.outputs.T],
     )
     (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
+    if recording.learned:
+        (folder / LEARNED).write_text(json.dumps(recording.learned) + "\n", encoding="utf-8")
 
     from ddmpc_bench.report.page import write_report
 

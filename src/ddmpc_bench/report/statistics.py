@@ -10,9 +10,10 @@ from ddmpc_bench.report.predictions import OLDEST, prediction_errors
 from ddmpc_bench.report.style import COLOURS, log_scale, panels, thinned
 from ddmpc_bench.report.timeline import shade
 from ddmpc_bench.runs.recording import Recording
+from ddmpc_ros.controller import MOVED
 from dos_channel.audit import outages
 
-__all__ = ["attack_figure", "prediction_figure", "timing_figure"]
+__all__ = ["attack_figure", "model_figure", "prediction_figure", "timing_figure"]
 
 _BOUNDS = (("paper_bound", "the paper's bound", 3), ("band_95", "95% band", 2))
 _HIGHEST = 1e100  # a log axis overflows not far beyond
@@ -56,6 +57,22 @@ def prediction_figure(run: Recording, bounds: dict[str, Any] | None = None) -> F
     cost.set(title="Optimal cost", xlabel="time (s)")
     if (costs > 0).any():
         log_scale(cost)
+    return figure
+
+
+def model_figure(run: Recording) -> Figure | None:
+    """Draw how far the packets were from the predictor, and when a change was learned."""
+    misfit = run.controller("misfit")
+    if np.isnan(misfit).all():
+        return None
+    figure, (axes,) = panels(1, 1, 2.2)
+    axes.plot(*thinned(run.time, misfit), label="misfit")
+    axes.axhline(MOVED, color=COLOURS[1], ls="--", label="moved")
+    if len(changes := run.time[np.diff(run.controller("plant_changes"), prepend=0) > 0]):
+        shown = changes[:: len(changes) // 500 + 1]
+        axes.plot(shown, 0 * shown, "^", color=COLOURS[2], clip_on=False, label="change learned")
+    axes.set(xlabel="time (s)", ylabel="standard deviations", ylim=(0, None))
+    axes.legend(loc="upper left", bbox_to_anchor=(1.0, 1.0))
     return figure
 
 

@@ -6,13 +6,17 @@ from typing import Any
 import numpy as np
 
 from ddmpc_bench.report.counts import counts
+from ddmpc_bench.report.drift import drift, drift_notes
 from ddmpc_bench.report.observed_attack import observed_attack
 from ddmpc_bench.report.predictions import bounds_by_age, prediction_errors
 from ddmpc_bench.report.verdict import rms_second_half, verdict
 from ddmpc_bench.runs.recording import Recording, known
 from ddmpc_link import __version__, topics
+from ddmpc_link.schema import build
 from ddmpc_link.status import FORMAT_VERSION
-from ddmpc_ros import Forecast
+from ddmpc_ros import DataDrivenMPC, Forecast, MPCSettings
+from ddmpc_ros.runtime.learned import unpack_learned
+from ddmpc_ros.runtime.setup import unpack_records
 
 __all__ = ["jsonable", "prediction_errors", "summarise"]
 
@@ -39,11 +43,22 @@ def _shortfall(recording: Recording) -> list[str]:
     return []
 
 
+def _as_learned(recording: Recording) -> DataDrivenMPC:
+    """Return the controller that the run ended with."""
+    return DataDrivenMPC(
+        unpack_records(recording.setups[topics.CONTROLLER_SETUP]),
+        build(MPCSettings, recording.scenario.get("controller")),
+        unpack_learned(recording.learned, recording.link),
+    )
+
+
 def _forecast(recording: Recording, stated: Any) -> Any:
     """Return the controller's forecast for the delay that nine windows in ten stayed within."""
     ages = known(recording.window_ages)
     delay = int(np.quantile(ages, 0.9, method="higher")) if len(ages) else 0
     try:
+        if recording.learned and stated:
+            return vars(_as_learned(recording).forecast(delay))
         return vars(Forecast(**stated).delayed(delay))
     except (TypeError, ValueError):  # there is none, or it is damaged
         return None
@@ -53,6 +68,7 @@ def summarise(recording: Recording) -> dict[str, Any]:
     """Return the contents of summary.json."""
     word, sentence = verdict(recording)
     controller = recording.setups.get(topics.CONTROLLER_SETUP, {})
+    model, learns = drift(recording), recording.scenario.get("controller", {}).get("learn") is True
     summary = {
         "format": FORMAT_VERSION,
         "verdict": word,
@@ -67,10 +83,11 @@ def summarise(recording: Recording) -> dict[str, Any]:
         "forecast": _forecast(recording, controller.get("forecast")),
         "lambda_g": controller.get("lambda_g"),
         "lambda_h": controller.get("lambda_h"),
+        "model": model,
         **counts(recording),
         "prediction_error": bounds_by_age(recording),
         "versions": {"ddmpc_ros": controller.get("ddmpc_version", __version__)}
         | controller.get("versions", {}),
-        "notes": recording.notes + _shortfall(recording),
+        "notes": recording.notes + _shortfall(recording) + drift_notes(model, learns=learns),
     }
     return dict(jsonable(summary))

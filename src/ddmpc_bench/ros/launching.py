@@ -180,7 +180,8 @@ def replay_actions(values: dict[str, Any]) -> list[Any]:
         run = checks.integer(0)(values["run"])
     recording = read_run(bag, run)
     scenario, exact = rebuild(recording, overrides, str(bag))
-    path = write_scenario(_scratch(), scenario.document, scenario.records, scenario.link)
+    learned = recording.setups[topics.CONTROLLER_SETUP].get("learned")
+    path = write_scenario(_scratch(), scenario.document, scenario.records, scenario.link, learned)
     (controller,) = specify([topics.CONTROLLER], path, lockstep=True, channel=True, bag=None)
     controller.parameters["scripted"] = True
     parameters = {

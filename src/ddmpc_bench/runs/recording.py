@@ -60,6 +60,7 @@ class Recording:
         setups: What the nodes said of themselves, by setup topic.
         notes: What a reader should know about this recording.
         fit: Returns the predictor of the controller's records, where it is at hand already.
+        learned: What the controller had learned by the end, as `pack_learned` gives it.
     """
 
     link: Link
@@ -67,6 +68,7 @@ class Recording:
     setups: dict[str, dict[str, Any]]
     notes: list[str] = field(default_factory=list)
     fit: Callable[[], Predictor] | None = field(default=None, repr=False, compare=False)
+    learned: dict[str, Any] | None = field(default=None, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
         """Hand a copy the predictor itself, for `fit` holds a solver that cannot be pickled."""

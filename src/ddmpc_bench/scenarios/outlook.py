@@ -72,12 +72,13 @@ def outlook(scenario: Scenario, *, channel: bool = True) -> Outlook:
         )
     elif not forecast.stable:
         warnings.append(
-            f"the loop {forecast}. Record more data, try a shorter lag, or leave the weights at auto."
+            f"the loop {forecast}. Record more data, try a shorter lag, "
+            "or leave the weights at auto."
         )
     elif found.longest_outage > forecast.outage_steps and not forecast.unbounded:
         warnings.append(
             f"the attack is stronger than the forecast: its longest outage is "
             f"{found.longest_outage} steps, and the controller should survive "
-            f"{forecast.outage_steps}."
+            f"{forecast.outage_steps}{' until it has learned more' * scenario.controller.learn}."
         )
     return Outlook(facts, warnings)

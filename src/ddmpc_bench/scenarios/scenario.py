@@ -1,5 +1,6 @@
 """What a scenario describes: the records, the controller, and the part that each node gets."""
 
+import json
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -9,11 +10,14 @@ from ddmpc_bench.logs.reading import Logs, read_logs
 from ddmpc_bench.scenarios.document import named_files
 from ddmpc_bench.scenarios.sections import Sections
 from ddmpc_link import checks
-from ddmpc_link.errors import InputError
+from ddmpc_link.errors import InputError, located
 from ddmpc_link.link import Link
 from ddmpc_link.packet import Channels
 from ddmpc_link.schema import plain
+from ddmpc_link.textfile import read_text
 from ddmpc_ros import DataDrivenMPC, Record
+from ddmpc_ros.estimation.predictor import Predictor
+from ddmpc_ros.runtime.learned import unpack_learned
 from ddmpc_ros.runtime.setup import ControllerSetup
 from dos_channel.channel import ChannelSetup
 from plant_sim.experiment import run_experiment
@@ -23,6 +27,7 @@ from plant_sim.station import PlantSetup
 
 __all__ = ["Scenario"]
 
+_MOST_LEARNED = 500_000_000  # bytes
 _RESERVED = ("step", "time", "received", "mode")
 
 
@@ -35,6 +40,7 @@ class Scenario(Sections):
         name: For messages and folder names.
         records: Data that takes the place of the `data` section's.
         path: The file that the document came from.
+        learned: A predictor that takes the place of `data.learned`.
     """
 
     def __init__(
@@ -45,13 +51,16 @@ class Scenario(Sections):
         records: list[Record] | None = None,
         *,
         path: Path | None = None,
+        learned: Predictor | None = None,
     ) -> None:
         super().__init__(document, folder, name)
-        self._records, self.path = records, path
+        self._records, self.path, self._learned = records, path, learned
 
     def with_document(self, document: dict[str, Any]) -> "Scenario":
         """Return the scenario that another document gives in this one's place."""
-        return Scenario(document, self.folder, self.name, self._records, path=self.path)
+        return Scenario(
+            document, self.folder, self.name, self._records, path=self.path, learned=self._learned
+        )
 
     def files(self) -> list[Path]:
         """Return the scenario's own file, and every file that it names."""
@@ -96,6 +105,19 @@ class Scenario(Sections):
             if not isinstance(plant, SimulatedPlant):
                 raise InputError("a rig needs `files`. Record them with `ddmpc collect`.")
             return [Record(*r) for r in run_experiment(data, plant, general.period, general.seed)]
+
+    @cached_property
+    def learned(self) -> Predictor | None:
+        """What an earlier run has learned, if this one is to start from it."""
+        if self._learned or not self.data.learned:
+            return self._learned
+        path, link = self.folder / Path(self.data.learned).expanduser(), self.link
+        with self._section("data"), located(path):
+            try:
+                content = json.loads(read_text(path, _MOST_LEARNED))
+            except (json.JSONDecodeError, RecursionError):
+                content = None
+            return unpack_learned(content, link)
 
     @cached_property
     def channels(self) -> Channels:
@@ -143,14 +165,14 @@ class Scenario(Sections):
                 f"{self.name}: the data has {found[0]} inputs and {found[1]} outputs, but the "
                 f"plant has {wanted[0]} and {wanted[1]}. Check data.inputs and data.outputs."
             )
-        return ControllerSetup(settings, records, link)
+        return ControllerSetup(settings, records, link, self.learned)
 
     @cached_property
     def mpc(self) -> DataDrivenMPC:
         """The controller."""
         setup = self.controller_setup()
         with self._section("controller"):
-            return DataDrivenMPC(setup.records, setup.settings)
+            return setup.build()
 
     def check(self) -> "Scenario":
         """Check every section, as far as can be done without building the controller."""

@@ -20,6 +20,7 @@ from ddmpc_link.packet import BadPacketError, Packet
 from ddmpc_link.schema import plain
 from ddmpc_ros import ResilientController
 from ddmpc_ros.estimation.predictor import Predictor
+from ddmpc_ros.runtime.learned import pack_learned
 from ddmpc_ros.runtime.session import Session
 from dos_channel.channel import Channel
 from plant_sim.simulator import Simulator
@@ -31,9 +32,9 @@ _Respond = Callable[[list[Packet]], tuple[list[Packet], Packet | None]]
 """From the packets of one round, those that answer it, and the status row if a step was decided."""
 
 
-def _controller(scenario: Scenario) -> _Respond:
+def _controller(scenario: Scenario) -> tuple[_Respond, ResilientController | None]:
     if scenario.general.baseline != "none":
-        return BaselineSession(scenario).answer
+        return BaselineSession(scenario).answer, None
     session = Session(ResilientController(scenario.mpc), scenario.link, lockstep=True)
 
     def respond(packets: list[Packet]) -> tuple[list[Packet], Packet | None]:
@@ -47,13 +48,12 @@ def _controller(scenario: Scenario) -> _Respond:
         session.outgoing.clear()
         return answer, session.status(decision) if decision else None
 
-    return respond
+    return respond, session.controller
 
 
-def _packets(scenario: Scenario, stop: object) -> Iterator[tuple[str, Packet]]:
+def _packets(scenario: Scenario, respond: _Respond, stop: object) -> Iterator[tuple[str, Packet]]:
     plant = Simulator(scenario.plant_setup(), _RUN)
     channel = Channel(scenario.channel_setup(), lockstep=True)
-    respond = _controller(scenario)
     while not plant.finished:
         window = plant.advance()
         yield topics.PLANT_STATUS, plant.status()
@@ -97,10 +97,10 @@ def simulate(scenario: Scenario, *, stop: object = False, describe: bool = True)
         describe: False leaves out the forecast and the data, which only a report needs.
     """
     check_simulation(scenario)
-    link = scenario.link
+    link, (respond, controller) = scenario.link, _controller(scenario)
     series: dict[str, list[Series]] = defaultdict(list)
     with np.errstate(all="ignore"):
-        for topic, packet in _packets(scenario, stop):
+        for topic, packet in _packets(scenario, respond, stop):
             if not series[topic]:
                 series[topic].append(Series(packet.names, 1))
             series[topic][0].add(packet.step * link.period, packet.values[0].tolist())
@@ -115,4 +115,7 @@ def simulate(scenario: Scenario, *, stop: object = False, describe: bool = True)
     else:
         parts[topics.PLANT_SETUP]["scenario"]["controller"] = plain(scenario.controller)
     setups = {topic: json.loads(describe_part(topic, link, part)) for topic, part in parts.items()}
-    return Recording(link, dict(series), setups, fit=partial(_predictor, scenario))
+    learned = None
+    if controller and controller.updates:
+        learned = pack_learned(controller.mpc.predictor, link)
+    return Recording(link, dict(series), setups, fit=partial(_predictor, scenario), learned=learned)

@@ -19,6 +19,7 @@ from ddmpc_link.packet import BadPacketError, Packet
 from ddmpc_link.status import FORMAT_VERSION, checksum, windows_taken
 from ddmpc_ros import ResilientController
 from ddmpc_ros.runtime.inbox import News
+from ddmpc_ros.runtime.learned import unpack_learned
 from ddmpc_ros.runtime.session import window_of
 from ddmpc_ros.runtime.setup import fingerprint, unpack_records
 
@@ -107,7 +108,8 @@ def rebuild(recording: Recording, overrides: Sequence[str], name: str) -> tuple[
                 "`analyze` writes."
             )
         apply_override(document, override)
-    scenario = Scenario(document, Path(), name, unpack_records(setup))
+    learned = unpack_learned(setup["learned"], recording.link) if setup.get("learned") else None
+    scenario = Scenario(document, Path(), name, unpack_records(setup), learned=learned)
     if scenario.controller.lag > recording.link.lag:
         raise InputError(
             f"the recorded windows have {recording.link.lag} samples. Use no longer lag."
@@ -159,7 +161,11 @@ def decisions(recording: Recording) -> Iterator[tuple[int, News, bool]]:
             windows += [(end, window) for window in (matching or found)[:1]]
         told = (row.get("receipt", math.nan), row.get("receipt_late", math.nan))
         lateness = (int(told[0]), int(told[1])) if math.isfinite(sum(told)) else None
-        yield step, News(windows, lateness), bool(row["fresh"])
+        yield (
+            step,
+            News(windows, lateness, int(np.nan_to_num(row.get("put_off", 0)))),
+            bool(row["fresh"]),
+        )
 
 
 def replay(recording: Recording, scenario: Scenario, *, what_if: bool) -> Replayed:
@@ -167,10 +173,12 @@ def replay(recording: Recording, scenario: Scenario, *, what_if: bool) -> Replay
     controller, lag = ResilientController(scenario.mpc), scenario.controller.lag
     recorded, first = recording.commands, int(recording.steps[0])
     inputs, modes = np.full_like(recorded, np.nan), np.full(len(recorded), np.nan)
-    for step, (windows, lateness), fresh in decisions(recording):
+    for step, (windows, lateness, put_off), fresh in decisions(recording):
         if fresh:
             controller.reset()
-        mode, command = controller.decide(step, [(end, w[-lag:]) for end, w in windows], lateness)
+        mode, command = controller.decide(
+            step, [(end, w[-lag:]) for end, w in windows], lateness, put_off
+        )
         if 0 <= (row := step - first) < len(inputs):
             inputs[row], modes[row] = command[0], mode
             if what_if and not np.isnan(recorded[row, 0]):

@@ -31,6 +31,11 @@ class Advance:
         known = np.concatenate((state, window, *inputs))
         return np.asarray(self._matrix(len(inputs)).dot(known))
 
+    def state_from(self, window: Array) -> Array:
+        """Return ξ from a window alone, (lag, outputs + inputs)."""
+        initial = self._gains.initial
+        return np.asarray(self._gains.first[0][: len(initial)].dot(np.append(initial, window)))
+
     def matrix(self, delay: int) -> Array:
         """Return the map from (ξ, the window, the inputs on their way) to the later window."""
         gains = self._gains

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import hypot, sqrt
 from typing import NamedTuple
 
@@ -11,12 +11,13 @@ import numpy as np
 from ddmpc_link.arrays import Array
 from ddmpc_link.status import MOST_BEHIND
 from ddmpc_ros.estimation.filter_gains import FilterGains, Uncertainty
+from ddmpc_ros.estimation.ledger import LONGEST_GAP, applied_since
 from ddmpc_ros.estimation.spikes import GATE, Doubts, find_suspects
 
 __all__ = ["LONGEST_GAP", "WindowFilter"]
 
-LONGEST_GAP = 256
 _SURPRISE = 6.0  # root mean square of the innovations, in standard deviations
+_MEMORY = 16  # packets in the running mean; three surprises in a row lift it over 2.5²
 _PATIENCE = 10  # packets for which a new disturbance is learnt, surprising or not
 _LARGEST = 100.0  # a disturbance this many times the recorded inputs comes from a wrong value
 
@@ -32,6 +33,7 @@ class _Belief:
         window: The cleaned window, flat.
         samples: The window as it was taken, with the predictions in the place of any spikes.
         level: The root mean square of that window's innovations, in standard deviations.
+        misfit: The running mean of the squared levels.
     """
 
     step: int
@@ -42,6 +44,7 @@ class _Belief:
     level: float
     surprised: bool
     doubts: Doubts = _NO_DOUBTS
+    misfit: float = 0.0
 
 
 class _Bridge(NamedTuple):
@@ -89,6 +92,38 @@ class WindowFilter:
     def spikes(self) -> int:
         """The readings that were left out, and have since proved to be wrong."""
         return self._belief.doubts.spikes if self._belief else 0
+
+    @property
+    def misfit(self) -> float:
+        """The root mean square of recent innovations, in standard deviations."""
+        return sqrt(self._belief.misfit) if self._belief else 0.0
+
+    @property
+    def disturbance_root(self) -> Array:
+        """A root of the covariance of `disturbance`; only after a window."""
+        assert self._belief is not None  # noqa: S101
+        return np.asarray(self._gains.disturbance[:, : self._size] @ self._belief.uncertainty.root)
+
+    @property
+    def trusted_window(self) -> Array | None:
+        """The newest window as it was taken; None while one of its readings is in doubt."""
+        return self._belief.samples if self._belief and not self._belief.doubts.runs else None
+
+    def on_new_model(self, gains: FilterGains) -> "WindowFilter":
+        """Return a filter with these gains that goes on where this one is.
+
+        The state means something else under other coefficients, so it is read off the cleaned
+        window anew. Any disturbance starts from zero: the new constant term holds it.
+        """
+        other = WindowFilter(gains, screen=self._screens)
+        if last := self._belief:
+            u, y = np.split(last.window, [gains.lag * gains.inputs])
+            cleaned = np.hstack([y.reshape(gains.lag, -1), u.reshape(gains.lag, -1)])
+            state = other._apply(gains.first, last.step, gains.initial, cleaned).state
+            other._belief = replace(
+                last, state=state, uncertainty=Uncertainty(last.uncertainty.root)
+            )
+        return other
 
     def insert(self, step: int, window: Array, commanded: Mapping[int, Array]) -> bool:
         """Take a window that newer ones have overtaken. Returns whether it held new samples.
@@ -145,6 +180,10 @@ class WindowFilter:
             level = belief.level if belief else 0.0
             belief = self._start(step, window, surprised=belief is not None)
             belief.level = level
+        if last:
+            belief.misfit = (
+                last.misfit + (min(_SURPRISE, belief.level) ** 2 - last.misfit) / _MEMORY
+            )
         self._belief, belief.doubts = belief, doubts
         return belief.window
 
@@ -167,10 +206,11 @@ class WindowFilter:
         if not 0 < gap <= LONGEST_GAP:
             return None
         if gap > gains.lag:
-            if not self._inputs_known(range(last.step, step), window, commanded):
+            inputs = applied_since(last.step, step, window[:, gains.outputs :], commanded)
+            if inputs is None:
                 return None
-            for missed in range(last.step, step - gains.lag):
-                state = gains.a.dot(state) + gains.b.dot(commanded[missed])
+            for missed in inputs[: -gains.lag]:
+                state = gains.a.dot(state) + gains.b.dot(missed)
         update = last.uncertainty.after.get(gap) or gains.after(last.uncertainty, gap)
         return update and _Bridge(update, state)
 
@@ -234,10 +274,3 @@ class WindowFilter:
 
     def _is_plausible(self, belief: _Belief) -> bool:
         return bool(np.abs(belief.state[self._gains.order :]).max() < _LARGEST)
-
-    def _inputs_known(self, steps: range, window: Array, commanded: Mapping[int, Array]) -> bool:
-        """Trust the commands of an outage only if the window shows its last ones applied."""
-        if any(step not in commanded for step in steps):
-            return False
-        sent = np.array([commanded[step] for step in steps[-len(window) :]])
-        return bool((abs(window[:, self._gains.outputs :] - sent) <= 1e-6 * abs(sent)).all())

@@ -17,11 +17,16 @@ from ddmpc_ros.estimation.disturbance import model_disturbances
 from ddmpc_ros.estimation.modes import drifting_modes
 from ddmpc_ros.estimation.predictor import Predictor
 
-__all__ = ["FilterModel"]
+__all__ = ["FilterModel", "error_root"]
 
 _LEAST_NOISE = 1e-2
 """The one-step error is taken as at least this share of the network's noise. From noise-free
 records the filter would otherwise trust its model wholly, and stop listening."""
+
+
+def error_root(predictor: Predictor, network_noise: Array) -> Array:
+    """Return the lower triangle E, (p, p), with E Eᵀ = the fit's covariance of e + the floor."""
+    return triangle(np.vstack([predictor.noise_root.T, np.diag(_LEAST_NOISE * network_noise)])).T
 
 
 class FilterModel:
@@ -42,10 +47,8 @@ class FilterModel:
     def __init__(self, predictor: Predictor, network_noise: Array, *, offset_free: bool) -> None:
         p, plant = predictor.outputs, predictor.realisation()
         self.order = order = len(plant.a)
-        # E Eᵀ = the fit's covariance of e + the floor, with E lower triangular, (p, p).
-        floor = np.diag(_LEAST_NOISE * network_noise)
-        error_root = triangle(np.vstack([predictor.noise_root.T, floor])).T
-        self.noise_size = np.hypot(np.linalg.norm(error_root, axis=1), network_noise)
+        errors = error_root(predictor, network_noise)  # E
+        self.noise_size = np.hypot(np.linalg.norm(errors, axis=1), network_noise)
         self.state_unit = np.tile(self.noise_size, predictor.lag)[:, None]
         pushes = model_disturbances(predictor, self.noise_size, wanted=offset_free)
         self.disturbances = count = len(pushes.pace)
@@ -63,8 +66,8 @@ class FilterModel:
         #     [K E  0     0]
         # G = [0    pace  0],   H = [E  0  diag(the network's deviation)]
         #     [0    0     0]
-        self.state_noise = block_diag(plant.k @ error_root, np.diag(pushes.pace), np.zeros((1, p)))
-        self.output_noise = np.hstack([error_root, np.zeros((p, count)), np.diag(network_noise)])
+        self.state_noise = block_diag(plant.k @ errors, np.diag(pushes.pace), np.zeros((1, p)))
+        self.output_noise = np.hstack([errors, np.zeros((p, count)), np.diag(network_noise)])
 
         self.disturbance = np.zeros((p, len(self.a) + predictor.inputs))
         if offset_free:

@@ -1,14 +1,17 @@
 """Which inputs the plant has applied, and will apply, as far as the controller can know."""
 
 from collections import deque
+from collections.abc import Mapping
 
 import numpy as np
 
 from ddmpc_link.arrays import Array
 from ddmpc_link.packet import Receipt
-from ddmpc_ros.estimation.filter import LONGEST_GAP
 
-__all__ = ["Ledger"]
+__all__ = ["LONGEST_GAP", "Ledger", "applied_since"]
+
+LONGEST_GAP = 256
+"""The steps for which inputs are remembered, and so the longest outage that is bridged."""
 
 _SAME = 1e-6
 """Inputs this close, relatively, are the same: a plant may hold them in single precision."""
@@ -79,6 +82,22 @@ class Ledger:
                     if step - start < len(inputs):
                         self.applied[step] = inputs[step - start]
                     break
+
+
+def applied_since(
+    start: int, stop: int, shown: Array, commanded: Mapping[int, Array]
+) -> Array | None:
+    """Return the inputs of these steps, of which a window has `shown` the last; None if unknown.
+
+    The commands of an outage are trusted only if the window shows its last ones applied.
+    """
+    if stop - start <= len(shown):
+        return shown[start - stop :]
+    try:
+        sent = np.array([commanded[step] for step in range(start, stop)])
+    except KeyError:
+        return None
+    return sent if _alike(sent[-len(shown) :], shown) else None
 
 
 def _alike(first: Array, second: Array) -> bool:

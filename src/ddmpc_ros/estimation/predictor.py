@@ -76,7 +76,7 @@ class Predictor:
             + self.balance() @ np.concatenate([self.input_centre, self.output_centre])
         )
 
-    def _blocks(self, coefficients: Array) -> tuple[Array, Array, Array]:
+    def blocks(self, coefficients: Array) -> tuple[Array, Array, Array]:
         """Return A, B and C, each as (..., delay, outputs, channels)."""
         p, m, lag = self.outputs, self.inputs, self.lag
         ends = np.cumsum([lag * p, (lag + 1) * m, lag * p])
@@ -89,12 +89,12 @@ class Predictor:
 
     def balance(self) -> Array:
         """Return the matrix M, (outputs, inputs + outputs), with M (u, y) = constant at rest."""
-        a, b, _ = self._blocks(self.coefficients)
+        a, b, _ = self.blocks(self.coefficients)
         return np.hstack([-b.sum(axis=0), np.eye(self.outputs) - a.sum(axis=0)])
 
     def error_sum(self) -> Array:
         """Return I + sum C[i]: what a steady one-step error adds to the constant."""
-        return np.asarray(np.eye(self.outputs) + self._blocks(self.coefficients)[2].sum(axis=0))
+        return np.asarray(np.eye(self.outputs) + self.blocks(self.coefficients)[2].sum(axis=0))
 
     def rest_point(self) -> tuple[Array, Array]:
         """Return the steady input and output nearest to the operating point of the records."""
@@ -125,18 +125,18 @@ class Predictor:
         """
         p, m, size = self.outputs, self.inputs, self.outputs * self.lag
         errors = self.spread.T.reshape(-1, *self.coefficients.shape)
-        a, b, _ = self._blocks(errors)
+        a, b, _ = self.blocks(errors)
         found = np.zeros((len(errors), size + p, p + m + 1))
         found[:, :size, :p] = a.reshape(-1, size, p)
         found[:, :, p:-1] = np.roll(b, -1, axis=1).reshape(-1, size + p, m)
         found[:, :p, -1] = errors[:, :, -1]
         # What is added to y comes back into x⁺ through A.
-        found[:, :size] += self._blocks(self.coefficients)[0].reshape(size, p) @ found[:, size:]
+        found[:, :size] += self.blocks(self.coefficients)[0].reshape(size, p) @ found[:, size:]
         return np.ascontiguousarray(found.transpose(1, 2, 0))
 
     def realisation(self, coefficients: Array | None = None) -> Realisation:
         """Return the observer form, without the constant."""
-        a, b, c = self._blocks(self.coefficients if coefficients is None else coefficients)
+        a, b, c = self.blocks(self.coefficients if coefficients is None else coefficients)
         p, size = self.outputs, self.outputs * self.lag
         d, b = b[..., 0, :, :], b[..., 1:, :, :]
         a, b, c = (part.reshape(*part.shape[:-3], size, -1) for part in (a, b, c))

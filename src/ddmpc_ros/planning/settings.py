@@ -122,6 +122,9 @@ class MPCSettings(Section):
         "`reject` lets the filter leave out single wrong readings; `accept` believes every one.",
         "reject",
     )
+    learn: bool = setting(
+        checks.flag, "Go on improving the predictor from the packets. Needs `filter`.", False
+    )
 
     def validate(self) -> None:
         """Check the settings against one another."""
@@ -135,6 +138,11 @@ class MPCSettings(Section):
             raise InputError(f"solve_every must be at most the horizon, {self.horizon}.")
         if self.offset_free and not self.filter:
             raise InputError("offset_free takes its estimate from the filter. Set filter: true.")
+        if self.learn and not (self.filter and self.lambda_g == self.lambda_h == "auto"):
+            raise InputError(
+                "with learn, the filter's predictor makes the plans. Set filter: true, and leave "
+                "lambda_g and lambda_h at auto."
+            )
         if self.input_set and self.solver in ("daqp", "osqp"):
             raise InputError(f"{self.solver} cannot handle input_set. Set solver: auto.")
         if np.min(self.noise_bound, initial=np.inf) == 0 < np.max(self.noise_bound, initial=0):
@@ -171,7 +179,7 @@ class MPCSettings(Section):
     @property
     def plans_from_predictor(self) -> bool:
         """Whether the fitted predictor takes the place of the Hankel matrix in the plans."""
-        return self.terminal == "soft" and self.lambda_g == self.lambda_h == "auto"
+        return self.learn or (self.terminal == "soft" and self.lambda_g == self.lambda_h == "auto")
 
     @property
     def automatic(self) -> bool:

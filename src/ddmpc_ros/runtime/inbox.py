@@ -15,10 +15,12 @@ class News(NamedTuple):
     Attributes:
         windows: Each with its own step, oldest first.
         lateness: A command's step, and by how many steps it came late; None if nothing is known.
+        put_off: The pieces of learning for which there has been no time.
     """
 
     windows: list[tuple[int, Array]]
     lateness: tuple[int, int] | None = None
+    put_off: int = 0
 
 
 class Inbox:

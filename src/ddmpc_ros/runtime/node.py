@@ -1,5 +1,6 @@
 """The node `ddmpc_controller`: a lifecycle node that activates itself."""
 
+import json
 import math
 from collections.abc import Callable
 from contextlib import suppress
@@ -7,23 +8,25 @@ from functools import partial
 from typing import Any
 
 from lifecycle_msgs.srv import ChangeState
+from rclpy.duration import Duration
 from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
 from rclpy.serialization import deserialize_message
-from std_msgs.msg import Float64MultiArray
+from std_msgs.msg import Float64MultiArray, String
 
 from ddmpc_link import checks, topics
 from ddmpc_link.errors import InputError
 from ddmpc_link.node.base import Role
-from ddmpc_link.node.ports import Outlet
+from ddmpc_link.node.ports import LATCHED, Outlet
 from ddmpc_link.node.twins import TwinSubscription
 from ddmpc_link.packet import BadPacketError, Packet
 from ddmpc_link.status import REASONS, Mode
-from ddmpc_ros.controller import ResilientController
-from ddmpc_ros.mpc import DataDrivenMPC
+from ddmpc_ros.controller import MOVED, ResilientController
 from ddmpc_ros.planning.settings import MPCSettings
+from ddmpc_ros.runtime.learned import pack_learned
 from ddmpc_ros.runtime.session import Decision, Session
 from ddmpc_ros.runtime.setpoint_store import SetpointStore
 from ddmpc_ros.runtime.setup import ControllerSetup
+from ddmpc_ros.runtime.study import Study
 
 __all__ = ["ControllerRole"]
 
@@ -73,7 +76,7 @@ class ControllerRole(Role):
             "autostart", True, checks.flag, "Configure and activate without being asked."
         )
         setup: ControllerSetup = self.read_scenario(load)
-        self._mpc = mpc = DataDrivenMPC(setup.records, setup.settings)
+        self._mpc = mpc = setup.build()
         self._channels, period = setup.link.channels, setup.link.period
         self._period = period
         scripted = self.parameters.fixed(
@@ -82,6 +85,9 @@ class ControllerRole(Role):
         self._session = Session(
             ResilientController(mpc), setup.link, lockstep=self.lockstep, scripted=scripted
         )
+        self._study, self._link = Study(self._session.controller, period), setup.link
+        self._told = mpc
+        self._learned = node.create_publisher(String, topics.LEARNED, LATCHED)
         self._active = False
         self._failures = self._spikes = 0
         self._slowest = 0.0
@@ -192,12 +198,14 @@ class ControllerRole(Role):
 
     def work(self) -> float:
         """Send the command that is due, and only then what is there to be looked at."""
-        session = self._session
+        session, decided = self._session, False
         while True:
             decision = session.poll(self.now())
             while session.outgoing:
                 self._commands.send(session.outgoing.popleft())
             if decision is None:
+                if decided and not self.lockstep:
+                    self._study.learn()
                 return session.cadence.due()
             if self._status.listeners():
                 self._status.send(session.status(decision))
@@ -205,8 +213,9 @@ class ControllerRole(Role):
             if shown and self._plans.listeners() and (plan := session.plan(decision)):
                 self._plans.send(plan)
             self._note(decision)
+            decided = True
             if not self.lockstep:
-                session.controller.prepare(session.timing.trip.delay)
+                session.controller.prepare(session.timing.trip.delay, learn=False)
 
     def _note(self, decision: Decision) -> None:
         controller, health = self._session.controller, self.health
@@ -222,9 +231,43 @@ class ControllerRole(Role):
             self._spikes = spikes
             health.warn("spikes", "left out a reading that was far off: check the sensors")
         if decision.mode is Mode.SOLVE and controller.policy.plan:
-            for output, limit, amount in self._mpc.violations(controller.policy.plan):
+            for output, limit, amount in controller.mpc.violations(controller.policy.plan):
                 name = self._channels.outputs[output]
                 health.warn(f"limit {name}", f"the plan passes {limit} of {name} by {amount:.3g}")
+
+    def _tell_learned(self) -> None:
+        mpc, run = self._session.controller.mpc, self._session.run
+        if mpc is not self._told and mpc is not self._mpc:
+            content = pack_learned(mpc.predictor, self._link) | {"run": run}
+            self._learned.publish(String(data=json.dumps(content)))
+            self._told = mpc
+
+    def _diagnose_model(self) -> dict[str, Any]:
+        controller, warn = self._session.controller, self.health.warn
+        misfit, learning = controller.misfit, controller.learning
+        if misfit > MOVED:
+            known = "what was learned of it" if learning else "its records"
+            warn("moved", f"the plant has moved away from {known}: the forecast does not hold")
+        elif controller.changes:
+            warn(
+                "learned",
+                "the plant has moved away from its records, and was learned anew",
+                log=False,
+            )
+        if learning and learning.behind:
+            warn("learning", "there is too little time between steps to learn from every window")
+        return {
+            "misfit": f"{misfit:.2f}",
+            "plant_moved": misfit > MOVED or controller.changes > 0,
+            "plant_changes": controller.changes,
+            "model_updates": controller.updates,
+        }
+
+    def close(self) -> None:
+        """Let what was learned last reach the recorder."""
+        self._tell_learned()
+        self._learned.wait_for_all_acked(Duration(seconds=0.5))
+        self._study.close()
 
     def diagnose(self) -> dict[str, Any]:
         """Return the mode, the counts, and the slowest step since the last call."""
@@ -233,9 +276,10 @@ class ControllerRole(Role):
         if not session.controller.target.reached:
             self.health.warn("target", session.controller.target.shortfall(), log=False)
         trip = session.timing.trip
-        forecast = self._mpc.forecast(trip.delay)
+        forecast = self._study.forecast(trip.delay)
         if not forecast.stable:
             self.health.warn("forecast", f"the loop {forecast}", log=trip.delay > 0)
+        self._tell_learned()
         return {
             "mode": last.mode.name.lower() if last else "waiting" if self._active else "inactive",
             "step": last.command.step if last else -1,
@@ -247,6 +291,7 @@ class ControllerRole(Role):
             "solve_time_ms": f"{slowest * 1e3:.3f}",
             "forecast_outage_steps": forecast.outage_steps,
             "forecast_delay_steps": forecast.delay_steps,
+            **self._diagnose_model(),
             "rejected_readings": session.controller.spikes,
             "rejected": session.rejected.total(),
             **{f"rejected_{reason}": session.rejected[reason] for reason in REASONS},

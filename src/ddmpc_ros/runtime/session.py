@@ -177,6 +177,8 @@ class Session:
         fresh = self.last is None or step <= self.last.command.step
         if fresh:
             self.controller.reset()
+        if (learning := self.controller.learning) and not self._lockstep:
+            news = news._replace(put_off=learning.left)  # no command waits for it
         mode, inputs = self.controller.decide(step, *news)
         command = Packet(self.run or 0, step, self._link.channels.inputs, inputs)
         self.losses = max(self.losses + 1 - len(news.windows), 0)
@@ -225,5 +227,9 @@ class Session:
             self.timing.trip.length,
             controller.spikes,
             target.reached,
+            controller.misfit,
+            controller.changes,
+            controller.updates,
+            self._news.put_off,
         ]
         return decision.command._replace(names=self._columns, values=np.array([row], dtype=float))

@@ -13,8 +13,10 @@ from ddmpc_link.errors import InputError
 from ddmpc_link.link import Link
 from ddmpc_link.schema import plain
 from ddmpc_ros.data.records import Record
+from ddmpc_ros.estimation.predictor import Predictor
 from ddmpc_ros.mpc import DataDrivenMPC
 from ddmpc_ros.planning.settings import MPCSettings
+from ddmpc_ros.runtime.learned import pack_learned
 
 __all__ = ["ControllerSetup", "fingerprint", "unpack_records"]
 
@@ -26,6 +28,11 @@ class ControllerSetup:
     settings: MPCSettings
     records: list[Record]
     link: Link
+    learned: Predictor | None = None
+
+    def build(self) -> DataDrivenMPC:
+        """Return the controller."""
+        return DataDrivenMPC(self.records, self.settings, self.learned)
 
     def description(self, mpc: DataDrivenMPC) -> dict[str, Any]:
         """Return what the setup topic carries: all that is needed to build `mpc` again."""
@@ -35,6 +42,7 @@ class ControllerSetup:
             "scenario": {"controller": plain(self.settings)},
             "record_lengths": [len(u) for u, _ in self.records],
             "record_values": base64.b64encode(values.tobytes()).decode(),
+            "learned": self.learned and pack_learned(self.learned, self.link),
             "fingerprint": fingerprint(mpc),
             "affine": mpc.affine,
             "lambda_g": mpc.lambda_g,

@@ -235,7 +235,10 @@ class Lockstep(Timing):
 
 
 class Scripted(Timing):
-    """For replay: windows are only kept, and a marker has its step decided with them."""
+    """For replay: windows are only kept, and a marker has its step decided with them.
+
+    In the place of a receipt, the marker carries how much learning the recorded step put off.
+    """
 
     cadence: Cadence
 
@@ -256,9 +259,9 @@ class Scripted(Timing):
             raise BadPacketError("duplicate", f"it is a duplicate: for step {step}")
         self.cadence.admitted, self.cadence.next_step = self.cadence.admitted + 1, step + 1
         told = self._receipt if windows else None
-        self._turns.append(
-            Turn(step, News(windows, (told.step, told.late) if told else None), step)
-        )
+        put_off = round(packet.receipt.lead) if packet.receipt else 0
+        news = News(windows, (told.step, told.late) if told else None, put_off)
+        self._turns.append(Turn(step, news, step))
 
     def next_turn(self, now: float) -> Turn | None:
         """Every marker gets its answer."""

@@ -15,7 +15,16 @@ from support import armax
 def test_the_bound_of_a_first_order_plant_is_the_lemma_worked_out_with_numbers():
     # y⁺ = 1.2 y + u, so A = 1.2 and C = 1. With lag 1: b₁ = 1, b₂ = 1.2, and Υ₁ = 0.
     one = np.ones(1)
-    fit = Predictor(1, np.array([[1.2, 0, 1, 0, 0]]), np.zeros((1, 1)), np.zeros((5, 1)), one, one, 0 * one, 0 * one)  # fmt: skip
+    fit = Predictor(
+        1,
+        np.array([[1.2, 0, 1, 0, 0]]),
+        np.zeros((1, 1)),
+        np.zeros((5, 1)),
+        one,
+        one,
+        0 * one,
+        0 * one,
+    )
     v, cost, xi, (lambda_g, lambda_h) = 0.01, 2.0, 1.212, (5.0, 7.0)
     hankel = Hankel(Penalties.of(lambda_g, lambda_h * one, v * one), columns=8, samples=10)
     h, in_records = np.sqrt(cost * v / lambda_h), 2 * sum(xi**j for j in range(1, 10))

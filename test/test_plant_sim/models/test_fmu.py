@@ -17,7 +17,8 @@ period: 0.1
 steps: 80
 plant: {kind: fmu, file: Oscillator.fmu}
 attack: {kind: periodic, attacked: 4, free: 2, start: 10, network_noise: 1e-4}
-controller: {horizon: 10, lag: 2, noise_bound: 1e-4, input_weight: 0.01, terminal: soft, setpoint: 0.5}
+controller:
+  {horizon: 10, lag: 2, noise_bound: 1e-4, input_weight: 0.01, terminal: soft, setpoint: 0.5}
 """
 
 

@@ -87,7 +87,7 @@ class PlayerRole(Role):
         ]
         marker = Packet(self._run, step - lag, (), np.empty((lag, 0)))
         if self._scripted:
-            return [*windows, marker]
+            return [*windows, marker.with_receipt(Receipt(step, news.put_off))]
         return [window for window in windows if window.end == step] or [marker]
 
     def _finish(self) -> None:

@@ -24,9 +24,10 @@ __all__ = ["RecorderRole"]
 
 _FLUSH = 0.4  # seconds
 _GATHER = 0.02  # seconds; waking for each message would take processor time from the loop
+_LATCHED = (*topics.SETUPS, topics.LEARNED)
 _TYPES: dict[str, Any] = {
     **dict.fromkeys(topics.PACKETS, JointTrajectory),
-    **dict.fromkeys(topics.SETUPS, String),
+    **dict.fromkeys(_LATCHED, String),
     topics.SAMPLE: JointState,
     topics.SETPOINT: Float64MultiArray,
     topics.DIAGNOSTICS: DiagnosticArray,
@@ -60,7 +61,7 @@ class RecorderRole(Role):
                 continue
             if subscription:
                 self.spinner.retire(subscription)
-            latched = name in topics.SETUPS
+            latched = name in _LATCHED
             qos = QoSProfile(
                 depth=10 if latched else 5000,
                 reliability=ReliabilityPolicy.RELIABLE

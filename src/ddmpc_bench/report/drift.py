@@ -1,0 +1,52 @@
+"""Whether the plant still behaves as it was recorded, and what was learned of it."""
+
+from typing import Any
+
+import numpy as np
+
+from ddmpc_bench.runs.recording import Recording, known
+from ddmpc_ros.controller import MOVED
+
+__all__ = ["drift", "drift_notes"]
+
+
+def drift(recording: Recording) -> dict[str, Any] | None:
+    """Return the entry `model` of summary.json; None if the controller did not say."""
+    misfit, changes = recording.controller("misfit"), recording.controller("plant_changes")
+    if not len(known(misfit)):
+        return None
+    steps, mispredicted = recording.steps[~np.isnan(misfit)], known(misfit) > MOVED
+    since = (
+        steps[np.flatnonzero(np.append(True, ~mispredicted[:-1]))[-1]] if mispredicted[-1] else None
+    )
+    changed = recording.steps[changes > 0]
+    return {
+        "moved": bool(mispredicted[-1] or len(changed)),
+        "misfit": known(misfit)[-1],
+        "mispredicted_steps": mispredicted.sum(),
+        "mispredicted_since": since,
+        "changes": int(known(changes).max(initial=0)),
+        "first_change": changed[0] if len(changed) else None,
+        "updates": int(known(recording.controller("updates")).max(initial=0)),
+    }
+
+
+def drift_notes(model: dict[str, Any] | None, *, learns: bool) -> list[str]:
+    """Return what a reader must know of that entry."""
+    notes = []
+    if model and model["changes"]:
+        notes.append(
+            "The plant has moved away from its records. The controller first took up a change at "
+            f"step {model['first_change']:,}, and has learned {model['changes']:,} in all."
+        )
+    if model and model["mispredicted_since"] is not None:
+        notes.append(
+            f"Since step {model['mispredicted_since']:,}, the plant has moved away from "
+            + (
+                "what was learned of it. Check its sensors."
+                if learns
+                else "what its records predict, so the forecast does not hold. Record again, or "
+                "set controller.learn=true."
+            )
+        )
+    return notes

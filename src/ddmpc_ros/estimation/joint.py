@@ -1,0 +1,213 @@
+"""An iterated extended Kalman filter over the predictor's coefficients θ and its state x together.
+
+With φ = (y, u, 1) about the records' centres, the predictor in observer form is
+
+    y = (the top of x) + Θ_y φ + e,    x⁺ = (x shifted up) + Θ_x φ + C e,
+
+where Θ_x stacks A[i], B[i] and the constant, and Θ_y holds B[0]. Those entries are θ. The noise's
+own coefficients C and its covariance stay as they were fitted.
+
+One update bridges a whole outage. Its unknowns z are standard normal: the errors of θ and of x at
+the last window, and the noise e of each step since. Gauss-Newton finds the shortest z that explains
+the new readings (Bell and Cathey, "The Iterated Kalman Filter Update as a Gauss-Newton Method"). So
+the outputs of the steps that no window holds are estimated too, and serve as regressors.
+"""
+
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag, lapack
+
+from ddmpc_link.arrays import Array
+from ddmpc_ros.data.hankel import triangle
+from ddmpc_ros.estimation.filter_model import error_root
+from ddmpc_ros.estimation.predictor import Predictor
+
+__all__ = ["Estimate", "JointFilter", "Outlook", "Stretch"]
+
+_UNKNOWN = 1e7
+"""The standard deviation of a state that nobody has measured, in units of the noise."""
+
+_FLOOR = 1e-13
+"""The least uncertainty of a coefficient, in its unit. It keeps the root invertible."""
+
+_MOST_ROUNDS, _LINEAR = 5, 0.1
+"""Gauss-Newton ends when the linearisation misses by less than this many standard deviations."""
+
+
+class Stretch(NamedTuple):
+    """The inputs (steps, inputs) since the last window, and the outputs of the last few steps."""
+
+    inputs: Array
+    outputs: Array
+
+
+class Estimate(NamedTuple):
+    """The mean of (θ, x), and a root of its covariance."""
+
+    mean: Array
+    root: Array
+
+
+class Outlook(NamedTuple):
+    """A stretch as an estimate predicts it, linearised at some z.
+
+    Attributes:
+        miss: (k,): the readings less the prediction.
+        by_estimate: (k + n, θ + n): how the predicted readings and the final x follow (θ, x).
+        slopes: (k + n, z): how they follow z. The link's noise makes the last k entries of z.
+        basis, whiten: Q and S^-½, from the QR factorisation slopes[:k] = S^½ Qᵀ.
+    """
+
+    miss: Array
+    by_estimate: Array
+    slopes: Array
+    basis: Array
+    whiten: Array
+
+    @property
+    def innovations(self) -> Array:
+        """The miss in standard deviations."""
+        return np.asarray(self.whiten @ self.miss)
+
+
+class _Path(NamedTuple):
+    """A run of the model: its A and Θ_x[:, :p], φ at each step, the readings' miss, the final x."""
+
+    a: Array
+    by_outputs: Array
+    signals: Array
+    miss: Array
+    state: Array
+
+
+class JointFilter:
+    """The steps of that filter. It holds no estimate itself.
+
+    Attributes:
+        places: (n + p, p + m + 1): the index in θ of each entry of (Θ_x; Θ_y); len(θ) for a zero.
+        first: The estimate that the records give, with x unknown.
+    """
+
+    def __init__(self, predictor: Predictor, network: Array) -> None:
+        p, m, lag = predictor.outputs, predictor.inputs, predictor.lag
+        self._predictor, self._network, self._n = predictor, network, p * lag
+        self._noise = error_root(predictor, network)
+        numbers = np.arange(predictor.coefficients.size).reshape(p, -1)
+        a, b, _ = predictor.blocks(numbers)
+        places = np.full((self._n + p, p + m + 1), -1)
+        places[: self._n, :p] = np.vstack([*a])
+        places[:, p:-1] = np.vstack([*b[1:], b[0]])
+        places[:p, -1] = numbers[:, -1]
+        self._entries, self._learned = np.flatnonzero(places >= 0), places[places >= 0]
+        self.size = len(self._learned)
+        self.places = np.full(places.shape, self.size)
+        self.places[places >= 0] = np.arange(self.size)
+        self._memory = np.vstack([*predictor.blocks(predictor.coefficients)[2]])  # C, (n, p)
+        self._shift = np.eye(self._n, k=p)
+        self.noise_size = np.hypot(np.linalg.norm(self._noise, axis=1), network)
+        self._unknown = np.diag(_UNKNOWN * np.tile(self.noise_size, lag))
+        mean = np.append(predictor.coefficients.ravel()[self._learned], np.zeros(self._n))
+        # An entry's unit is its output's typical change over its regressor's.
+        scales = np.concatenate([predictor.output_scale, predictor.input_scale, [1.0]])
+        units = (np.tile(predictor.output_scale, lag + 1)[:, None] / scales)[places >= 0]
+        spread = triangle(np.vstack([predictor.spread[self._learned].T, np.diag(_FLOOR * units)])).T
+        self.first = Estimate(mean, block_diag(spread, self._unknown))
+
+    def predictor(self, estimate: Estimate) -> Predictor:
+        """Return the predictor with these coefficients, and their uncertainty."""
+        fit, size = self._predictor, self.size
+        coefficients, spread = fit.coefficients.copy(), np.zeros((fit.coefficients.size, size))
+        coefficients.ravel()[self._learned] = estimate.mean[:size]
+        spread[self._learned] = triangle(estimate.root[:size].T).T
+        return replace(fit, coefficients=coefficients, spread=spread)
+
+    def coefficients(self, estimate: Estimate) -> Array:
+        """Return (Θ_x; Θ_y)."""
+        return np.asarray(np.append(estimate.mean[: self.size], 0)[self.places])
+
+    def distance(self, estimate: Estimate, other: Estimate) -> float:
+        """Return the squared Mahalanobis distance of another's θ, by the estimate's covariance."""
+        size = self.size  # the root is lower triangular, so θ follows its first columns alone
+        away = lapack.dtrtrs(
+            estimate.root[:size, :size], (other.mean - estimate.mean)[:size], lower=1
+        )[0]
+        return float(away @ away)
+
+    def without_state(self, estimate: Estimate, *, sure: bool = False) -> Estimate:
+        """Return the estimate with x unknown; if `sure`, with θ exactly known."""
+        root = np.zeros((self.size + self._n, estimate.root.shape[1] + self._n))
+        root[: self.size, : -self._n] = estimate.root[: self.size] * (not sure)
+        root[self.size :, -self._n :] = self._unknown
+        return Estimate(np.append(estimate.mean[: self.size], np.zeros(self._n)), root)
+
+    def look(self, estimate: Estimate, stretch: Stretch) -> Outlook:
+        """Predict a stretch."""
+        return self._linearise(estimate, stretch, self._follow(estimate.mean, stretch, None))
+
+    def update(self, estimate: Estimate, stretch: Stretch, outlook: Outlook) -> Estimate:
+        """Return the estimate after a stretch."""
+        k, width = len(outlook.miss), estimate.root.shape[1]
+        z = np.zeros(outlook.slopes.shape[1])
+        for rounds in range(_MOST_ROUNDS):
+            # z ← Jᵀ (J Jᵀ)⁻¹ (the miss at z + J z) = Q S^-½ (the miss at z + J z)
+            z = outlook.basis @ (outlook.whiten @ (outlook.miss + outlook.slopes[:k] @ z))
+            mean = estimate.mean + estimate.root @ z[:width]
+            path = self._follow(mean, stretch, z[width:])
+            if rounds + 1 == _MOST_ROUNDS or np.abs(outlook.whiten @ path.miss).max() < _LINEAR:
+                break
+            outlook = self._linearise(estimate, stretch, path)
+        # The readings show Qᵀ z, so what is left of the root M of (θ, the final x) is M (I - Q Qᵀ).
+        root = np.zeros((self.size + self._n, len(z)))
+        root[: self.size, :width], root[self.size :] = (
+            estimate.root[: self.size],
+            outlook.slopes[k:],
+        )
+        root -= root @ outlook.basis @ outlook.basis.T
+        mean[self.size :] = path.state
+        return Estimate(mean, triangle(root.T).T)
+
+    def _follow(self, mean: Array, stretch: Stretch, noises: Array | None) -> _Path:
+        """Run the model with these (θ, x), and with these standard normal e and link noises."""
+        n, p, (steps, _) = self._n, len(self._network), stretch.inputs.shape
+        theta, count = np.append(mean[: self.size], 0)[self.places], len(stretch.outputs)
+        signals = np.ones((steps, theta.shape[1]))  # φ
+        signals[:, p:-1] = stretch.inputs - self._predictor.input_centre
+        given = signals[:, p:] @ theta[:, p:].T  # what u and the constant add to (x⁺, y)
+        miss = stretch.outputs - self._predictor.output_centre
+        if noises is not None:
+            errors = noises[: steps * p].reshape(steps, p) @ self._noise.T
+            given += np.hstack([errors @ self._memory.T, errors])
+            miss = miss - noises[steps * p :].reshape(count, p) * self._network
+        # With y put into the equation for x⁺:  x⁺ = A x + given_x + Θ_x[:, :p] given_y.
+        a = self._shift.copy()
+        a[:, :p] += theta[:n, :p]
+        states = np.empty((steps + 1, n))
+        states[0], states[1:] = mean[self.size :], given[:, :n] + given[:, n:] @ theta[:n, :p].T
+        for before, after in pairwise(states):
+            np.add(after, a.dot(before), out=after)
+        signals[:, :p] = states[:-1, :p] + given[:, n:]
+        return _Path(a, theta[:n, :p], signals, (miss - signals[-count:, :p]).ravel(), states[-1])
+
+    def _linearise(self, estimate: Estimate, stretch: Stretch, path: _Path) -> Outlook:
+        n, p, steps, k = self._n, len(self._network), len(path.signals), len(path.miss)
+        # Λ[t] is how (the readings, the final x) follow x[t]. Backwards, Λ[t] = Λ[t+1] A, plus
+        # the top of x[t] in the rows of the readings of step t.
+        read = np.zeros((steps, k + n, p))
+        read[-len(stretch.outputs) :] = np.eye(k + n, k).reshape(k + n, -1, p).swapaxes(0, 1)
+        later = np.zeros((steps + 1, k + n, n))
+        later[:-1, :, :p], later[-1, k:] = read, np.eye(n)
+        for after, before in pairwise(later[::-1]):
+            np.add(before, after.dot(path.a), out=before)
+        # What is added to x[t+1] acts through Λ[t+1], and what is added to y[t] through `by_y`.
+        by_y = later[1:] @ path.by_outputs + read
+        by_theta = np.tensordot(np.concatenate([later[1:], by_y], axis=2), path.signals, (0, 0))
+        by_estimate = np.hstack([by_theta.reshape(k + n, -1)[:, self._entries], later[0]])
+        by_noise = (later[1:] @ self._memory + by_y) @ self._noise
+        by_link = np.eye(k + n, k) * np.tile(self._network, k // p)
+        slopes = np.hstack([by_estimate @ estimate.root, *by_noise, by_link])
+        packed, tau = lapack.dgeqrf(slopes[:k].T)[:2]
+        whiten = lapack.dtrtri(np.triu(packed[:k]))[0].T
+        return Outlook(path.miss, by_estimate, slopes, lapack.dorgqr(packed, tau)[0], whiten)
