@@ -18,6 +18,9 @@ _PARTS = {
     "far": "mechanisms",
     "spikes": "mechanisms",
     "bounds": "mechanisms",
+    "learning": "learning",
+    "nonlinear": "learning",
+    "quiet": "learning",
     "forecasts": "trust",
     "verdicts": "trust",
     "delays": "slow_link",
@@ -25,6 +28,7 @@ _PARTS = {
     "network": "real_network",
     "soak": "soak",
 }
+_WITH_PEERS = {"peers", "nonlinear"}
 
 
 def main() -> None:
@@ -35,15 +39,15 @@ def main() -> None:
     options = parser.parse_args()
     if unknown := set(options.parts) - set(_PARTS):
         parser.error(f"no part is called {unknown.pop()}. Choose from: {', '.join(_PARTS)}")
-    if not options.peers and "peers" in (options.parts or _PARTS):
-        parser.error("the part `peers` needs --peers. `make bench` installs them.")
+    if not options.peers and _WITH_PEERS & set(options.parts or _PARTS):
+        parser.error("a part needs --peers. `make bench` installs them.")
     use_one_thread()
     os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
     os.environ.setdefault("ROS_DOMAIN_ID", "83")
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
     for part in options.parts or _PARTS:
         run = getattr(import_module(_PARTS[part]), part)
-        run(*[options.peers] * (part == "peers"))
+        run(*[options.peers] * (part in _WITH_PEERS))
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ _SEEDS = range(6000, 6100)  # none of them was used to tune anything
 _Attacked = Callable[[int, int], Scenario]
 
 
-def _is_stable(scenario: Scenario) -> bool:
+def is_stable(scenario: Scenario) -> bool:
     """Return whether the true loop's error stays bounded, by a test that asks no verdict."""
     errors = simulate(scenario, describe=False).errors
     quarter = scenario.steps // 4
@@ -33,7 +33,7 @@ def _try_forecast(attacked: _Attacked) -> tuple[int, bool, bool]:
     forecast = attacked(0, 1).mpc.forecast()
     outage = forecast.outage_steps
     steps = max(20 * (outage + 1), 400) if outage else 8000  # long enough for slow growth to show
-    return outage, not forecast.stable, _is_stable(attacked(outage, steps))
+    return outage, not forecast.stable, is_stable(attacked(outage, steps))
 
 
 def _forecast_of_starter(kind: str, seed: int) -> tuple[int, bool, bool] | None:

@@ -84,6 +84,7 @@ class ResilientController:
         self._last_step: int | None = None
         self.target = self._live or self._scheduled[0]
         self._sequel: Sequel | None = None
+        self._stale = False
 
     @property
     def spikes(self) -> int:
@@ -199,6 +200,7 @@ class ResilientController:
             return
         self._filter = self._filter and self._filter.on_new_model(mpc.gains)
         self.updates += 1
+        self._stale = True  # so even in an outage, the better controller makes a new plan
 
     def learn(self) -> bool:
         """Do one small piece of the learning that is due before the next step; False if none is."""
@@ -208,7 +210,9 @@ class ResilientController:
         return True
 
     def _command(self, step: int, past: Array | None, wanted: Target) -> tuple[Mode, Array]:
-        solve = None
+        solve, stale, self._stale = None, self._stale, False
+        if past is None and stale and self._filter and step - self._newest <= LONGEST_GAP:
+            past = self._predict(self._filter.latest[1], step)
         if past is not None:
             self._past, solve = past, self._solve
             if self._offset_free:

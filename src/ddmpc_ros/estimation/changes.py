@@ -2,7 +2,7 @@
 
 A few packets cannot settle every coefficient anew. So the likely changes come first: each input's
 gain, and an offset on each output. Only if those do not explain the packets may the plant's pace
-change too, and every coefficient, as far as the records leave it open.
+change too, and what the records leave open; and at last every coefficient by itself.
 """
 
 from collections.abc import Iterator
@@ -15,9 +15,9 @@ from ddmpc_ros.estimation.predictor import Predictor
 
 __all__ = ["Changes"]
 
-_GAIN, _PACE, _OFFSET, _ANY = 0.5, 0.3, 1e7, 1e3
-"""The most standard deviation of one change: the first two as shares, then in units of the noise,
-and in standard errors of the fit. A larger change takes several."""
+_GAIN, _PACE, _OFFSET, _FITTED, _EACH = 0.5, 0.3, 1e7, 1e3, 0.05
+"""The most standard deviation of one change: two shares; then in units of the noise, of the fit's
+standard errors, and of the signals' typical changes. A larger change takes several."""
 
 _USELESS = 0.1
 """A change that could explain less than this share of a surprise is not its cause. Allowing for it
@@ -43,7 +43,7 @@ class Changes:
             estimate: What was believed before the stretch.
             outlook: The stretch, as that estimate predicts it.
             usual_input: (inputs,): where the inputs have lately been.
-            scope: `offsets`, `likely` or `any`.
+            scope: `offsets`, `likely`, `plant` or `any`; each holds those before it.
         """
         size, k = self._joint.size, len(outlook.miss)
         surprise = max(np.linalg.norm(outlook.innovations), np.sqrt(k))
@@ -103,7 +103,10 @@ class Changes:
         pace[:, p:-1, 0] -= theta[:, p:-1]
         yield pace, _PACE
         spread = np.pad(joint.first.root[: joint.size, : joint.size], ((0, 1), (0, 0)))
-        yield spread[joint.places], _ANY
+        yield spread[joint.places], _FITTED
+        if scope == "any":
+            each = np.pad(np.diag(joint.units), ((0, 1), (0, 0)))[joint.places]
+            yield each[:, :, joint.places[:-p, :-1].ravel()], _EACH
 
     def _about(self, directions: Array, usual_input: Array) -> Array:
         """Return the directions as columns of θ, made to change nothing at the usual input.

@@ -34,7 +34,7 @@ _FLOOR = 1e-13
 """The least uncertainty of a coefficient, in its unit. It keeps the root invertible."""
 
 _MOST_ROUNDS, _LINEAR = 5, 0.1
-"""Gauss-Newton ends when the linearisation misses by less than this many standard deviations."""
+"""Gauss-Newton ends when the linearisation misses by less than this share of the noise."""
 
 
 class Stretch(NamedTuple):
@@ -88,6 +88,7 @@ class JointFilter:
 
     Attributes:
         places: (n + p, p + m + 1): the index in θ of each entry of (Θ_x; Θ_y); len(θ) for a zero.
+        units: (θ,): the typical change of each entry's output, over that of its regressor.
         first: The estimate that the records give, with x unknown.
     """
 
@@ -110,9 +111,10 @@ class JointFilter:
         self.noise_size = np.hypot(np.linalg.norm(self._noise, axis=1), network)
         self._unknown = np.diag(_UNKNOWN * np.tile(self.noise_size, lag))
         mean = np.append(predictor.coefficients.ravel()[self._learned], np.zeros(self._n))
-        # An entry's unit is its output's typical change over its regressor's.
         scales = np.concatenate([predictor.output_scale, predictor.input_scale, [1.0]])
-        units = (np.tile(predictor.output_scale, lag + 1)[:, None] / scales)[places >= 0]
+        self.units = units = (np.tile(predictor.output_scale, lag + 1)[:, None] / scales)[
+            places >= 0
+        ]
         spread = triangle(np.vstack([predictor.spread[self._learned].T, np.diag(_FLOOR * units)])).T
         self.first = Estimate(mean, block_diag(spread, self._unknown))
 
@@ -147,16 +149,23 @@ class JointFilter:
         """Predict a stretch."""
         return self._linearise(estimate, stretch, self._follow(estimate.mean, stretch, None))
 
-    def update(self, estimate: Estimate, stretch: Stretch, outlook: Outlook) -> Estimate:
-        """Return the estimate after a stretch."""
+    def update(
+        self, estimate: Estimate, stretch: Stretch, outlook: Outlook
+    ) -> tuple[Estimate, float]:
+        """Return the estimate after a stretch, and |z|², a χ² with a degree for each reading.
+
+        The first innovations are no such measure. After a long outage, the path that was predicted
+        may be nothing like the one that the readings show.
+        """
         k, width = len(outlook.miss), estimate.root.shape[1]
         z = np.zeros(outlook.slopes.shape[1])
+        tolerance = _LINEAR * np.tile(self.noise_size, len(stretch.outputs))
         for rounds in range(_MOST_ROUNDS):
             # z ← Jᵀ (J Jᵀ)⁻¹ (the miss at z + J z) = Q S^-½ (the miss at z + J z)
             z = outlook.basis @ (outlook.whiten @ (outlook.miss + outlook.slopes[:k] @ z))
             mean = estimate.mean + estimate.root @ z[:width]
             path = self._follow(mean, stretch, z[width:])
-            if rounds + 1 == _MOST_ROUNDS or np.abs(outlook.whiten @ path.miss).max() < _LINEAR:
+            if rounds + 1 == _MOST_ROUNDS or (np.abs(path.miss) < tolerance).all():
                 break
             outlook = self._linearise(estimate, stretch, path)
         # The readings show Qᵀ z, so what is left of the root M of (θ, the final x) is M (I - Q Qᵀ).
@@ -167,7 +176,7 @@ class JointFilter:
         )
         root -= root @ outlook.basis @ outlook.basis.T
         mean[self.size :] = path.state
-        return Estimate(mean, triangle(root.T).T)
+        return Estimate(mean, triangle(root.T).T), float(z @ z)
 
     def _follow(self, mean: Array, stretch: Stretch, noises: Array | None) -> _Path:
         """Run the model with these (θ, x), and with these standard normal e and link noises."""

@@ -22,6 +22,7 @@ from ddmpc_ros.data.hankel import triangle
 from ddmpc_ros.estimation.changes import Changes
 from ddmpc_ros.estimation.joint import Estimate, JointFilter, Outlook, Stretch
 from ddmpc_ros.estimation.predictor import Predictor
+from ddmpc_ros.estimation.stillness import Stillness
 
 __all__ = ["Learner", "Lesson"]
 
@@ -32,16 +33,23 @@ _SLACK, _ALARM = 1.5, 20.0
 """Many packets that each disagree a little do so too, by Page's cumulative sum: the squared
 innovations, less `_SLACK` for each, may add up to `_ALARM`. A false alarm only starts a rival."""
 
-_CLEAR, _FEWEST, _MOST = 3.0, 2, 60
-"""The log-likelihood ratio that decides between the two (odds of 20 to 1), the packets that a rival
-must have predicted, and those after which it is dropped undecided."""
+_CLEAR = 3.0
+"""The log-likelihood ratio that decides between the two: odds of 20 to 1."""
+
+_FEWEST, _MOST = 2, 60
+"""The packets in a row that must agree with a rival, and those after which it is dropped."""
+
+_LASTING = 10
+"""The steps for which a change must have lasted. That of a swing far from rest ends sooner."""
 
 _USUAL = 20
 """The steps over which the usual input is averaged."""
 
-_STILL, _STILL_FOR, _ODD = 5.0, 3, 3.0
-"""An output is stuck if it has stayed within `_STILL` standard deviations of its noise for
-`_STILL_FOR` readings, while the prediction was over `_ODD` of them away."""
+_CALM = 10
+"""The packets that must agree in a row before the next surprise is taken for a new event."""
+
+_SCOPES = ("likely", "plant", "any")
+"""What may have changed, at the first surprise of an event, at the second, and from then on."""
 
 
 class Lesson(NamedTuple):
@@ -57,16 +65,16 @@ class _Hypothesis(NamedTuple):
     Attributes:
         earlier: The estimate before the last stretch, and that stretch. None before any.
         strain: The cumulative sum.
-        widened: How often it has been allowed to change.
-        evidence, tested: A rival's log-likelihood ratio, and the packets that went into it.
+        evidence: A rival's log-likelihood ratio.
+        tested, steps: The packets since it was last widened, and the steps since it began.
     """
 
     estimate: Estimate
     earlier: tuple[Estimate, Stretch] | None = None
     strain: float = 0.0
-    widened: int = 0
     evidence: float = 0.0
     tested: int = 0
+    steps: int = 0
 
 
 @cache
@@ -83,7 +91,6 @@ class Learner:
 
     Attributes:
         changes: How often a rival has taken over.
-        stuck: (outputs,): which outputs stand still where they should move.
     """
 
     def __init__(self, fit: Predictor, network: Array) -> None:
@@ -92,13 +99,20 @@ class Learner:
         self._trusted, self._given = _Hypothesis(self._joint.first), self._joint.first
         self._rival: _Hypothesis | None = None
         self._usual = fit.input_centre
-        self._resting_at, self._rested = np.full(fit.outputs, np.inf), np.zeros(fit.outputs)
-        self.changes, self.stuck = 0, np.zeros(fit.outputs, dtype=bool)
+        self._stillness = Stillness(fit, self._joint.noise_size)
+        # What was trusted when each output last moved, with the count of changes then.
+        self._at_last_move = [(self._trusted, 0)] * fit.outputs
+        self.changes = self._widened = self._calm = 0
 
     @property
     def progress(self) -> float:
         """By how many variances the coefficients have moved since `predictor` was last called."""
         return self._joint.distance(self._trusted.estimate, self._given)
+
+    @property
+    def stuck(self) -> list[int]:
+        """The outputs whose sensors are stuck. Nothing is learned while there are any."""
+        return [*map(int, np.flatnonzero(self._stillness.stuck))]
 
     def predictor(self) -> Predictor:
         """Return the predictor that is trusted now."""
@@ -107,8 +121,12 @@ class Learner:
 
     def learn(self, lesson: Lesson) -> Iterator[None]:
         """Take a lesson, pausing once if there is a rival to attend to."""
-        y, u = np.hsplit(lesson.window, [len(self.stuck)])
+        y, u = np.hsplit(lesson.window, [len(self._at_last_move)])
         alone, before = Stretch(u, y), self._trusted
+        if self._stillness.stuck.any():
+            self._stillness.take(alone, 0 * y[0])
+            if self._stillness.stuck.any():
+                return
         if lesson.inputs is None or before.earlier is None:
             self._trusted = self._restart(before, alone)
             if self._rival:
@@ -118,68 +136,78 @@ class Learner:
 
         stretch = Stretch(lesson.inputs, y[-len(lesson.inputs) :])
         outlook = self._joint.look(before.estimate, stretch)
-        self._watch(stretch, outlook)
-        judged, agrees = self._judge(before, outlook)
-        taken = self._take(judged, stretch, outlook) if agrees else None
-        self._trusted = taken or self._restart(judged, alone)
-        strained = not taken or judged.strain > _ALARM
+        if self._is_stuck(stretch, outlook):
+            return
+        taken = self._take(before, stretch, outlook)
+        self._trusted = taken or self._restart(before, alone)
+        strained = not taken or taken.strain > _ALARM
+        self._calm = 0 if strained else self._calm + 1
         if strained:
             self._trusted = self._trusted._replace(strain=0.0)
+        elif self._calm >= _CALM:
+            self._widened = 0
         if self._rival or strained:
             yield
-        if self._rival and self._contest(self._rival, stretch, outlook):
+        if self._rival and self._contest(self._rival, stretch, outlook, needed=strained):
             return
         if strained:
             self._rival = self._changed(_Hypothesis(before.estimate, before.earlier), stretch)
 
-    def _watch(self, stretch: Stretch, outlook: Outlook) -> None:
-        """Follow the usual input, and which outputs are stuck."""
-        noise, weight = self._joint.noise_size, min(len(stretch.inputs) / _USUAL, 1)
+    def _is_stuck(self, stretch: Stretch, outlook: Outlook) -> bool:
+        """Follow the signals. If a sensor proves stuck, undo what was learned while it stood."""
+        weight, watch = min(len(stretch.inputs) / _USUAL, 1), self._stillness
         self._usual = self._usual + weight * (stretch.inputs.mean(axis=0) - self._usual)
-        still = (np.abs(stretch.outputs - self._resting_at) < _STILL * noise).all(axis=0)
-        self._resting_at = np.where(still, self._resting_at, stretch.outputs[-1])
-        self._rested = (self._rested + len(stretch.outputs)) * still
-        odd = np.abs(outlook.miss[-len(noise) :]) > _ODD * noise
-        self.stuck = (self._rested >= _STILL_FOR) & (self.stuck | odd)
+        k, p = len(outlook.miss), len(watch.moved)
+        watch.take(stretch, outlook.miss[-p:] / np.linalg.norm(outlook.slopes[k - p : k], axis=1))
+        for output in np.flatnonzero(watch.moved):
+            self._at_last_move[output] = self._trusted, self.changes
+        if not watch.stuck.any():
+            return False
+        trusted, self.changes = self._at_last_move[watch.stuck.argmax()]
+        self._trusted, self._rival = _Hypothesis(trusted.estimate), None
+        return True
 
-    @staticmethod
-    def _judge(hypothesis: _Hypothesis, outlook: Outlook) -> tuple[_Hypothesis, bool]:
-        """Add a packet to the strain, and return whether it agrees."""
-        size, k = _squared(outlook.innovations), len(outlook.miss)
-        strain = max(hypothesis.strain + size - _SLACK * k, 0)
-        return hypothesis._replace(strain=strain), size < _limit(k)
-
-    def _contest(self, rival: _Hypothesis, stretch: Stretch, trusted: Outlook) -> bool:
+    def _contest(
+        self, rival: _Hypothesis, stretch: Stretch, trusted: Outlook, *, needed: bool
+    ) -> bool:
         """Let the rival predict the stretch too. Returns False if it is dropped."""
         outlook, k = self._joint.look(rival.estimate, stretch), len(trusted.miss)
         # Both misses are measured in one covariance, whose scale is left open. So a rival gains
         # nothing by being less sure of itself, nor by noise that is larger than was stated.
         ours, theirs = (_squared(trusted.whiten @ seen.miss) + k for seen in (trusted, outlook))
         evidence = rival.evidence + k / 2 * float(np.log(ours / theirs))
-        rival, agrees = self._judge(
-            rival._replace(evidence=evidence, tested=rival.tested + 1), outlook
-        )
+        if needed:  # then there is nothing better to go back to, and it may need many packets
+            evidence = max(evidence, 0)
+        steps = rival.steps + len(stretch.inputs)
+        rival = rival._replace(evidence=evidence, tested=rival.tested + 1, steps=steps)
         self._rival = None
         if not evidence > -_CLEAR or rival.tested > _MOST:
             return False
-        if agrees and rival.strain <= _ALARM:
-            self._rival = self._take(rival, stretch, outlook)
-        else:
-            self._rival = self._changed(rival, stretch)
-        if self._rival and evidence > _CLEAR and rival.tested >= _FEWEST:
+        self._rival = self._take(rival, stretch, outlook)
+        if not self._rival or self._rival.strain > _ALARM:
+            self._rival = self._changed(rival._replace(tested=0), stretch)
+        if (
+            self._rival
+            and evidence > _CLEAR
+            and self._rival.tested >= _FEWEST
+            and steps >= _LASTING
+        ):
             self._trusted, self._rival = _Hypothesis(*self._rival[:2]), None
             self.changes += 1
             return True
         return self._rival is not None
 
     def _take(
-        self, hypothesis: _Hypothesis, stretch: Stretch, outlook: Outlook
+        self, hypothesis: _Hypothesis, stretch: Stretch, outlook: Outlook, *, anyway: bool = False
     ) -> _Hypothesis | None:
-        """Return the hypothesis after a stretch; None if it has become implausible."""
-        estimate = self._joint.update(hypothesis.estimate, stretch, outlook)
-        if not self._changes.is_plausible(estimate):
+        """Return it after a stretch; None if that disagrees or leaves it implausible."""
+        estimate, cost = self._joint.update(hypothesis.estimate, stretch, outlook)
+        k = len(outlook.miss)
+        if not (anyway or cost < _limit(k)) or not self._changes.is_plausible(estimate):
             return None
-        return hypothesis._replace(estimate=estimate, earlier=(hypothesis.estimate, stretch))
+        strain = 0.0 if anyway else max(hypothesis.strain + cost - _SLACK * k, 0)
+        earlier = hypothesis.estimate, stretch
+        return hypothesis._replace(estimate=estimate, earlier=earlier, strain=strain)
 
     def _changed(self, hypothesis: _Hypothesis, stretch: Stretch) -> _Hypothesis | None:
         """Take a stretch, allowing for a change at its start: the widest that stays plausible."""
@@ -188,15 +216,16 @@ class Learner:
         if len(stretch.inputs) == 1 and hypothesis.earlier:
             estimate, parts = hypothesis.earlier[0], [hypothesis.earlier[1], stretch]
         outlook = self._joint.look(estimate, Stretch(*map(np.vstack, zip(*parts, strict=True))))
-        widest = "any" if hypothesis.widened else "likely"
-        for scope in ("offsets",) if self.stuck.any() else (widest, "offsets"):
-            found: _Hypothesis | None = hypothesis._replace(
-                estimate=self._changes.widen(estimate, outlook, self._usual, scope),
-                strain=0.0,
-                widened=hypothesis.widened + 1,
-            )
+        widest = _SCOPES[min(self._widened, len(_SCOPES) - 1)]
+        self._widened += 1
+        for scope in ("offsets",) if self._stillness.doubted.any() else (widest, "offsets"):
+            wider = self._changes.widen(estimate, outlook, self._usual, scope)
+            found: _Hypothesis | None = hypothesis._replace(estimate=wider)
             for part in parts:
-                found = found and self._take(found, part, self._joint.look(found.estimate, part))
+                if found:
+                    found = self._take(
+                        found, part, self._joint.look(found.estimate, part), anyway=True
+                    )
             if found:
                 return found
         return None
@@ -205,10 +234,9 @@ class Learner:
         """Take the state from a window alone. One that contradicts itself leaves θ as it is."""
         joint, size = self._joint, self._joint.size
         blank = hypothesis._replace(estimate=joint.without_state(hypothesis.estimate))
-        outlook = joint.look(blank.estimate, alone)
-        if self._judge(blank, outlook)[1] and (found := self._take(blank, alone, outlook)):
+        if found := self._take(blank, alone, joint.look(blank.estimate, alone)):
             return found
         sure = joint.without_state(hypothesis.estimate, sure=True)
-        mean, root = joint.update(sure, alone, joint.look(sure, alone))
+        mean, root = joint.update(sure, alone, joint.look(sure, alone))[0]
         root = block_diag(hypothesis.estimate.root[:size, :size], triangle(root[size:].T).T)
         return hypothesis._replace(estimate=Estimate(mean, root), earlier=(blank.estimate, alone))

@@ -254,6 +254,9 @@ class ControllerRole(Role):
                 "the plant has moved away from its records, and was learned anew",
                 log=False,
             )
+        for output in learning.learner.stuck if learning else ():
+            name = self._channels.outputs[output]
+            warn(f"stuck {name}", f"{name} does not answer the inputs: check its sensor")
         if learning and learning.behind:
             warn("learning", "there is too little time between steps to learn from every window")
         return {
