@@ -15,6 +15,7 @@ NODES = (
     "ddmpc_player",
 )
 MESSAGES = ("std-msgs", "std-srvs", "sensor-msgs", "trajectory-msgs", "diagnostic-msgs")
+ROBOT_MESSAGES = ("geometry-msgs", "nav-msgs")  # the bridge imports whatever type a rig has
 HERE = Path(__file__).resolve().parent  # colcon may run a link to this file
 FOR_PIP = bool({"bdist_wheel", "editable_wheel", "dist_info"} & set(sys.argv))
 
@@ -68,7 +69,10 @@ setup(
     ]
     * FOR_PIP,
     extras_require={
-        "ros": ["ros-jazzy-rclpy[fastrtps]==7.1.6", *(f"ros-jazzy-{m}==5.3.6" for m in MESSAGES)],
+        "ros": [
+            "ros-jazzy-rclpy[fastrtps]==7.1.6",
+            *(f"ros-jazzy-{m}==5.3.6" for m in MESSAGES + ROBOT_MESSAGES),
+        ],
         "mujoco": ["mujoco>=3.2.1"],
         "fmu": ["fmpy>=0.3.21"],
         "test": ["pytest>=8", "pytest-xdist", "hypothesis", "mpmath", "mcap", "pythonfmu"],

@@ -19,9 +19,13 @@ KEYS = {entry.text for entry in ElementTree.parse(ROOT / "package.xml").iter("ex
 
 
 def imported():
-    """Return the third-party packages that src/ and launch/ import, also inside functions."""
+    """Return the third-party packages that the code and examples import, also inside functions."""
     names = set()
-    for path in [*ROOT.glob("src/**/*.py"), *ROOT.glob("launch/*.py")]:
+    for path in [
+        *ROOT.glob("src/**/*.py"),
+        *ROOT.glob("launch/*.py"),
+        *ROOT.glob("examples/**/*.py"),
+    ]:
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import):
                 names |= {alias.name for alias in node.names}
@@ -72,11 +76,12 @@ def test_setup_py_requires_what_the_code_imports():
     nodes = list(ast.walk(ast.parse((ROOT / "setup.py").read_text(encoding="utf-8"))))
     (required,) = (n for n in nodes if isinstance(n, ast.keyword) and n.arg == "install_requires")
     plain = {distribution(n.value) for n in ast.walk(required) if isinstance(n, ast.Constant)}
-    (messages,) = (
-        ast.literal_eval(n.value)
+    messages = [
+        name
         for n in nodes
-        if isinstance(n, ast.Assign) and ast.unparse(n.targets[0]) == "MESSAGES"
-    )
+        if isinstance(n, ast.Assign) and ast.unparse(n.targets[0]).endswith("MESSAGES")
+        for name in ast.literal_eval(n.value)
+    ]
     ros = {"rclpy", *WITH_RCLPY, *(name.replace("-", "_") for name in messages)}
     assert plain | ros == set(map(distribution, imported() - NOT_ON_PYPI))
 

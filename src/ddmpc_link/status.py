@@ -70,6 +70,7 @@ class Source(IntEnum):
     BUFFER = 1
     SAFE = 2
     LATCHED = 3
+    PILOT = 4
 
 
 def plant_columns(channels: Channels) -> tuple[str, ...]:

@@ -1,7 +1,6 @@
 """The controller's core: filter, solve and policy, one step at a time."""
 
 import math
-from bisect import bisect_right
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,6 +10,7 @@ from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError
 from ddmpc_link.packet import LARGEST_VALUE
 from ddmpc_link.status import Mode
+from ddmpc_ros.aim import Aim
 from ddmpc_ros.estimation.advance import Advance
 from ddmpc_ros.estimation.filter import LONGEST_GAP, WindowFilter
 from ddmpc_ros.estimation.filter_gains import FilterGains
@@ -51,27 +51,25 @@ class ResilientController:
         settings = mpc.settings
         self._outputs, self._offset_free = mpc.objective.outputs, settings.offset_free
         self._shapes = [(settings.lag, self._outputs + m) for m in (mpc.objective.inputs, 0)]
-        self._change_steps = [change.step for change in settings.setpoint_schedule or ()]
         # Without a filter, the gains still carry a late window forward.
         self._first_gains = (
             mpc.filter_gains() if settings.filter or settings.late == "use" else None
         )
-        self._live: Target | None = None
+        self._aim = Aim(mpc)
         self._filter: WindowFilter | None = None
         self.failures = self._earlier_spikes = 0
         self.reset()
 
     def _use(self, mpc: DataDrivenMPC, gains: FilterGains | None) -> None:
         """Take up a controller, and the steady states that it gives."""
-        later = [mpc.target(change.value) for change in mpc.settings.setpoint_schedule or ()]
-        self._scheduled = [mpc.default_target, *later]
-        self._live = self._live and mpc.target(self._live.setpoint)
+        self._aim.use(mpc)
         self.mpc, self._advance = mpc, gains and Advance(gains)
         self._wanted: Target | None = None
 
     def reset(self) -> None:
         """Forget the run: plan, estimate, past commands and learning. A live setpoint stays."""
         settings, gains = self._first.settings, self._first_gains
+        self._aim.forget_turn()
         self._use(self._first, gains)
         self._earlier_spikes, screen = self.spikes, settings.spikes == "reject"
         self._filter = WindowFilter(gains, screen=screen) if gains and settings.filter else None
@@ -82,7 +80,7 @@ class ResilientController:
         self._newest = -math.inf  # the step of the newest window
         self._raw = self._past = np.empty(0)  # that window as it came, and as the solve gets it
         self._last_step: int | None = None
-        self.target = self._live or self._scheduled[0]
+        self.target = self._aim.live or self.mpc.default_target
         self._sequel: Sequel | None = None
         self._stale = False
 
@@ -114,12 +112,11 @@ class ResilientController:
     @property
     def has_live_setpoint(self) -> bool:
         """Whether `set_setpoint` has taken over from the settings."""
-        return self._live is not None
+        return self._aim.live is not None
 
     def set_setpoint(self, setpoint: ArrayLike) -> Target:
         """Steer to this setpoint from the next step on, in place of any schedule."""
-        self._live = self.mpc.target(setpoint)
-        return self._live
+        return self._aim.set(setpoint)
 
     def step(self, step: int, window: Array | None) -> tuple[Mode, Array]:
         """Return the mode and the inputs from `step` on, (steps, inputs).
@@ -185,7 +182,10 @@ class ResilientController:
         self._last_step = step
         if self.learning and (better := self.learning.begin_step(put_off)):
             self._adopt(better)
-        wanted = self._live or self._scheduled[bisect_right(self._change_steps, step)]
+        return self._follow_aim(step)
+
+    def _follow_aim(self, step: int) -> Target:
+        wanted = self._aim.at(step, self._past[-self._outputs :])
         if wanted is not self._wanted:
             # A setpoint that is sent again is no change: a recording does not show it.
             if self._wanted is None or (wanted.setpoint != self._wanted.setpoint).any():
@@ -215,6 +215,8 @@ class ResilientController:
             past = self._predict(self._filter.latest[1], step)
         if past is not None:
             self._past, solve = past, self._solve
+            if self._aim.angles:  # the first window says which turn is the nearest
+                wanted = self._follow_aim(step)
             if self._offset_free:
                 self._retarget(wanted)
         mode, inputs = self.policy.step(step, solve, self.target.u)

@@ -71,6 +71,8 @@ class DataDrivenMPC:
             output_weight=weight_matrix(settings.output_weight, p, "output_weight"),
             terminal=settings.terminal == "equality",
         )
+        if max(settings.angles or (), default=0) > p:
+            raise InputError(f"angles needs numbers of outputs, from 1 to {p}.")
         self.limits = Limits(settings, m, p)
         self._noise = per_channel(settings.noise_bound, p, "noise_bound")
         if not settings.tracks and not self.limits.admits(np.zeros(m)):

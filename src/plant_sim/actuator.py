@@ -19,6 +19,7 @@ class Actuator:
         step: The next step to apply.
         latched: Why the safe input is being held, or None.
         late: Commands that came after their step had been applied.
+        planned: How many steps the command in force had, before the buffer cut it.
         clipped: Steps at which a command was beyond the limits.
     """
 
@@ -36,7 +37,7 @@ class Actuator:
         self._reported = True
         self.step = 0
         self.latched: str | None = None
-        self.late = self.clipped = 0
+        self.late = self.clipped = self.planned = 0
 
     def offer(self, command: Packet, left: float = 0.5) -> None:
         """Take a command, or raise BadPacketError. A late one still serves its later steps.
@@ -47,7 +48,7 @@ class Actuator:
             raise BadPacketError("stale", "its stamp is not that of this run")
         if command.is_marker:
             return
-        inputs = command.select(self._channels.inputs)[: self._buffer]
+        inputs = command.select(self._channels.inputs)
         lead = command.step - self.step + min(max(left, 1e-3), 1.0)
         if self._reported or not self._receipt or lead < self._receipt.lead:
             self._receipt, self._reported = Receipt(command.step, lead), False
@@ -71,9 +72,10 @@ class Actuator:
                 self._current = (start, self._coming.pop(start))
         self.step = step + 1
         start, inputs = self._current
+        self.planned = len(inputs)
         if self.latched:
             return self.safe_input, Source.LATCHED
-        if step - start >= len(inputs):
+        if step - start >= min(len(inputs), self._buffer or len(inputs)):
             return self.safe_input, Source.SAFE
         wanted = inputs[step - start]
         u = np.minimum(np.maximum(wanted, self._lower), self._upper)

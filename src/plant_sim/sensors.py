@@ -1,65 +1,87 @@
 """A rig's latest readings, and whether they are fresh."""
 
-import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ddmpc_link.arrays import Array
-from ddmpc_link.packet import LARGEST_VALUE
+from ddmpc_link.arrays import Array, per_channel
+from ddmpc_link.signals import Signal, numeric_fields
 from plant_sim.settings import Rig
+from plant_sim.track import Track, longest_age
 
 __all__ = ["Sensors"]
 
+_MOST_KNOWN = 60  # fields of a topic that are kept for a message to the user
+
 
 class Sensors:
-    """Keeps the newest value of each output, from messages shaped like JointState.
+    """Keeps the newest value of each of a rig's outputs, or of the given `signals`.
 
-    A value is fresh if it came recently, has not been sampled before, and, where the rig
-    stamps its messages, carries a new stamp. The stamp is never compared with our clock.
+    A value is fresh while it is younger than `stale_after`, or else than its own topic's rate
+    allows. That of a rig without `read` must also be from this period, and is used only once.
     """
 
-    def __init__(self, rig: Rig, period: float) -> None:
-        self._outputs = rig.channels.outputs
-        count = len(self._outputs)
-        fields = rig.fields * (count // len(rig.fields))
-        self._sources = list(zip(rig.joints or self._outputs, fields, strict=True))
-        self._stale_after = rig.stale_after or period
-        self._values = np.full(count, math.nan)
-        self._arrived = np.full(count, -math.inf)
-        self._stamps = [(0, 0)] * count
-        self._seen: set[str] = set()
+    def __init__(self, rig: Rig, period: float, signals: Sequence[Signal] | None = None) -> None:
+        angles = () if signals else rig.angle_outputs
+        self.tracks = [Track(s, angle=i in angles) for i, s in enumerate(signals or rig.sensed)]
+        self._once, self._period = not (rig.read or signals), period
+        given = None if signals else rig.stale_after
+        self._stale_after = per_channel(given, len(self.tracks), "stale_after", period * self._once)
+        self._used = [-np.inf] * len(self.tracks)  # when each last reading that was used up came
+        self._known: dict[str, dict[str, None]] = {}
 
-    def update(self, state: Any, now: float) -> Array:
-        """Take what a message holds of the outputs. Returns all the latest values."""
-        names, stamp = list(state.name), (state.header.stamp.sec, state.header.stamp.nanosec)
-        self._seen.update(names[: max(0, 100 - len(self._seen))])
-        for index, (joint, field) in enumerate(self._sources):
-            values = getattr(state, field)
-            if joint in names and len(values) == len(names):
-                value = values[names.index(joint)]
-                repeated = stamp == self._stamps[index] != (0, 0)
-                if abs(value) < LARGEST_VALUE and not repeated:
-                    self._values[index], self._arrived[index] = value, now
-                    self._stamps[index] = stamp
-        return self._values
+    def update(self, state: Any, now: float, topic: str | None = None) -> Array:
+        """Take what a message holds; with no `topic`, as one of all. Returns the latest values.
+
+        Raises:
+            InputError: Messages of its type have no such field.
+        """
+        for index, track in enumerate(self.tracks):
+            if topic in (None, track.signal.topic):
+                if track.take(state, now):
+                    self._used[index] = -np.inf
+                elif np.isnan(track.value):
+                    known = self._known.setdefault(track.signal.topic, {})
+                    known |= dict.fromkeys(
+                        numeric_fields(state) if len(known) < _MOST_KNOWN else ()
+                    )
+        return np.array([track.value for track in self.tracks])
+
+    def _old(self, now: float) -> list[Track]:
+        return [
+            track
+            for track, limit, used in zip(self.tracks, self._stale_after, self._used, strict=True)
+            if track.arrived == used
+            or not abs(now - track.arrived) <= (limit or longest_age(track.interval, self._period))
+        ]
+
+    def absent(self) -> str:
+        """Describe the signals whose topics have spoken without them; empty if there are none."""
+        return "; ".join(
+            f"{track.signal.topic} has no number '{track.signal.field}' "
+            f"(it has: {', '.join(known)})"
+            for track in self.tracks
+            if np.isnan(track.value)
+            and (known := self._known.get(track.signal.topic)) is not None
+            and track.signal.field not in known
+        )
 
     def missing(self, now: float) -> str:
-        """Describe the outputs that have no fresh value; empty if all have."""
-        old = np.flatnonzero(~(np.abs(now - self._arrived) <= self._stale_after))
-        if not old.size:
+        """Describe the signals that have no fresh value; empty if all have."""
+        if not (old := [track.signal for track in self._old(now)]):
             return ""
-        wanted = ", ".join(f"{self._sources[i][1]} of '{self._sources[i][0]}'" for i in old)
-        unknown = any(self._sources[i][0] not in self._seen for i in old) and self._seen
-        return f"a fresh {wanted}" + (f" (the rig sends {sorted(self._seen)})" if unknown else "")
+        wanted = (f"{s.steps[0]} of '{s.steps[1]}'" if self._once else str(s) for s in old)
+        return "; ".join(filter(None, [f"a fresh {', '.join(wanted)}", self.absent()]))
 
     def sample(self, now: float) -> Array | None:
-        """Return the outputs if all are fresh, and use them up."""
-        if self.missing(now):
+        """Return the values if all are fresh."""
+        if self._old(now):
             return None
-        self.discard()
-        return self._values.copy()
+        if self._once:
+            self.discard()
+        return np.array([track.value for track in self.tracks])
 
     def discard(self) -> None:
         """Count everything received so far as used."""
-        self._arrived[:] = -math.inf
+        self._used = [track.arrived for track in self.tracks]

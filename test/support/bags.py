@@ -2,11 +2,14 @@
 
 import os
 import subprocess
-from functools import cache
+from functools import cache, reduce
+from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pytest
+from rclpy.serialization import serialize_message
 from rosbags.highlevel import AnyReader
 from rosbags.rosbag2 import CompressionFormat, CompressionMode, StoragePlugin, Writer
 from rosbags.typesys import Stores, get_typestore
@@ -80,3 +83,40 @@ def changed(entries, change):
             yield topic, kind, time, data
         elif packet := change(topic, Decoder()(data).packet(0.1)):
             yield topic, kind, time, encode(packet, 0.1)
+
+
+def message(kind, **fields):
+    """Return a serialised rclpy message, with fields given as `pose__pose__position__x=1.0`."""
+    package, name = kind.split("/")
+    made = getattr(import_module(f"{package}.msg"), name)()
+    for path, value in fields.items():
+        *parents, last = path.split("__")
+        setattr(reduce(getattr, parents, made), last, value)
+    return f"{package}/msg/{name}", serialize_message(made)
+
+
+def entry(topic, seconds, kind, **fields):
+    kind, data = message(kind, **fields)
+    return topic, kind, 1_700_000_000 * 10**9 + round(seconds * 1e9), data
+
+
+def drive_bag(path, seconds=60, seed=0, skip=(0, 0), storage="MCAP"):
+    """Record the robot of examples/robots/wheeled.py, driven about. Returns its commands."""
+    rng, entries, heading, turn, command, commands = np.random.default_rng(seed), [], 3.0, 0, 0, []
+    for tick in range(100 * seconds):
+        now, share = tick / 100 + rng.uniform(0, 5e-4), 1 - np.exp(-0.01 / 0.25)
+        if tick % 10 == 3:
+            command = rng.uniform(-1, 1) if rng.random() < 0.4 else command
+            commands.append(float(command))
+            entries.append(entry("/cmd_vel", now, "geometry_msgs/Twist", angular__z=commands[-1]))
+        if tick % 2 == 0 and not skip[0] <= now < skip[1]:
+            half = (heading + rng.normal(0, 1e-3)) / 2
+            pose = {
+                "pose__pose__orientation__z": np.sin(half),
+                "pose__pose__orientation__w": np.cos(half),
+            }
+            entries.append(entry("/odom", now, "nav_msgs/Odometry", **pose))
+        heading += command * 0.01 - (command - turn) * 0.25 * share
+        turn += share * (command - turn)
+    write_bag(path, entries, storage)
+    return np.array(commands)

@@ -53,3 +53,19 @@ def test_no_window_holds_a_missing_sample_or_spans_a_skipped_step():
         if window := station.sense(None if step == 3 else np.zeros(2)):
             ends.append(window.end)
     assert ends == [2, 3, 6, 10]
+
+
+def test_each_topic_is_stale_by_its_own_rate_and_angles_count_on():
+    changes = ["plant.read=['fast:position[cart]', 'slow:position[pole]']", "plant.angles=[angle]"]
+    reader = sensors(*changes)
+    for tick in range(61):
+        reader.update(state(), tick / 100, "fast")
+        if tick % 20 == 0:
+            reader.update(
+                state(position=(math.remainder(tick / 10, math.tau), 0)), tick / 100, "slow"
+            )
+    assert reader.sample(0.6).tolist() == pytest.approx([1, 6])
+    assert reader.missing(0.7) == "a fresh fast:position[cart]"
+    reader.update(state(), 1.09, "fast")
+    assert reader.missing(1.09) == ""
+    assert reader.missing(1.11) == "a fresh slow:position[pole]"

@@ -24,6 +24,7 @@ class Contents:
     types: dict[str, str] = field(default_factory=dict)
     counts: Counter[str] = field(default_factory=Counter)
     damage: list[str] = field(default_factory=list)
+    definitions: dict[str, str] = field(default_factory=dict)  # by type, where the bag has them
 
     def listing(self) -> str:
         """Return one line a topic."""

@@ -63,9 +63,9 @@ class _Parser:
                 else:
                     self.orphans += 1
             elif kind == _SCHEMA:
-                self._schemas[struct.unpack_from("<H", records, start)[0]] = _string(
-                    records, start + 2
-                )[0]
+                name, end = _string(records, start + 2)
+                self._schemas[struct.unpack_from("<H", records, start)[0]] = name
+                self._contents.definitions[name] = _string(records, _string(records, end)[1])[0]
             elif kind == _CHANNEL:
                 channel, schema = struct.unpack_from("<HH", records, start)
                 topics[channel] = _string(records, start + 4)[0]

@@ -42,7 +42,11 @@ def read_sqlite(path: Path, name: str, contents: Contents, scratch: Path) -> Ite
             connection.execute("PRAGMA trusted_schema = OFF")
             connection.execute("PRAGMA writable_schema = ON")  # lets a file that is too short open
             plain = "SELECT name FROM sqlite_master WHERE sql LIKE 'CREATE TABLE%'"
-            if not {("topics",), ("messages",)} <= set(connection.execute(plain)):
+            tables = set(connection.execute(plain))
+            if ("message_definitions",) in tables:
+                found = "SELECT topic_type, encoded_message_definition FROM message_definitions"
+                contents.definitions |= {str(k): str(text) for k, text in connection.execute(found)}
+            if not {("topics",), ("messages",)} <= tables:
                 raise sqlite3.DatabaseError("it has no rosbag2 tables")
             for number, topic, kind in connection.execute("SELECT id, name, type FROM topics"):
                 topics[number] = str(topic)

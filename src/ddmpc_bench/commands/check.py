@@ -9,8 +9,8 @@ from typing import Any
 
 from ddmpc_bench.bags.reader import bag_location
 from ddmpc_bench.data_check.fitness import AHEAD, Fitness, assess
-from ddmpc_bench.data_check.starter import starter_scenario
-from ddmpc_bench.logs.reading import read_logs
+from ddmpc_bench.data_check.starter import rig_scenario, starter_scenario
+from ddmpc_bench.logs.reading import is_bag, read_logs
 from ddmpc_bench.logs.settings import Source
 from ddmpc_bench.report.facts import number
 from ddmpc_bench.report.output import Output
@@ -95,13 +95,15 @@ def _targets(options: Namespace) -> tuple[Path | None, Path | None]:
 def main(options: Namespace) -> int:
     """Judge the files, and write the plot and the scenario that were asked for."""
     scenario, plot = _targets(options)
+    by_signals = all(map(is_bag, options.files)) and ":" in (options.inputs or "")
+    rig = options.out / "rig.yaml" if options.out and by_signals else None
     reads = [bag_location(path) if path.is_dir() else path for path in options.files]
     outputs = {
         path: Output.file(path, reads=reads, overwrite=options.overwrite)
-        for path in filter(None, (scenario, plot))
+        for path in filter(None, (scenario, plot, rig))
     }
     reading = {key: getattr(options, key) for key in ("time", "decimal", "encoding", "sheet")}
-    for key in ("inputs", "outputs"):
+    for key in ("inputs", "outputs", "angles"):
         if text := getattr(options, key):
             reading[key] = [name.strip() for name in next(csv.reader([text.replace("\n", " ")]))]
     sources = [Source(file=str(path), **reading) for path in options.files]
@@ -131,6 +133,11 @@ def main(options: Namespace) -> int:
         (outputs[scenario].folder / scenario.name).write_text(text, encoding="utf-8")
         outputs[scenario].finish()
         written["scenario"] = str(scenario)
+        if rig:
+            text = rig_scenario(result.mpc, sources, logs, rig.parent)
+            (outputs[rig].folder / rig.name).write_text(text, encoding="utf-8")
+            outputs[rig].finish()
+            written["rig"] = str(rig)
     if options.json:
         print(json.dumps(_findings(result) | written, indent=2))
     else:

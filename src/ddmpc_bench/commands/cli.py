@@ -95,8 +95,13 @@ def _check(parser: _Parser) -> None:
         metavar="FILE",
         help="CSV, TSV, text, .npz, .mat, .xlsx or a bag",
     )
-    add("--inputs", metavar="A,B", help="input columns, by name or by number from 1")
+    add(
+        "--inputs",
+        metavar="A,B",
+        help="input columns, by name or number from 1; in a bag, TOPIC:FIELD",
+    )
     add("--outputs", metavar="C,D", help="output columns")
+    add("--angles", metavar="C", help="outputs to unwrap; those of a quaternion always are")
     add("--time", metavar="COLUMN", help="the time column, or none; default: found by its name")
     add("--period", type=float, metavar="SECONDS", help="default: from the time column")
     add("--decimal", choices=("point", "comma"), help="where the file leaves it open")
@@ -112,7 +117,7 @@ def _check(parser: _Parser) -> None:
         help="save the held-out predictions as .png, .pdf or .svg",
     )
     add("--scenario", type=Path, metavar="FILE", help="write a scenario to start from")
-    add("--out", type=Path, metavar="DIR", help="write both: scenario.yaml and prediction.png")
+    add("--out", type=Path, metavar="DIR", help="write both there; from a bag, rig.yaml too")
     add("--overwrite", action="store_true", help="replace those files if they exist")
 
 

@@ -24,7 +24,7 @@ from ddmpc_ros import Record
 from ddmpc_ros.data.records import require_excitation
 from plant_sim.excitation import Experiment
 from plant_sim.experiment import run_experiment, start_state
-from plant_sim.settings import SimulatedPlant
+from plant_sim.settings import Rig, SimulatedPlant
 
 _GAPS = "Free the host of other work, and have the rig publish several times a period."
 
@@ -64,6 +64,8 @@ def _plant_spec(scenario: Scenario, scratch: Path, record: int) -> NodeSpec:
             "kick": 0,
             "diverged_above": 1e60,
         }
+    elif isinstance(plant, Rig) and plant.pilot:
+        document["plant"]["pilot_role"] = "base"
     path = scratch / "plant.yaml"
     path.write_text(dump_yaml(document), encoding="utf-8")
     parameters = {"scenario": str(path), "peers": topics.COLLECTOR}
@@ -117,6 +119,13 @@ def main(options: Namespace) -> int:
     ]
     scenario = load_scenario(options.scenario, [*options.overrides, *shortcuts])
     document, plant, design = scenario.resolved(), scenario.plant, bounded_experiment(scenario)
+    if options.attach and isinstance(plant, Rig) and plant.pilot and plant.pilot_role != "base":
+        raise InputError(
+            "the running bridge must add the excitation to the pilot's commands. Start it with "
+            "plant.pilot_role=base, and give that here too."
+        )
+    if isinstance(plant, Rig) and plant.pilot_role == "base":
+        document["plant"]["pilot_role"] = "fallback"  # the scenario that is written is for a run
     output = output_of(options, SCENARIO, scenario.files(), "experiment")
     collector = Collector(scenario, design, Progress.say)
     if design.output_bound != scenario.data.output_bound:

@@ -1,10 +1,11 @@
-"""A bag as a log: the applied inputs and the outputs of its runs."""
+"""A bag as a log: the applied inputs and the outputs of its runs, or any signals in it."""
 
 from pathlib import Path
 
 import numpy as np
 
 from ddmpc_bench.bags.runs import read_runs
+from ddmpc_bench.logs.bag_signals import list_signals, signal_table
 from ddmpc_bench.logs.columns import Table, select
 from ddmpc_bench.logs.settings import Reading
 from ddmpc_link.errors import InputError
@@ -12,12 +13,18 @@ from ddmpc_link.errors import InputError
 __all__ = ["bag_table"]
 
 
-def bag_table(path: Path, reading: Reading) -> Table:
-    """Return the runs one after another. The columns are the inputs, then the outputs."""
+def bag_table(path: Path, reading: Reading, period: float | None = None) -> Table:
+    """Return the signals that `reading` names, or else a loop's runs one after another."""
+    named = [*(reading.inputs or ()), *(reading.outputs or ())]
+    if any(":" in name for name in named):
+        return signal_table(path, reading, period)
     try:
         runs = [recording for _, recording in read_runs(path)]
-    except InputError as error:  # the caller names the file
-        raise InputError(str(error).removeprefix(f"{path}: ")) from None
+    except InputError:
+        raise InputError(
+            "it holds no control loop of ours. Choose its signals with --inputs and --outputs, as "
+            f"TOPIC:FIELD.\nIt has {list_signals(path)}"
+        ) from None
     link = max(runs, key=lambda run: len(run.steps)).link
     names = link.channels
     wanted = Reading(

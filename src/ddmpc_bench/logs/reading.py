@@ -5,8 +5,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from ddmpc_bench.logs.array_files import mat_variables, npz_variables, read_variables
-from ddmpc_bench.logs.columns import Table
+from ddmpc_bench.logs.columns import Table, find_column
 from ddmpc_bench.logs.delimited import text_grid
 from ddmpc_bench.logs.grid import MOST_BYTES
 from ddmpc_bench.logs.settings import Source
@@ -14,13 +16,13 @@ from ddmpc_bench.logs.splitting import split
 from ddmpc_bench.logs.tabular import read_grid
 from ddmpc_bench.logs.workbook import workbook_grid
 from ddmpc_link import checks
-from ddmpc_link.errors import InputError, located
+from ddmpc_link.errors import InputError, located, suggest
 from ddmpc_link.packet import Channels
 from ddmpc_link.schema import build
 from ddmpc_link.textfile import check_file
 from ddmpc_ros.data.records import MOST_CHANNELS, MOST_SAMPLES, Record
 
-__all__ = ["Logs", "read_logs", "read_records"]
+__all__ = ["Logs", "is_bag", "read_logs", "read_records"]
 
 _PathLike = str | os.PathLike[str]
 _BAG_SUFFIXES = (".mcap", ".db3", ".zstd")
@@ -43,13 +45,18 @@ class Logs:
     notes: list[str]
 
 
-def _read_table(source: Source) -> Table:
+def is_bag(path: Path) -> bool:
+    """Return whether a path is read as a bag."""
+    return path.is_dir() or path.suffix.casefold() in _BAG_SUFFIXES or path.name == "metadata.yaml"
+
+
+def _read_table(source: Source, period: float | None) -> Table:
     path = Path(source.file)
     suffix = path.suffix.casefold()
-    if path.is_dir() or suffix in _BAG_SUFFIXES:
+    if is_bag(path):
         from ddmpc_bench.logs.bag_table import bag_table
 
-        return bag_table(path, source)
+        return bag_table(path, source, period)
     check_file(path, MOST_BYTES)
     if suffix in (".xls", ".ods"):
         raise InputError(f"{suffix} files are not read. Save it as .xlsx or CSV.")
@@ -69,6 +76,22 @@ def _read_table(source: Source) -> Table:
     )
 
 
+def _unwrapped(table: Table, source: Source) -> Table:
+    """Let the outputs that are angles count on past a full turn."""
+    values, first = (
+        table.values.copy() if source.angles else table.values,
+        len(table.channels.inputs),
+    )
+    for name in source.angles or ():
+        if not (found := find_column(name, table.channels.outputs)):
+            raise InputError(
+                f"the angle '{name}' is no output. {suggest(name, table.channels.outputs)}"
+            )
+        column = values[:, first + found[0]]
+        column[np.isfinite(column)] = np.unwrap(column[np.isfinite(column)])
+    return table._replace(values=values)
+
+
 def read_logs(sources: Sequence[Source], period: float | None) -> Logs:
     """Read each file. Without `period`, the first time column sets it for the rest."""
     records: list[Record] = []
@@ -76,7 +99,7 @@ def read_logs(sources: Sequence[Source], period: float | None) -> Logs:
     channels = None
     for source in sources:
         with located(source.file):
-            table = _read_table(source)
+            table = _unwrapped(_read_table(source, period), source)
             channels = channels or table.channels
             if list(map(len, channels)) != list(map(len, table.channels)):
                 raise InputError("it has other numbers of inputs and outputs than the first file.")

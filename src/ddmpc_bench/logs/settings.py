@@ -17,7 +17,9 @@ class Reading(Section):
     """How to read a file."""
 
     inputs: tuple[str, ...] | None = setting(
-        checks.names, "Input columns, by name or number from 1. Unset: the plant's names.", None
+        checks.names,
+        "Input columns, by name or number from 1; in a bag, TOPIC:FIELD. Unset: the plant's names.",
+        None,
     )
     outputs: tuple[str, ...] | None = setting(checks.names, "Output columns, likewise.", None)
     time: str | None = setting(
@@ -30,6 +32,9 @@ class Reading(Section):
         checks.text, "A code page such as `cp1251`. Unset: detected.", None
     )
     sheet: str | None = setting(checks.text, "The sheet of an .xlsx file that has several.", None)
+    angles: tuple[str, ...] | None = setting(
+        checks.names, "Outputs that are angles in radians, to be unwrapped.", None
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -138,6 +138,11 @@ def _judge_the_end(recording: Recording) -> tuple[str, str]:
     )
     count = min(_END * settings.horizon, -(-len(recording.steps) // 4))
     errors = (recording.outputs - recording.setpoints)[-count:]
+    if (share := (recording.modes[-count:] == MODE_NAMES.index("pilot")).mean()) > 0.5:
+        return (
+            "uncontrolled",
+            f"The pilot had the plant for {share:.0%} of the last {count:,} steps.",
+        )
     measured = ~np.isnan(errors).any(axis=1)
     if measured.mean() < 0.5:
         return "astray", f"The plant gave no reading in most of the last {count:,} steps."
@@ -152,7 +157,12 @@ def _judge_the_end(recording: Recording) -> tuple[str, str]:
     )
     if excess.max() <= 1:
         steps, lost = len(recording.steps), int(recording.lost.sum())
-        return "held", f"The plant was held for {steps:,} steps, with {lost:,} packets lost."
+        piloted = (recording.modes[recording.steered.argmax() :] == MODE_NAMES.index("pilot")).sum()
+        helped = f" Its pilot stepped in for {piloted:,} steps." * bool(piloted)
+        return (
+            "held",
+            f"The plant was held for {steps:,} steps, with {lost:,} packets lost.{helped}",
+        )
 
     worst = int(excess.argmax())
     size = np.sqrt((errors[measured, worst] ** 2).mean())

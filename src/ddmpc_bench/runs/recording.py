@@ -21,7 +21,7 @@ from ddmpc_ros.runtime.setup import unpack_records
 
 __all__ = ["MODE_NAMES", "Recording", "fit_records", "known"]
 
-MODE_NAMES = ("solve", "replay", "zero", "buffer", "safe", "latched", "unknown")
+MODE_NAMES = ("solve", "replay", "zero", "buffer", "safe", "latched", "pilot", "unknown")
 _RECENT = 20  # windows whose age says how many are still on their way at the end
 _MOST_EMPTY = 100_000  # steps by which a packet may lie apart from the rest and still count
 
@@ -208,7 +208,7 @@ class Recording:
         source = self.column(topics.PLANT_STATUS, "source")
         if self.steps[0] == 0:  # before the first packet the input is zero by design
             before = np.cumsum(~np.isnan(modes)) == 0
-            before &= (source != Source.LATCHED) & (self.has(topics.COMMAND) | ~np.isnan(source))
+            before &= ~(source >= Source.LATCHED) & (self.has(topics.COMMAND) | ~np.isnan(source))
             modes[before], source[before] = Mode.ZERO, Source.COMMAND
         modes = np.where(source > Source.COMMAND, source + Mode.ZERO, modes)
         known = (modes >= 0) & (modes < len(MODE_NAMES))

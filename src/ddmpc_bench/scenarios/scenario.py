@@ -15,7 +15,7 @@ from ddmpc_link.link import Link
 from ddmpc_link.packet import Channels
 from ddmpc_link.schema import plain
 from ddmpc_link.textfile import read_text
-from ddmpc_ros import DataDrivenMPC, Record
+from ddmpc_ros import DataDrivenMPC, MPCSettings, Record
 from ddmpc_ros.estimation.predictor import Predictor
 from ddmpc_ros.runtime.learned import unpack_learned
 from ddmpc_ros.runtime.setup import ControllerSetup
@@ -82,6 +82,14 @@ class Scenario(Sections):
             with self._section("plant"):
                 plant = resolve(plant, self.folder)
         return replace(plant, inputs=plant.channels.inputs, outputs=plant.channels.outputs)
+
+    @cached_property
+    def controller(self) -> MPCSettings:
+        """The controller's settings, with what it must know of the plant's signals."""
+        settings = self._controller_section
+        if settings.angles is None and any(self._peek("plant", key) for key in ("angles", "read")):
+            return replace(settings, angles=tuple(i + 1 for i in self.plant.angle_outputs) or None)
+        return settings
 
     @cached_property
     def logs(self) -> Logs:

@@ -88,8 +88,7 @@ class Sections:
         return entries.get(key) if isinstance(entries, dict) else None
 
     @cached_property
-    def controller(self) -> MPCSettings:
-        """The controller's settings."""
+    def _controller_section(self) -> MPCSettings:
         with self._section("controller") as entries:
             return build(MPCSettings, entries)
 
@@ -124,6 +123,6 @@ class Sections:
     @cached_property
     def _lag(self) -> int:
         if self._peek("controller", "lag") is None:
-            return self.controller.lag  # which says what is missing
+            return self._controller_section.lag  # which says what is missing
         with self._section("controller"), located("lag"):
             return int(checks.integer(1, MOST_LAG)(self._peek("controller", "lag")))

@@ -11,7 +11,17 @@ from ddmpc_link import topics
 from ddmpc_link.encoding import encode
 from ddmpc_link.packet import Packet
 
-__all__ = ["LATCHED", "OFFERED", "Outlet", "any_publisher", "is_heard", "mismatch", "rivals"]
+__all__ = [
+    "LATCHED",
+    "OFFERED",
+    "Outlet",
+    "any_publisher",
+    "is_heard",
+    "mismatch",
+    "node_of",
+    "only_watches",
+    "rivals",
+]
 
 OFFERED = QoSProfile(depth=4000)
 """Reliable, and deep enough that a recorder which falls behind still gets everything."""
@@ -58,7 +68,8 @@ def _readers(node: Node, publisher: Any) -> list[Any]:
     return [r for r in found if r.topic_type.rpartition("/")[2] == publisher.msg_type.__name__]
 
 
-def _only_watches(name: str, *, settled: bool) -> bool:
+def only_watches(name: str, *, settled: bool) -> bool:
+    """Return whether a node of this name is an onlooker, and no part of a loop."""
     if name == _BARE or (settled and name == _UNNAMED):
         return False
     return name.startswith(_ONLOOKERS)
@@ -75,17 +86,19 @@ def is_heard(
         return True
     offered = publisher.qos_profile
     readers = [r.node_name for r in _readers(node, publisher) if not _incompatible(r, offered)]
-    if by_loop and all(_only_watches(name, settled=settled) for name in readers):
+    if by_loop and all(only_watches(name, settled=settled) for name in readers):
         return False
     return {*recorders} <= {*readers} and publisher.get_subscription_count() >= len(readers)
 
 
+def node_of(endpoint: Any) -> str:
+    """Return the full name of the node that a publisher or a subscription belongs to."""
+    return f"{endpoint.node_namespace.rstrip('/')}/{endpoint.node_name}".removeprefix(f"{_BARE}/")
+
+
 def rivals(node: Node, publisher: Any) -> str | None:
     """Name the other publishers on this one's topic."""
-    names = [
-        f"{other.node_namespace.rstrip('/')}/{other.node_name}".removeprefix(f"{_BARE}/")
-        for other in node.get_publishers_info_by_topic(publisher.topic_name)
-    ]
+    names = [*map(node_of, node.get_publishers_info_by_topic(publisher.topic_name))]
     if node.get_fully_qualified_name() in names:
         names.remove(node.get_fully_qualified_name())
     if not names:
@@ -98,7 +111,13 @@ def rivals(node: Node, publisher: Any) -> str | None:
 
 def mismatch(node: Node, publisher: Any) -> str | None:
     """Name a subscriber that this publisher can never reach."""
-    for reader in _readers(node, publisher):
+    ours = publisher.msg_type.__name__
+    for reader in node.get_subscriptions_info_by_topic(publisher.topic_name):
+        if reader.topic_type.rpartition("/")[2] != ours:
+            return (
+                f"type mismatch on {publisher.topic_name}: {node_of(reader)} subscribes with "
+                f"{reader.topic_type}, but we send {ours}, so it gets nothing."
+            )
         if policy := _incompatible(reader, publisher.qos_profile):
             return (
                 f"QoS mismatch on {publisher.topic_name}: {reader.node_name} asks for {policy}, "

@@ -125,6 +125,11 @@ class MPCSettings(Section):
     learn: bool = setting(
         checks.flag, "Go on improving the predictor from the packets. Needs `filter`.", False
     )
+    angles: tuple[int, ...] | None = setting(
+        checks.list_of(checks.integer(1)),
+        "Outputs, by number from 1, whose setpoint means the nearest turn. Unset: the plant's.",
+        None,
+    )
 
     def validate(self) -> None:
         """Check the settings against one another."""

@@ -94,6 +94,8 @@ class PlantRole(Role):
             self.health.warn(
                 "buffer", "no command in time: using the buffered plan", log=not attacked
             )
+        elif source is Source.PILOT and self._commanded:
+            self.health.warn("handed over", "no command and no plan: the pilot has the rig")
         elif source is Source.SAFE and self._commanded:
             self.health.error("safe", "no command and no plan: safe input", log=not attacked)
 
@@ -136,6 +138,7 @@ class PlantRole(Role):
             "late_commands": actuator.late,
             "buffered_steps": self._counts["buffer"],
             "safe_steps": self._counts["safe"],
+            "pilot_steps": self._counts["pilot"],
             "clipped_steps": actuator.clipped,
             "rejected_commands": self._counts["rejected"],
             "loop_latency_ms": f"{self._last_latency * 1e3:.3f}",

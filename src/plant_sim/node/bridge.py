@@ -5,15 +5,12 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from rclpy.exceptions import InvalidTopicNameException
-from sensor_msgs.msg import JointState
-from std_msgs.msg import Float64MultiArray
-
 from ddmpc_link import topics
-from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError
-from ddmpc_link.node.ports import any_publisher
+from ddmpc_link.node.handshake import PATIENCE
 from plant_sim.node.base import PlantRole
+from plant_sim.node.wiring import Wiring
+from plant_sim.pilot import PilotedStation
 from plant_sim.sensors import Sensors
 from plant_sim.settings import Rig
 from plant_sim.station import PlantSetup, Station
@@ -23,6 +20,11 @@ __all__ = ["BridgeRole"]
 # A best-effort subscriber can lose any one message, and Wi-Fi loses them in bursts. So the last
 # safe input is sent this often, this many seconds apart.
 _FAREWELLS, _FAREWELL_GAP = 12, 0.025
+
+# A rig with a pilot falls while it gets the safe input, so it gets just a few, at once.
+_PILOTED_FAREWELLS = 3
+
+_SURELY_ABSENT = 10.0  # seconds after which a part of a rig that is there otherwise will not come
 
 
 class BridgeRole(PlantRole):
@@ -37,36 +39,62 @@ class BridgeRole(PlantRole):
             raise InputError("plant_bridge needs a scenario with `plant.kind: rig`.")
         if self.lockstep:
             raise InputError("a rig does not wait for commands. Leave lockstep off.")
-        self.station = Station(self.setup, self.run)
-        self._sensors = Sensors(rig, self.setup.link.period)
-        try:
-            self._drive = self.node.create_publisher(Float64MultiArray, rig.command_topic, 1)
-            self.node.create_subscription(
-                JointState, rig.state_topic, self._on_state, any_publisher(10)
-            )
-        except InvalidTopicNameException as error:
-            raise InputError(f"plant: {error}") from None
-        self.drives.append(self._drive)
+        period = self.setup.link.period
+        self._sensors = Sensors(rig, period)
+        self._pilot = Sensors(rig, period, rig.piloted) if rig.piloted else None
+        self._piloted = PilotedStation(self.setup, self.run, rig) if rig.piloted else None
+        self.station = self._piloted or Station(self.setup, self.run)
+        self._wiring = Wiring(self, rig, period, self._on_message)
+        self._by_signals = bool(rig.read or rig.write)
         self._stale = self._skipped = 0
         self._idle_at = -math.inf
+        self._born = self._incomplete_since = time.monotonic()
 
     def waiting_for(self) -> list[str]:
-        """Also wait for the rig's first readings."""
-        return [*super().waiting_for(), *filter(None, [self._sensors.missing(self.now())])]
+        """Also wait for the rig's topics and its first readings. A wrong name is refused."""
+        steady, readers = time.monotonic(), [*filter(None, (self._sensors, self._pilot))]
+        topics = self._wiring.connect(settled=steady - self._born > PATIENCE)
+        wrong = [*filter(None, (reader.absent() for reader in readers))]
+        if self._wiring.partly_found:
+            wrong.append(f"the rig is there, but not {', '.join(topics)}")
+        if not wrong or not self._by_signals:
+            self._incomplete_since = steady
+        elif steady - self._incomplete_since > _SURELY_ABSENT:
+            raise InputError(f"{'; '.join(wrong)}. Check plant.read, plant.write and plant.pilot.")
+        readings = (reader.missing(self.now()) for reader in readers)
+        return [*super().waiting_for(), *(topics or filter(None, readings))]
 
-    def _send(self, u: Array) -> None:
-        self._drive.publish(Float64MultiArray(data=u.tolist()))
-
-    def _on_state(self, state: JointState) -> None:
-        actuator = self.station.actuator
+    def _on_message(self, topic: str, message: Any) -> None:
+        actuator, now = self.station.actuator, self.now()
         was_latched = actuator.latched
-        actuator.watch(self._sensors.update(state, self.now()))
+        actuator.watch(self._sensors.update(message, now, topic))
+        if self._pilot:
+            self._pilot.update(message, now, topic)
+            if self.start is None and any(t.arrived == now for t in self._pilot.tracks):
+                self._fall_back()  # until the run begins, the pilot keeps its own rate
         if actuator.latched and not was_latched:
             self.on_latch()
 
+    def _hear_pilot(self) -> None:
+        if self._piloted and self._pilot:
+            self._piloted.pilot = self._pilot.sample(self.now())
+            if self._piloted.pilot is None and self.start is not None:
+                self.health.error(
+                    "pilot", f"no pilot: waiting for {self._pilot.missing(self.now())}"
+                )
+
+    def _fall_back(self) -> None:
+        self._hear_pilot()
+        self._idle_at = self.now()
+        self._wiring.send(
+            self._piloted.fallback() if self._piloted else self.station.actuator.safe_input
+        )
+
     def on_latch(self) -> None:
-        """Send the safe input now, not at the next step."""
-        self._send(self.station.actuator.safe_input)
+        """Send the safe input now, not at the next step. A pilot is faded in from the next."""
+        self._hear_pilot()
+        if not self._piloted or self._piloted.pilot is None:
+            self._fall_back()
 
     def work(self) -> float:
         """Do the step that is due. Steps that the clock has left behind are skipped."""
@@ -77,8 +105,7 @@ class BridgeRole(PlantRole):
             if not self.ready or not now:
                 # An earlier bridge may have died and left the rig on its last command.
                 if abs(now - self._idle_at) >= period:
-                    self._idle_at = now
-                    self._send(station.actuator.safe_input)
+                    self._fall_back()
                 return self._idle_at + period
             self.start = now
         step = min(
@@ -91,7 +118,8 @@ class BridgeRole(PlantRole):
                 self._skipped += int(step) - station.step - 1
                 self._sensors.discard()  # they waited in a queue for who knows how long
                 self.health.warn("skipped", "the bridge fell behind its clock and skipped steps")
-            self._send(station.actuate(int(step)))
+            self._hear_pilot()
+            self._wiring.send(station.actuate(int(step)))
             if missing := self._sensors.missing(now):
                 self._stale += 1
                 self.health.error("sensors", f"no window is sent: waiting for {missing}")
@@ -104,7 +132,7 @@ class BridgeRole(PlantRole):
 
     def close(self) -> None:
         """Leave the rig on the safe input."""
-        for _ in range(_FAREWELLS):
-            self._send(self.station.actuator.safe_input)
-            time.sleep(_FAREWELL_GAP)
+        for _ in range(_PILOTED_FAREWELLS if self._pilot else _FAREWELLS):
+            self._wiring.send(self.station.actuator.safe_input)
+            time.sleep(0.001 if self._pilot else _FAREWELL_GAP)
         super().close()

@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 
@@ -127,3 +129,13 @@ def test_shipped_scenarios_are_held_under_attack(name, seed):
     result = run(f"seed={seed}", name=name)
     assert result.lost.mean() > 0.3
     assert rms_second_half(result) < 0.03 * result.errors.max()
+
+
+def test_the_setpoint_of_an_angle_means_the_nearest_turn():
+    wheel = "plant={time: discrete, A: [[1]], B: [[0.1]], C: [[1]], x0: 15.5, angles: y1}"
+    later = "controller.setpoint_schedule=[{step: 150, value: 2.5}]"
+    result = tank(wheel, "controller.setpoint=-2.9", later)
+    right = [-2.9 + 3 * math.tau, 2.5 + 2 * math.tau]
+    assert result.setpoints[[149, 299], 0] == pytest.approx(right)
+    assert result.outputs[[149, 299], 0] == pytest.approx(right, abs=0.01)
+    assert 15 < result.outputs.min() < result.outputs.max() < 16

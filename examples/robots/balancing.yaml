@@ -1,0 +1,41 @@
+# The robot of balancing.py, on its own topics. `ddmpc collect` records it under its pilot.
+format: 2
+period: 0.1
+steps: 200
+
+plant:
+  kind: rig
+  inputs: [push]
+  outputs: [wheel, lean]
+  write: ["push:data"]
+  read: ["wheels:position[left]", "imu:orientation.pitch"]
+  angles: [wheel]
+  pilot: ["pilot/push:data"]
+  u_min: -5
+  u_max: 5
+  safe_input: 0
+  output_min: [-.inf, -0.5]
+  output_max: [.inf, 0.5]
+
+attack:
+  kind: periodic
+  start: 30
+  attacked: 4
+  free: 6
+
+data:
+  samples: 250
+  signal: prbs
+  amplitude: 0.4
+  hold: 3
+
+controller:
+  horizon: 12
+  lag: 3
+  noise_bound: 1e-3
+  input_weight: 1
+  output_weight: [0.2, 10]
+  terminal: soft
+  u_min: -5
+  u_max: 5
+  setpoint: [2, 0]

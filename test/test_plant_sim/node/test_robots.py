@@ -1,0 +1,89 @@
+"""The example robots, which import nothing of ours, as real processes."""
+
+import math
+import sys
+
+import numpy as np
+from geometry_msgs.msg import Twist, TwistStamped
+from std_msgs.msg import Float64
+
+from ddmpc_bench import load_scenario
+from support import ROOT, read_summary, read_trace
+from support.bags import drive_bag
+from support.ros import DDMPC, until
+
+ROBOTS = ROOT / "examples/robots"
+TURN, YAW = "/cmd_vel:angular.z", "/odom:pose.pose.orientation.yaw"
+BRIDGE = [
+    "plant={kind: rig, write: ['cmd_vel:angular.z'], read: ['odom:twist.twist.angular.z']}",
+    *("plant.u_min=-1", "plant.u_max=1", "plant.safe_input=0"),
+    "controller={lag: 2}",
+]
+
+
+def test_from_a_bag_to_a_turn_across_pi_with_no_code(graph, probe, ddmpc):
+    drive_bag("drive")
+    options = ["--inputs", TURN, "--outputs", YAW, "--period", 0.1, "--out", "mine"]
+    assert ddmpc("check", "drive", *options).code == 0
+    graph.start(sys.executable, ROBOTS / "wheeled.py", "--heading", 2.9)
+    turns = probe.watch("cmd_vel", Twist, lambda message: message.angular.z)
+    changes = ["plant.safe_input=0", "controller.setpoint=[-2.9]", "steps=80"]
+    graph.start(*DDMPC, "run", "mine/rig.yaml", "--set", *changes, "--out", "out").wait(120)
+    headings = np.array([float(row[YAW]) for row in read_trace("out")])
+    assert np.nanmin(headings) > 2.88
+    assert abs(np.nanmedian(headings[-10:]) - (math.tau - 2.9)) < 0.02
+    assert read_summary("out")["rms_second_half"] < 0.1
+    until(lambda: any(turns) and turns[-1] == 0)
+    assert "commands are identical.\n" in ddmpc("replay", "out").out
+
+
+def test_a_wrong_type_field_or_topic_is_refused_with_what_is_there(graph):
+    graph.start(sys.executable, ROBOTS / "wheeled.py", "--stamped")
+    right = "plant.write=['cmd_vel:twist.angular.z']"
+    cases = {
+        "/wheeled_robot subscribes with geometry_msgs/msg/TwistStamped": [],
+        "It has: pose.pose.position.x": [right, "plant.read=['odom:heading']"],
+        "but not a publisher on /odometry (the topics are: ": [right, "plant.read=['odometry:x']"],
+    }
+    bridges = [graph.node("plant_bridge", *BRIDGE, *changes) for changes in cases.values()]
+    for message, bridge in zip(cases, bridges, strict=True):
+        assert (bridge.wait(60), message in bridge.log) == (2, True)
+    assert "Did you mean 'twist.angular.z'" in bridges[0].log
+
+
+def test_a_second_subscriber_of_another_type_is_named(graph, probe):
+    graph.start(sys.executable, ROBOTS / "wheeled.py")
+    probe.watch("cmd_vel", TwistStamped)
+    health = probe.diagnostics()["plant_bridge"]
+    graph.node("plant_bridge", *BRIDGE)
+    until(
+        lambda: (
+            "subscribes with geometry_msgs/msg/TwistStamped, but we send Twist" in health["message"]
+        )
+    )
+
+
+def test_a_balancing_robot_is_recorded_under_its_pilot_then_driven_and_handed_back(graph, probe):
+    graph.start(sys.executable, ROBOTS / "balancing.py")
+    pushes = probe.watch("push", Float64, lambda message: message.data)
+    collect = graph.start(
+        *DDMPC, "collect", ROBOTS / "balancing.yaml", "--samples", 200, "--out", "log"
+    )
+    assert collect.wait(120) == 0
+    recorded = np.vstack([u for u, _ in load_scenario("log").records])[:, 0]
+    assert np.isin(recorded, pushes).mean() > 0.9
+    assert len(set(np.abs(recorded))) > 100  # the excitation alone has one size
+
+    changes = ["steps=190", "attack={kind: intervals, intervals: [[60, 64], [70, 74], [130, 190]]}"]
+    graph.start(*DDMPC, "run", "log", "--set", *changes, "--out", "out").wait(120)
+    trace = read_trace("out")
+    wheel, lean, push = (
+        np.array([float(row[k]) for row in trace]) for k in ("wheel", "lean", "push")
+    )
+    modes = [row["mode"] for row in trace]
+    assert np.nanmax(np.abs(lean)) < 0.2
+    assert abs(np.nanmedian(wheel[115:130]) - 2) < 0.3
+    assert (modes[0], set(modes[150:]), "solve" in modes[100:130]) == ("pilot", {"pilot"}, True)
+    changed = [k for k in range(1, 190) if (modes[k] == "pilot") != (modes[k - 1] == "pilot")]
+    np.testing.assert_allclose(push[changed], push[np.subtract(changed, 1)], atol=1e-9)
+    assert read_summary("out")["verdict"] == "uncontrolled"
