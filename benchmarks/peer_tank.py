@@ -43,7 +43,7 @@ def _miss(noise: float, seed: int) -> float:
         except Exception:  # noqa: BLE001 (a peer's failure is a result)
             return np.inf
         for age in range(_ORDER):
-            applied = controller.get_optimal_control_input_at_step(age)
+            applied = np.ravel(controller.get_optimal_control_input_at_step(age))
             change = controller.get_du_value_at_step(age)
             controller.store_input_output_measurement(applied, np.array([step(applied[0])]), change)
     return float(np.sqrt(np.mean((np.array(temperatures[-_STEPS // 2 :]) - _SETPOINT) ** 2)))

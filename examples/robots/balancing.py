@@ -22,7 +22,7 @@ from std_msgs.msg import Float64
 
 HEIGHT, RADIUS, GRAVITY, DRAG = 5.0, 0.25, 9.81, 0.5  # m, m, m/s², 1/s
 TIMEOUT, NOISE = 0.3, 1e-4  # s, rad
-PILOT = (0.6, 26.0, 2.4, 17.0)  # on the position, the lean, and their rates
+PILOT = (0.8, 48.0, 3.2, 34.0)  # on the position, the lean, and their rates
 
 
 class Robot(Node):

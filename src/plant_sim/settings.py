@@ -340,7 +340,7 @@ class Rig(PlantSettings):
     )
     command_topic: str = setting(
         checks.text,
-        "Without `write`: the rig's std_msgs/Float64MultiArray, one value per input in their order.",
+        "Without `write`: the rig's std_msgs/Float64MultiArray, with the inputs in their order.",
         "forward_command_controller/commands",
     )
     joints: tuple[str, ...] | None = setting(

@@ -96,7 +96,7 @@ def test_commands_are_filled_as_ros2_controllers_expect():
 
     state = filled(JointState, "effort[b]", "velocity[a]")
     assert (state.name, state.header.stamp.sec) == (["b", "a"], 7)
-    np.testing.assert_equal([state.effort, state.velocity], [[1.5, np.nan], [np.nan, 2.5]])
+    np.testing.assert_equal([[*state.effort], [*state.velocity]], [[1.5, np.nan], [np.nan, 2.5]])
 
     path = filled(JointTrajectory, "positions[b]", "points[0].positions[a]")
     assert (path.joint_names, path.header.stamp.sec) == (["b", "a"], 0)

@@ -2,9 +2,11 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, partial
 from typing import Any
 
+from rosbags.serde import SerdeError
 from rosbags.typesys import Stores, get_types_from_idl, get_types_from_msg, get_typestore
 
 from ddmpc_bench.bags.contents import Contents
@@ -12,6 +14,7 @@ from ddmpc_link.errors import InputError
 
 __all__ = ["decoder"]
 
+_MOST_UNUSED = 32  # bytes
 _IDL_PART = re.compile(r"^={80}\nIDL: .*\n", re.MULTILINE)
 
 
@@ -43,6 +46,14 @@ def _store(kind: str, definition: str) -> Any:
     return store
 
 
+def _decode(store: Any, kind: str, data: bytes) -> Any:
+    """Fast DDS may leave more unused bytes behind a message than the three that rosbags allows."""
+    for unused in range(0, _MOST_UNUSED, 4):
+        with suppress(SerdeError):
+            return store.deserialize_cdr(data[: len(data) - unused], kind)
+    raise ValueError(kind)
+
+
 def decoder(topic: str, contents: Contents) -> Callable[[bytes], Any]:
     """Return what decodes a topic's messages. That raises if one is damaged.
 
@@ -55,9 +66,9 @@ def decoder(topic: str, contents: Contents) -> Callable[[bytes], Any]:
         try:
             store = _store(kind, definition)
             store.get_msgdef(kind)
-            return partial(store.deserialize_cdr, typename=kind)
+            return partial(_decode, store, kind)
         except Exception as error:  # noqa: BLE001 (the parsers raise many kinds)
             reason = f"its definition in the bag cannot be read ({str(error)[:80]})"
     if kind in _standard().types:
-        return partial(_standard().deserialize_cdr, typename=kind)
+        return partial(_decode, _standard(), kind)
     raise InputError(f"{topic} has the type {kind!r:.100}, and {reason}. Record it again as MCAP.")

@@ -16,7 +16,7 @@ TURN, YAW = "/cmd_vel:angular.z", "/odom:pose.pose.orientation.yaw"
 
 @pytest.mark.parametrize("storage", ["MCAP", "SQLITE3"])
 def test_rows_hold_each_command_and_the_unwrapped_heading_from_just_before_it(storage):
-    commands = drive_bag("drive", 30, storage=storage)
+    commands = drive_bag("drive", 30, seed=1, storage=storage)
     logs = read_records("drive", TURN, YAW, period=0.1)
     ((u, y),) = logs.records
     assert (logs.notes, u[:, 0].tolist()) == ([], commands[: len(u)].tolist())
