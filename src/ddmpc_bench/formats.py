@@ -1,6 +1,7 @@
 """The versions of scenarios and bags. No other module knows of any but today's.
 
-Format 1 dropped every late window, and believed every reading. Format 2 has a setting for each.
+Format 1 dropped every late window, and believed every reading, in the loop and in logs. Format 2
+has a setting for each.
 """
 
 from typing import Any
@@ -30,4 +31,6 @@ def in_todays_format(document: dict[str, Any], version: Any) -> dict[str, Any]:
         upgraded["controller"] = controller | {
             key: controller.get(key, value) for key, value in _CONTROLLER_1.items()
         }
+    if isinstance(data := document.get("data"), dict) and data.get("files"):
+        upgraded["data"] = {"outliers": "keep"} | data
     return upgraded

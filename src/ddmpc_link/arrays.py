@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ddmpc_link.errors import InputError
 
-__all__ = ["Array", "Flags", "channel_limits", "per_channel"]
+__all__ = ["Array", "Flags", "channel_limits", "per_channel", "per_input"]
 
 Array = NDArray[Any]
 Flags = NDArray[np.bool_]
@@ -22,6 +22,13 @@ def per_channel(value: Any, count: int, name: str, default: float = 0.0) -> Arra
             f"Give one number, or a list of {count}."
         )
     return np.broadcast_to(values, (count,)).copy()
+
+
+def per_input(value: Any, inputs: int, disturbances: int, name: str) -> Array:
+    """Spread a setting over the inputs and the measured disturbances, which get 0 unless listed."""
+    if np.shape(value) == (inputs + disturbances,):
+        return np.array(value, dtype=float)
+    return np.pad(per_channel(value, inputs, name), (0, disturbances))
 
 
 def channel_limits(low: Any, high: Any, count: int, prefix: str) -> tuple[Array, Array]:

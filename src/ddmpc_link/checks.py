@@ -9,10 +9,12 @@ from typing import Any
 from ddmpc_link.errors import InputError, suggest
 
 __all__ = [
+    "MOST_DEAD_TIME",
     "Check",
     "Matrix",
     "Numbers",
     "choice",
+    "dead_time",
     "flag",
     "integer",
     "limit",
@@ -164,3 +166,8 @@ def or_word(word: str, other: Check) -> Check:
             raise InputError(f"{error} It may also be '{word}'.") from None
 
     return check
+
+
+MOST_DEAD_TIME = 200
+dead_time = numbers(integer(0, MOST_DEAD_TIME))
+"""Accepts the steps that an input takes to begin to act: a number, or one for each."""

@@ -13,11 +13,20 @@ __all__ = ["Link", "describe_part"]
 
 @dataclass(frozen=True)
 class Link:
-    """The step length in seconds, the samples in a window, and the names of the signals."""
+    """The step length in seconds, the samples in a window, and the names of the signals.
+
+    `disturbances` are measured, and drive the plant, but nobody commands them.
+    """
 
     period: float
     lag: int
     channels: Channels
+    disturbances: tuple[str, ...] = ()
+
+    @property
+    def window(self) -> tuple[str, ...]:
+        """The columns of a window: outputs, inputs, then disturbances."""
+        return self.channels.window + self.disturbances
 
 
 def describe_part(part: str, link: Link, content: dict[str, Any]) -> str:
@@ -30,5 +39,6 @@ def describe_part(part: str, link: Link, content: dict[str, Any]) -> str:
         "lag": link.lag,
         "inputs": link.channels.inputs,
         "outputs": link.channels.outputs,
+        "disturbances": link.disturbances,
     }
     return json.dumps(head | content)

@@ -73,10 +73,11 @@ class Source(IntEnum):
     PILOT = 4
 
 
-def plant_columns(channels: Channels) -> tuple[str, ...]:
+def plant_columns(channels: Channels, disturbances: tuple[str, ...] = ()) -> tuple[str, ...]:
     """Return the names in `plant_status`."""
     inputs = tuple(f"input/{name}" for name in channels.inputs)
-    return PLANT_FIELDS + inputs + tuple(f"output/{name}" for name in channels.outputs)
+    outputs = tuple(f"output/{name}" for name in channels.outputs)
+    return PLANT_FIELDS + inputs + outputs + tuple(f"disturbance/{name}" for name in disturbances)
 
 
 def controller_columns(channels: Channels) -> tuple[str, ...]:

@@ -1,7 +1,7 @@
 """The controller's core: filter, solve and policy, one step at a time."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,7 @@ from ddmpc_link.packet import LARGEST_VALUE
 from ddmpc_link.status import Mode
 from ddmpc_ros.aim import Aim
 from ddmpc_ros.estimation.advance import Advance
+from ddmpc_ros.estimation.felt import FeltInputs
 from ddmpc_ros.estimation.filter import LONGEST_GAP, WindowFilter
 from ddmpc_ros.estimation.filter_gains import FilterGains
 from ddmpc_ros.estimation.ledger import Ledger
@@ -50,7 +51,9 @@ class ResilientController:
         self._first = mpc
         settings = mpc.settings
         self._outputs, self._offset_free = mpc.objective.outputs, settings.offset_free
-        self._shapes = [(settings.lag, self._outputs + m) for m in (mpc.objective.inputs, 0)]
+        widths = (len(mpc.dead_time), mpc.objective.inputs, 0)
+        self._shapes = [(settings.lag, self._outputs + width) for width in widths]
+        self._follows = settings.offset_free or bool(settings.disturbances)
         # Without a filter, the gains still carry a late window forward.
         self._first_gains = (
             mpc.filter_gains() if settings.filter or settings.late == "use" else None
@@ -75,8 +78,17 @@ class ResilientController:
         self._filter = WindowFilter(gains, screen=screen) if gains and settings.filter else None
         self.learning, self.updates = Learning(self._first) if settings.learn else None, 0
         self.policy = ResilientPolicy(self.mpc.settings.solve_interval)
-        self.ledger = Ledger()
+        dead_time, rest = self._first.dead_time, self._first.default_target.u
+        self.ledger = Ledger(LONGEST_GAP + int(dead_time.max()))
         self.commanded = self.ledger.applied
+        self._driven: Mapping[int, Array] = self.commanded  # the predictor's inputs
+        self._felt: FeltInputs | None = None
+        self._load, self._ahead = rest[:0], 0
+        if settings.disturbances or dead_time.any():
+            self._load = self._first.predictor.input_centre[len(rest) :]
+            self._driven = self._felt = FeltInputs(dead_time, self.commanded, rest, self._load)
+            self._ahead = self._felt.ahead
+        self._expected: dict[int, Array] = {}  # the outputs predicted a dead time ago
         self._newest = -math.inf  # the step of the newest window
         self._raw = self._past = np.empty(0)  # that window as it came, and as the solve gets it
         self._last_step: int | None = None
@@ -97,9 +109,9 @@ class ResilientController:
         """
         if not self._filter:
             return math.nan
-        misfit, target = self._filter.misfit, self.target
-        if self._offset_free and (pushed := self._filter.disturbance(target.u)) is not None:
-            roots = self._filter.disturbance_root, self.mpc.predictor.bias_root(target.u, target.y)
+        misfit, u = self._filter.misfit, np.append(self.target.u, self._load)
+        if self._offset_free and (pushed := self._filter.disturbance(u)) is not None:
+            roots = self._filter.disturbance_root, self.mpc.predictor.bias_root(u, self.target.y)
             errors = np.abs(pushed) / np.linalg.norm(np.hstack(roots), axis=1)
             misfit = max(misfit, errors.max() * MOVED / _DISTURBED)
         return float(misfit)
@@ -125,10 +137,13 @@ class ResilientController:
             step: Rising from call to call. Going back starts afresh.
             window: None if the packet is lost. Otherwise the samples step - lag to
                 step - 1, as (lag, outputs + inputs) or, without the inputs, (lag, outputs).
+                Any measured disturbances follow the inputs.
 
         Raises:
             InputError: The window has the wrong shape. One that is not finite counts as lost.
         """
+        if self._felt is not None:
+            return self.decide(step, [] if window is None else [(step, window)])
         wanted = self._begin(step, 0)
         past = None
         if window is not None and (window := self._usable(window)) is not None:
@@ -164,12 +179,10 @@ class ResilientController:
                 continue
             if end > self._newest:
                 past = self._take(end, window)
-            elif self._filter and self._filter.insert(
-                end, self._whole(end, window), self.commanded
-            ):
+            elif self._filter and self._filter.insert(end, self._whole(end, window), self._driven):
                 past = self._filter.latest[1]
-        if past is not None and self._newest < step:
-            past = self._predict(past, step)
+        if past is not None and self._newest < step + self._ahead:
+            past = self._predict(past, step + self._ahead)
         return self._command(step, past, wanted)
 
     def _begin(self, step: int, put_off: int) -> Target:
@@ -212,16 +225,21 @@ class ResilientController:
     def _command(self, step: int, past: Array | None, wanted: Target) -> tuple[Mode, Array]:
         solve, stale, self._stale = None, self._stale, False
         if past is None and stale and self._filter and step - self._newest <= LONGEST_GAP:
-            past = self._predict(self._filter.latest[1], step)
+            past = self._predict(self._filter.latest[1], step + self._ahead)
         if past is not None:
             self._past, solve = past, self._solve
             if self._aim.angles:  # the first window says which turn is the nearest
                 wanted = self._follow_aim(step)
-            if self._offset_free:
+            if self._follows:
                 self._retarget(wanted)
         mode, inputs = self.policy.step(step, solve, self.target.u)
         if mode is Mode.ZERO:
             inputs = self._without_plan(step)[None]
+        if self._felt is not None:
+            inputs = self._felt.command(step, inputs)
+            self._expected[step + self._ahead] = self._planned_outputs(step)
+            while (oldest := next(iter(self._expected))) < step:
+                del self._expected[oldest]
         self.ledger.send(step, inputs)
         return mode, inputs
 
@@ -229,7 +247,8 @@ class ResilientController:
         """Return the steady input, with what is left of a soft ending, within the limits."""
         steady, sequel = self.target.u, self._sequel_at(step)
         u = steady + sequel.input if sequel else steady
-        return self.mpc.limits.nearest(u, self.commanded.get(step - 1), steady)
+        previous = self._driven.get(step + self._ahead - 1)
+        return self.mpc.limits.nearest(u, None if previous is None else previous[: len(u)], steady)
 
     def _sequel_at(self, step: int) -> Sequel | None:
         if not (plan := self.policy.plan) or not plan.ending:
@@ -239,9 +258,13 @@ class ResilientController:
         return self._sequel if self._sequel.advance(step - self.policy.planned_at) else None
 
     def predicted(self) -> Array:
-        """Return the outputs that the latest plan expects at the latest step; NaN with no plan."""
-        plan, step = self.policy.plan, self._last_step
-        if not plan or step is None:
+        """Return the outputs that the plan expects at the latest step; NaN with no plan."""
+        if self._felt is not None and self._last_step in self._expected:
+            return self._expected[self._last_step]
+        return self._planned_outputs(None if self._ahead else self._last_step)
+
+    def _planned_outputs(self, step: int | None) -> Array:
+        if not (plan := self.policy.plan) or step is None:
             return np.full(self._outputs, math.nan)
         if (age := step - self.policy.planned_at) < len(plan.inputs):
             return np.asarray(plan.outputs[age])
@@ -273,23 +296,25 @@ class ResilientController:
         return window if math.hypot(*window.ravel().tolist()) < LARGEST_VALUE else None
 
     def _whole(self, step: int, window: Array) -> Array:
-        """Add the inputs to a window that has none."""
+        """Return a window with the predictor's inputs: as they are felt, or as they were sent."""
+        if self._felt is not None:
+            return self._felt.window(step, *np.hsplit(window, [self._outputs]))
         if window.shape[1] > self._outputs:
             return window
         return np.hstack([window, self._inputs(step - len(window), step)])
 
     def _inputs(self, start: int, stop: int) -> list[Array]:
-        return [self.commanded.get(step, self.target.u) for step in range(start, stop)]
+        return [self._driven.get(step, self.target.u) for step in range(start, stop)]
 
     def _take(self, step: int, window: Array) -> Array:
         """Take the newest window, and return it flat, as the solve wants it."""
         p, self._newest = self._outputs, step
-        if window.shape[1] == p:
+        if window.shape[1] == p or self._felt is not None:
             window = self._whole(step, window)
         if self._filter:
-            past = self._filter.update(step, window, self.commanded)
+            past = self._filter.update(step, window, self._driven)
             if self.learning and (trusted := self._filter.trusted_window) is not None:
-                self.learning.offer(step, trusted, self.commanded)
+                self.learning.offer(step, trusted, self._driven)
             return past
         self._raw = window
         return np.concatenate((window[:, p:].ravel(), window[:, :p].ravel()))
@@ -301,13 +326,17 @@ class ResilientController:
         return advance(state, past, self._inputs(int(self._newest), step))
 
     def _retarget(self, wanted: Target) -> None:
-        steady_input, self.target = self.target.u, wanted
+        steady_input, self.target, disturbance = self.target.u, wanted, None
+        if not self._follows:
+            return
+        if len(self._load):
+            self._load = self._driven[(self._last_step or 0) + self._ahead][len(steady_input) :]
         if self._filter and self._offset_free:
-            try:
-                disturbance = self._filter.disturbance(steady_input)
-                self.target = self.mpc.target(wanted.setpoint, disturbance)
-            except InputError:  # no steady state is left under this estimate
-                self.failures += 1
+            disturbance = self._filter.disturbance(np.concatenate((steady_input, self._load)))
+        try:
+            self.target = self.mpc.target(wanted.setpoint, disturbance, self._load)
+        except InputError:  # no steady state is left under this estimate
+            self.failures += 1
 
     def _solve(self) -> Plan | None:
         try:

@@ -49,6 +49,7 @@ class DataDrivenMPC:
         lambda_g: The penalty in use, given or chosen; None when `noise_bound` is 0, and when
             plans come from the predictor.
         lambda_h: Likewise, one value per output.
+        dead_time: That of each input and disturbance. `records` and `solve` have them moved on by it.
         warnings: What a user should know about this data and these settings.
 
     Raises:
@@ -62,8 +63,14 @@ class DataDrivenMPC:
             raise InputError("settings must be an MPCSettings, such as MPCSettings(**mapping).")
         self.settings = settings
         self.warnings: list[str] = []
-        self.records = self._usable(data.as_records(records))
-        m, p = self.records[0].u.shape[1], self.records[0].y.shape[1]
+        given = data.as_records(records)
+        columns, p = given[0].u.shape[1], given[0].y.shape[1]
+        self.dead_time, self._loads = settings.dead_times(columns), settings.disturbances or 0
+        self.records, m = self._usable(data.as_felt(given, self.dead_time)), columns - self._loads
+        # The plans want a window's disturbances behind its outputs, not among its inputs.
+        place = np.arange(settings.lag * (columns + p))
+        is_load = (place < settings.lag * columns) & (place % columns >= m)
+        self._loads_last = np.argsort(is_load, kind="stable")
         self.objective = Objective(
             horizon=settings.horizon,
             lag=settings.lag,
@@ -89,7 +96,7 @@ class DataDrivenMPC:
             self._start_from(learned)
         self.lambda_g: float | None = None
         self.lambda_h: tuple[float, ...] | None = None
-        self._shapes = ((settings.lag, m), (settings.lag, p))
+        self._shapes = ((settings.lag, columns), (settings.lag, p))
         self._plan_shape = (settings.horizon, m)
         deque(self._assemble(), maxlen=0)
         self._warn_of_setpoints()
@@ -101,10 +108,8 @@ class DataDrivenMPC:
                 "what was learned is a predictor, and these plans come from the Hankel matrix. "
                 "Set learn: true, or terminal: soft with automatic weights."
             )
-        if (learned.inputs, learned.outputs) != (
-            shape.inputs,
-            shape.outputs,
-        ) or learned.lag > shape.lag:
+        channels = (shape.inputs + self._loads, shape.outputs)
+        if (learned.inputs, learned.outputs) != channels or learned.lag > shape.lag:
             raise InputError(
                 "what was learned is for other channels, or a longer lag. Leave it out."
             )
@@ -114,7 +119,8 @@ class DataDrivenMPC:
         """Build all that rests on the predictor, pausing after each piece."""
         settings, objective = self.settings, self.objective
         if settings.terminal == "soft" or settings.plans_from_predictor:
-            plant, observer = self.predictor.realisation(), self.gains.state_from_window()
+            plant = self._commanded.realisation()
+            observer = np.ascontiguousarray(self.gains.state_from_window()[:, self._loads_last])
             yield
         if settings.terminal == "soft":
             weights = objective.output_weight, objective.input_weight
@@ -133,7 +139,7 @@ class DataDrivenMPC:
     def rebuilt(self, predictor: Predictor) -> Generator[None, None, "DataDrivenMPC"]:
         """Make the same controller on another predictor, pausing after each piece of the work."""
         other = copy(self)
-        for cached in ("gains", "_steady", "_forecast"):
+        for cached in ("gains", "_commanded", "_steady", "_forecast"):
             vars(other).pop(cached, None)
         other._start_from(predictor)
         yield from other._assemble()
@@ -145,7 +151,7 @@ class DataDrivenMPC:
         """Return the best plan after this window. The result depends on nothing else.
 
         Args:
-            u_past: The last inputs, (lag, inputs), oldest first.
+            u_past: The last inputs, (lag, inputs), oldest first, and beside them any disturbances.
             y_past: The outputs measured at the same steps, (lag, outputs).
             target: From `target()`; by default that of the settings' setpoint.
 
@@ -162,10 +168,14 @@ class DataDrivenMPC:
         past = np.concatenate((u.ravel(), y.ravel()))
         if not hypot(*past.tolist()) < LARGEST_VALUE:
             raise InputError("the window is not finite (NaN or infinity). Treat it as lost.")
+        if self._loads and not target:
+            target = self.target(self.settings.setpoint, load=u[-1, -self._loads :])
         return self.solve_flat(past, target or self.default_target)
 
     def solve_flat(self, past: Array, target: Target) -> Plan:
         """Solve for a window that is already checked and flat: all inputs, then all outputs."""
+        if self._loads:
+            past = past[self._loads_last]
         values = self._gain.dot(past)
         if target.offset is not None:
             values += target.offset
@@ -174,18 +184,35 @@ class DataDrivenMPC:
         inputs, soft_cost = self._limited.solve(values, past, target.u)
         return Plan(inputs, past, target, self.problem, soft_cost)
 
-    def target(self, setpoint: ArrayLike | None, disturbance: Array | None = None) -> Target:
-        """Return the reachable steady state nearest to a setpoint (a number or one per output)."""
+    def target(
+        self,
+        setpoint: ArrayLike | None,
+        disturbance: Array | None = None,
+        load: Array | None = None,
+    ) -> Target:
+        """Return the reachable steady state nearest to a setpoint (a number or one per output).
+
+        Args:
+            setpoint: None is zero.
+            disturbance: What is estimated to be added to the predictor's constant term.
+            load: The measured disturbances; by default, where the records lie.
+        """
         wanted = per_channel(setpoint, self.objective.outputs, "setpoint")
         if not (np.abs(wanted) <= 1e50).all():
             raise InputError(f"the setpoint {wanted.tolist()} must be finite.")
         u, y, reached = np.zeros(self.objective.inputs), wanted, True
+        if self._loads:  # at rest they add Σ B[i] (load - its centre) to the constant term
+            centre = self.predictor.input_centre[len(u) :]
+            load = centre if load is None else load
+            pushed = self.predictor.balance()[:, len(u) : -len(y)] @ (centre - load)
+            disturbance = pushed if disturbance is None else pushed + disturbance
         shifted = self.affine or wanted.any() or disturbance is not None
         if shifted or not self.limits.admits(u):
             u, y, reached = self._steady.nearest(
                 wanted, 0.0 if disturbance is None else disturbance
             )
-        past = np.concatenate([u] * self.settings.lag + [y] * self.settings.lag)
+        parts = (u, y) if load is None else (u, y, load)
+        past = np.concatenate([part for part in parts for _ in range(self.settings.lag)])
         offset = None
         if past.any():
             rest = (
@@ -206,7 +233,7 @@ class DataDrivenMPC:
 
     def error_bounds(self, plan: Plan) -> ErrorBounds:
         """Return how far the outputs may miss a plan from a lone window, at each of its ages."""
-        settings, predictor, hankel = self.settings, self.predictor, None
+        settings, predictor, hankel = self.settings, self._commanded, None
         lag, ages = settings.lag, np.arange(settings.horizon)
         if self.lambda_g and self.lambda_h:
             hankel = Hankel(
@@ -231,9 +258,11 @@ class DataDrivenMPC:
 
     def filter_gains(self) -> FilterGains:
         """Return new gains for a `WindowFilter`."""
-        noise = self.predictor.network_noise(self.settings.noise_bound)
-        offset_free = self.settings.offset_free
-        return FilterGains(self.predictor, noise, self.settings.lag, offset_free=offset_free)
+        return self._gains_of(self.predictor)
+
+    def _gains_of(self, predictor: Predictor) -> FilterGains:
+        noise, settings = predictor.network_noise(self.settings.noise_bound), self.settings
+        return FilterGains(predictor, noise, settings.lag, offset_free=settings.offset_free)
 
     @cached_property
     def gains(self) -> FilterGains:
@@ -247,18 +276,23 @@ class DataDrivenMPC:
         return without_false_gain(fit, self.records) if self.settings.offset_free else fit
 
     @cached_property
+    def _commanded(self) -> Predictor:
+        return self.predictor.without_last_inputs(self._loads)
+
+    @cached_property
     def _steady(self) -> SteadyStates:
-        return SteadyStates(self.predictor, self.objective.output_weight, self.limits)
+        return SteadyStates(self._commanded, self.objective.output_weight, self.limits)
 
     @cached_property
     def _forecast(self) -> Forecast:
-        settings = self.settings
+        settings, m = self.settings, self.objective.inputs
         return forecast_outage(
             self.problem,
-            self.predictor,
-            self.filter_gains() if settings.filter else None,
+            self._commanded,
+            self._gains_of(self._commanded) if settings.filter else None,
             settings.solve_interval,
-            records=self.records,
+            records=[data.Record(u[:, :m], y) for u, y in self.records],
+            dead_time=int(self.dead_time[:m].max()),
             retarget=self._steady.sensitivity() if settings.offset_free else None,
             with_delay=settings.late == "use",
         )
@@ -279,7 +313,9 @@ class DataDrivenMPC:
         settings = self.settings
         if isinstance(settings.affine, bool):
             return settings.affine
-        return settings.tracks or (settings.automatic and has_offset(self.records, settings.lag))
+        if settings.tracks or self._loads:
+            return True
+        return settings.automatic and has_offset(self.records, settings.lag)
 
     def _hankel_problem(self) -> Problem:
         factor, penalties = self._factorise()

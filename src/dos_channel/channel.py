@@ -97,8 +97,8 @@ class Channel:
         return [(0.0, packet) for packet in due]
 
     def _with_noise(self, window: Packet) -> Packet:
-        channels = self._link.channels
-        names = channels.outputs if len(window.names) == self._outputs else channels.window
+        link = self._link
+        names = link.channels.outputs if len(window.names) == self._outputs else link.window
         values = window.select(names).copy()
         values[:, : self._outputs] += self._noise.rows(window.step, len(values))
         if self._spikes:

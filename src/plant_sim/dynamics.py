@@ -32,7 +32,7 @@ class LinearDynamics:
     """The discrete-time matrices `a`, `b`, `c`, `d`, about an operating point."""
 
     def __init__(self, plant: LinearPlant, period: float) -> None:
-        (m, p), n = plant.sizes, plant.states
+        n, m, p = plant.states, len(plant.B[0]), len(plant.C)
         self.a, self.b, self.c = np.array(plant.A), np.array(plant.B), np.array(plant.C)
         self.d = np.zeros((p, m)) if plant.D is None else np.array(plant.D)
         if plant.time == "continuous":

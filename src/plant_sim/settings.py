@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ddmpc_link import checks
-from ddmpc_link.arrays import channel_limits, per_channel
+from ddmpc_link.arrays import channel_limits, per_channel, per_input
 from ddmpc_link.checks import Matrix, Numbers
 from ddmpc_link.errors import InputError, suggest
 from ddmpc_link.packet import Channels
@@ -58,10 +58,20 @@ class PlantSettings(Section):
     output_max: Numbers | None = setting(
         checks.limit, "An output above this latches the safe input.", None
     )
-
+    disturbances: tuple[str, ...] | None = setting(
+        checks.names,
+        "Measured signals that drive the plant but are not commanded. On a rig, TOPIC:FIELD; in a "
+        "linear plant, the last columns of B and D.",
+        None,
+    )
     angles: tuple[str, ...] | None = setting(
         checks.names, "Outputs that are angles in radians, besides those of a quaternion.", None
     )
+
+    @property
+    def loads(self) -> int:
+        """The number of measured disturbances."""
+        return len(self.disturbances or ())
 
     @property
     def angle_outputs(self) -> tuple[int, ...]:
@@ -119,7 +129,9 @@ class SimulatedPlant(PlantSettings):
         checks.number(0), "Radius of the noise added to the state at each step.", 0.0
     )
     disturbance: Numbers = setting(
-        _numbers, "Added to the input in the loop, not in the data.", 0.0
+        _numbers,
+        "Added to the input in the loop, not in the data. Further entries move `disturbances`.",
+        0.0,
     )
     disturbance_start: int = setting(checks.integer(0), "The step at which it begins.", 0)
     gain: Numbers = setting(
@@ -128,6 +140,11 @@ class SimulatedPlant(PlantSettings):
         1.0,
     )
     gain_start: int = setting(checks.integer(0), "The step from which it does.", 0)
+    dead_time: Numbers | None = setting(
+        checks.dead_time,
+        "Steps before an input begins to act. Unset: 0; for a fitted plant, the controller's.",
+        None,
+    )
     kick: Numbers = setting(_numbers, "Added to the state once, as a knock would.", 0.0)
     kick_step: int = setting(checks.integer(0), "The first step that shows the kick.", 0)
     diverged_above: float | None = setting(
@@ -142,10 +159,13 @@ class SimulatedPlant(PlantSettings):
     def validate(self) -> None:
         """Check the lengths of the lists."""
         super().validate()
+        if self.loads and not isinstance(self, LinearPlant | FittedPlant):
+            raise InputError("disturbances are for kinds linear, fitted and rig. Remove the key.")
         if self.states:
             per_channel(self.x0, self.states, "x0")
             per_channel(self.kick, self.states, "kick")
-            per_channel(self.disturbance, self.sizes[0], "disturbance")
+            per_input(self.disturbance, self.sizes[0], self.loads, "disturbance")
+            per_input(self.dead_time, self.sizes[0], self.loads, "dead_time")
             per_channel(self.gain, self.sizes[0], "gain")
 
 
@@ -168,7 +188,7 @@ class LinearPlant(SimulatedPlant):
     @property
     def sizes(self) -> tuple[int, int]:
         """The numbers of inputs and outputs."""
-        return len(self.B[0]), len(self.C)
+        return len(self.B[0]) - self.loads, len(self.C)
 
     @property
     def states(self) -> int:
@@ -178,11 +198,14 @@ class LinearPlant(SimulatedPlant):
     @property
     def rest_input(self) -> Numbers:
         """The input at which the plant rests."""
-        return self.input_offset
+        offset = self.input_offset
+        return offset[: self.sizes[0]] if isinstance(offset, tuple) else offset
 
     def validate(self) -> None:
         """Check that the matrices fit together."""
-        n, (m, p) = self.states, self.sizes
+        n, m, p = self.states, len(self.B[0]), len(self.C)
+        if m <= self.loads:
+            raise InputError("B needs a column for each input, and then one for each disturbance.")
         for name, shape in {"A": (n, n), "B": (n, m), "C": (p, n), "D": (p, m)}.items():
             value = getattr(self, name)
             if value is not None and np.shape(value) != shape:
@@ -389,6 +412,11 @@ class Rig(PlantSettings):
         )
 
     @property
+    def loading(self) -> tuple[Signal, ...]:
+        """The signal behind each measured disturbance."""
+        return tuple(map(Signal.parse, self.disturbances or ()))
+
+    @property
     def piloted(self) -> tuple[Signal, ...]:
         """The pilot's signals; none if it has no part."""
         return tuple(map(Signal.parse, self.pilot or ())) if self.pilot_role != "none" else ()
@@ -427,6 +455,8 @@ class Rig(PlantSettings):
             if len(getattr(self, key) or range(count)) != count:
                 raise InputError(f"{key} needs one signal for each of the {count} {side}.")
         per_channel(self.stale_after, p, "stale_after")
+        if self.disturbances:
+            object.__setattr__(self, "disturbances", _signals(self.disturbances))
 
 
 PLANTS = (LinearPlant, Pendulum, StirredTank, FourTanks, MujocoPlant, FmuPlant, FittedPlant, Rig)

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from ddmpc_link.arrays import Array, per_channel
+from ddmpc_link.arrays import Array, per_channel, per_input
 from ddmpc_link.errors import InputError
 from ddmpc_link.noise import Stream, ball_noise
 from ddmpc_link.packet import Packet
-from plant_sim.models import make_model, state_count
+from plant_sim.models import make_model, rest_inputs, state_count
 from plant_sim.settings import SimulatedPlant
 from plant_sim.station import PlantSetup, Station
 
@@ -35,7 +35,8 @@ class Simulator(Station):
         self._noise = ball_noise(setup.seed, Stream.PROCESS, model.pushes, plant.process_noise)
         self._kick = per_channel(plant.kick, model.pushes, "kick")
         self._gain = per_channel(plant.gain, m, "gain")
-        self._disturbance = per_channel(plant.disturbance, m, "disturbance")
+        self._disturbance = per_input(plant.disturbance, m, plant.loads, "disturbance")
+        self.load = self._rest_load = rest_inputs(plant)[m:]
 
         def output_at(x: Array) -> Array:
             model.start(x)
@@ -56,8 +57,11 @@ class Simulator(Station):
         u = self.actuate(self.step + 1)
         if self.step >= plant.gain_start:
             u = self._gain * u
+        if plant.loads:
+            u = np.append(u, self._rest_load)
         if self.step >= plant.disturbance_start:
             u = u + self._disturbance
+        self.load = u[len(self.u) :]
         with np.errstate(all="ignore"):
             if self.step == plant.kick_step:
                 model.push(self._kick)

@@ -39,6 +39,7 @@ class Station:
 
     Attributes:
         u, y, source: The latest sample; `y` is NaN where the sensors gave nothing fresh.
+        load: Its measured disturbances, which are set before `sense`.
         step: The step of that sample; -1 before the first.
     """
 
@@ -46,7 +47,9 @@ class Station:
         self.setup, self.run = setup, run
         self.actuator = Actuator(setup.plant, run)
         self._samples: deque[list[float]] = deque(maxlen=setup.link.lag)
-        self._names, self._columns = setup.link.channels.window, plant_columns(setup.link.channels)
+        self._names = setup.link.window
+        self._columns = plant_columns(setup.link.channels, setup.link.disturbances)
+        self.load = np.full(len(setup.link.disturbances), math.nan)
         self.u, self.source = self.actuator.safe_input, Source.SAFE
         self.y = self._no_reading = np.full(len(setup.link.channels.outputs), math.nan)
         self.step = -1
@@ -72,7 +75,7 @@ class Station:
             self._samples.clear()
             return None
         self.actuator.watch(y)
-        self._samples.append(y.tolist() + self.u.tolist())
+        self._samples.append(y.tolist() + self.u.tolist() + self.load.tolist())
         if len(self._samples) < self.setup.link.lag or self.finished:
             return None
         first = self.step + 1 - len(self._samples)
@@ -82,4 +85,5 @@ class Station:
     def status(self, latency: float = math.nan) -> Packet:
         """Return this step's row of `plant_status`."""
         row = [self.source, latency, self.actuator.late, self.diverged, *self.u, *self.y]
+        row += self.load.tolist()
         return Packet(self.run, self.step, self._columns, np.array([row], dtype=float))

@@ -88,7 +88,8 @@ def _roles(
 
 def _link(series: dict[str, list[Series]], setups: dict[str, dict[str, Any]]) -> Link | None:
     for setup in setups.values():
-        return Link(setup["period"], setup["lag"], Channels(setup["inputs"], setup["outputs"]))
+        channels = Channels(setup["inputs"], setup["outputs"])
+        return Link(setup["period"], setup["lag"], channels, setup["disturbances"])
     windows = series.get(topics.MEASURED) or series.get(topics.RECEIVED)
     if not windows or topics.COMMAND not in series:
         return None

@@ -57,6 +57,7 @@ def _check_setup(content: dict[str, Any]) -> None:
     content["inputs"], content["outputs"] = map(
         checks.names, (content["inputs"], content["outputs"])
     )
+    content["disturbances"] = checks.list_of(checks.text)(content.get("disturbances", []))
     mappings = [content["scenario"], content["topics"], content.get("versions", {})]
     mappings += [content["scenario"].get(key, {}) for key in ("plant", "attack", "controller")]
     if not all(isinstance(mapping, dict) for mapping in mappings):

@@ -26,6 +26,19 @@ _VERDICTS = {
 }
 
 
+def _dead_times(result: Fitness) -> list[str]:
+    logs = result.logs
+    return [
+        f"{name} has a dead time of {steps} steps"
+        + (f" ({steps * logs.period:.4g} s)" if logs.period else "")
+        + ", which the fit and the starter allow for"
+        for name, steps in zip(
+            logs.channels.inputs + logs.disturbances, result.dead_time, strict=True
+        )
+        if steps
+    ]
+
+
 def _findings(result: Fitness) -> dict[str, Any]:
     logs, prediction = result.logs, result.prediction
     findings = {
@@ -35,7 +48,11 @@ def _findings(result: Fitness) -> dict[str, Any]:
         "records": len(logs.records),
         "inputs": logs.channels.inputs,
         "outputs": logs.channels.outputs,
+        "disturbances": logs.disturbances,
         "period": logs.period,
+        "suggested_period": result.suggested_period,
+        "left_out": len(logs.left_out),
+        "dead_time": result.dead_time,
         "lag": result.lag,
         "order": result.order,
         "horizon": result.horizon,
@@ -47,7 +64,7 @@ def _findings(result: Fitness) -> dict[str, Any]:
         "forecast": vars(result.forecast) if result.forecast else None,
         "faults": result.faults,
         "warnings": result.weaknesses,
-        "notes": logs.notes,
+        "notes": logs.notes + _dead_times(result),
     }
     return dict(jsonable(findings))
 
@@ -60,6 +77,8 @@ def _in_words(result: Fitness) -> str:
         "Channels": f"{', '.join(names.inputs)} -> {', '.join(names.outputs)}",
         "Excitation": f"order {result.excitation_found} found, {result.excitation_needed} needed",
     }
+    if logs.disturbances:
+        lines["Disturbances"] = ", ".join(logs.disturbances)
     if result.condition:
         lines["Conditioning"] = f"{result.condition:.1e} (Hankel matrix; up to 1e11 is handled)"
         lines["Suggested"] = (
@@ -72,7 +91,8 @@ def _in_words(result: Fitness) -> str:
         lines["Prediction"] = f"{each} fit, {AHEAD} steps ahead on held-out data"
     if result.forecast:
         lines["Forecast"] = f"{result.forecast} (an estimate for the linear loop, not a proof)"
-    remarks = [("problem", result.faults), ("warning", result.weaknesses), ("note", logs.notes)]
+    notes = logs.notes + _dead_times(result)
+    remarks = [("problem", result.faults), ("warning", result.weaknesses), ("note", notes)]
     return "\n".join(
         [_VERDICTS[result.verdict]]
         + [f"  {label + ':':<14}{text}" for label, text in lines.items()]
@@ -102,8 +122,10 @@ def main(options: Namespace) -> int:
         path: Output.file(path, reads=reads, overwrite=options.overwrite)
         for path in filter(None, (scenario, plot, rig))
     }
-    reading = {key: getattr(options, key) for key in ("time", "decimal", "encoding", "sheet")}
-    for key in ("inputs", "outputs", "angles"):
+    keys = ("time", "time_unit", "decimal", "encoding", "sheet", "outliers")
+    reading = {key: getattr(options, key) for key in keys}
+    reading["resample"] = (options.period is not None and not by_signals) or None
+    for key in ("inputs", "outputs", "disturbances", "angles"):
         if text := getattr(options, key):
             reading[key] = [name.strip() for name in next(csv.reader([text.replace("\n", " ")]))]
     sources = [Source(file=str(path), **reading) for path in options.files]
@@ -111,15 +133,19 @@ def main(options: Namespace) -> int:
         period = (
             options.period if options.period is None else checks.number(1e-5, 1e5)(options.period)
         )
+    with located("--dead-time"):
+        steps = options.dead_time and options.dead_time.split(",")
+        dead_time = checks.dead_time(steps if len(steps) > 1 else steps[0]) if steps else None
     logs = read_logs(sources, period)
-    result = assess(logs, lag=options.lag, order=options.order, horizon=options.horizon)
+    given = {key: getattr(options, key) for key in ("lag", "order", "horizon")}
+    result = assess(logs, **given, dead_time=dead_time)
 
     written = {}
-    if plot and result.prediction:
+    if plot:
         from ddmpc_bench.data_check.figure import save_prediction_figure
 
         draft = outputs[plot].folder / plot.name
-        save_prediction_figure(draft, result.prediction, logs.channels.outputs)
+        save_prediction_figure(draft, result.prediction, logs.channels.outputs, logs)
         outputs[plot].finish()
         written["plot"] = str(plot)
     if scenario and result.mpc and not result.faults:
@@ -128,7 +154,12 @@ def main(options: Namespace) -> int:
                 "the scenario's period is set to 1 s. Give the true one with --period."
             )
         text = starter_scenario(
-            result.mpc, sources, logs.channels, logs.period or 1.0, scenario.parent
+            result.mpc,
+            sources,
+            logs.channels,
+            logs.period or 1.0,
+            scenario.parent,
+            logs.disturbances,
         )
         (outputs[scenario].folder / scenario.name).write_text(text, encoding="utf-8")
         outputs[scenario].finish()
@@ -145,5 +176,5 @@ def main(options: Namespace) -> int:
             "\n".join([_in_words(result), *(f"{kind}: {path}" for kind, path in written.items())])
         )
         if not result.faults and not written:
-            print("Add --out DIR for a plot of the predictions and a scenario to start from.")
+            print("Add --out DIR for a plot and a scenario to start from.")
     return int(bool(result.faults))

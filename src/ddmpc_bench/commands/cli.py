@@ -101,20 +101,24 @@ def _check(parser: _Parser) -> None:
         help="input columns, by name or number from 1; in a bag, TOPIC:FIELD",
     )
     add("--outputs", metavar="C,D", help="output columns")
+    add("--disturbances", metavar="E", help="columns that drive the plant but are not commanded")
     add("--angles", metavar="C", help="outputs to unwrap; those of a quaternion always are")
     add("--time", metavar="COLUMN", help="the time column, or none; default: found by its name")
-    add("--period", type=float, metavar="SECONDS", help="default: from the time column")
+    add("--time-unit", metavar="UNIT", help="ns, us, ms, s, min, h or d; default: by name or size")
+    add("--period", type=float, metavar="SECONDS", help="resample to it; default: the log's own")
+    add("--outliers", choices=("drop", "keep"), help="markers and lone spikes; default: drop")
     add("--decimal", choices=("point", "comma"), help="where the file leaves it open")
     add("--encoding", help="such as cp1251; default: detected")
     add("--sheet", help="of an .xlsx file")
     for name in ("lag", "order", "horizon"):
         add(f"--{name}", type=_count, metavar="N", help="default: suggested from the data")
+    add("--dead-time", metavar="N,N", help="in steps, one or one per input; default: found")
     add("--json", action="store_true", help="print the findings as JSON")
     add(
         "--plot",
         type=Path,
         metavar="FILE",
-        help="save the held-out predictions as .png, .pdf or .svg",
+        help="save the log and its predictions as .png, .pdf or .svg",
     )
     add("--scenario", type=Path, metavar="FILE", help="write a scenario to start from")
     add("--out", type=Path, metavar="DIR", help="write both there; from a bag, rig.yaml too")

@@ -6,9 +6,19 @@ import numpy as np
 
 from ddmpc_link.arrays import Array
 from ddmpc_ros.data.hankel import column_blocks, compress, windows
+from ddmpc_ros.data.lagged import Lagged
 from ddmpc_ros.data.records import Record, column_count, typical_change
+from ddmpc_ros.estimation.feedback import answers_at_once, room_for_lags
+from ddmpc_ros.estimation.predictor import Predictor
 
-__all__ = ["Prediction", "conditioning", "held_out_prediction", "suggest_lag", "suggest_order"]
+__all__ = [
+    "Prediction",
+    "conditioning",
+    "held_out_prediction",
+    "response_time",
+    "suggest_lag",
+    "suggest_order",
+]
 
 _MOST_LAG = 12
 
@@ -19,41 +29,26 @@ class Prediction(NamedTuple):
     Attributes:
         fits: (steps, outputs): 100 (1 - |error| / |y - mean|) for 1 to `steps` steps ahead.
         measured, predicted: (samples, outputs), for the farthest step.
+        gains: (outputs,): the share by which the commanded inputs cut the error, at their best step.
     """
 
     fits: Array
     measured: Array
     predicted: Array
-
-
-def _one_step(records: list[Record], lag: int, depth: int) -> tuple[Array, Array]:
-    """Regress y on a constant, the last `lag` samples and the present input.
-
-    Returns the coefficients and the residuals, over the samples with `depth` before them.
-    """
-    m, p = records[0].u.shape[1], records[0].y.shape[1]
-    rows = np.vstack(list(column_blocks(records, depth + 1)))
-    u, y = rows[:, : (depth + 1) * m], rows[:, (depth + 1) * m :]
-    known = np.column_stack([u[:, -(lag + 1) * m :], y[:, -(lag + 1) * p : -p], np.ones(len(y))])
-    size = np.maximum(np.linalg.norm(known, axis=0), 1e-300)
-    coefficients = np.linalg.lstsq(known / size, y[:, -p:], rcond=1e-14)[0] / size[:, None]
-    return coefficients, y[:, -p:] - known @ coefficients
+    gains: Array | None = None
 
 
 def suggest_lag(records: list[Record]) -> int:
     """Return the shortest lag that predicts about as well as any longer one."""
     m, p = records[0].u.shape[1], records[0].y.shape[1]
-    fitting = [k for k in range(1, _MOST_LAG + 1) if column_count(records, k + 1) > 4 * k * (m + p)]
-    most = max(fitting, default=0)
-    if most < 2:
+    if (most := room_for_lags(records, _MOST_LAG)) < 2:
         return 1
-    peak = np.max([np.abs(y).max(axis=0) for _, y in records], axis=0)
-    floor = np.diag(1e-8 * typical_change(y for _, y in records) + 1e-13 * peak) ** 2
-    scores = []
+    lagged, scores = Lagged(records, most, most), []
+    count, first = lagged.count, int(answers_at_once(records))
     for lag in range(1, most + 1):
-        errors = _one_step(records, lag, most)[1]
-        count, unknowns = len(errors), lag * (m + p) + m + 1
-        spread = np.linalg.slogdet(errors.T @ errors / (count - unknowns) + floor)[1] / p
+        known = lagged.u(range(first, lag + 1)), lagged.y(range(1, lag + 1))
+        spread = lagged.deviance(lagged.y([0]), lagged.output_floor, *known) / (count * p)
+        spread -= np.log(1 - (lag * (m + p) + m + 1) / count)
         # The information criterion, but a step of lag must also cut the error by 1.5%.
         scores.append(spread + lag * max((m + p) * np.log(count) / count, 0.03))
     return int(np.argmin(scores)) + 1
@@ -95,24 +90,59 @@ def _halves(records: list[Record]) -> tuple[list[Record], list[Record]]:
     )
 
 
-def held_out_prediction(records: list[Record], lag: int, steps: int) -> Prediction | None:
+def _predict(train: list[Record], test: list[Record], lag: int, steps: int, first: int) -> Array:
+    """Return (samples, steps, outputs) for `test`, by least squares on the inputs from lag `first`."""
+    m, p = train[0].u.shape[1], train[0].y.shape[1]
+
+    def known(u: Array, y: Array, k: int) -> Array:
+        parts = u[:, k * m : (k + lag + 1 - first) * m], y[:, k * p : (k + lag) * p]
+        return np.column_stack([*parts, np.ones(len(y))])
+
+    def stacked(records: list[Record], depth: int) -> list[Array]:
+        return [np.vstack([windows(s, depth) for s in side]) for side in zip(*records, strict=True)]
+
+    u, y = stacked(train, lag + 1)
+    size = np.maximum(np.linalg.norm(regressors := known(u, y, 0), axis=0), 1e-300)
+    coefficients = np.linalg.lstsq(regressors / size, y[:, -p:], rcond=1e-14)[0] / size[:, None]
+    u, y = stacked(test, lag + steps)
+    for k in range(steps):
+        y[:, (k + lag) * p : (k + lag + 1) * p] = known(u, y, k) @ coefficients
+    return y[:, lag * p :].reshape(len(y), steps, p)
+
+
+def held_out_prediction(
+    records: list[Record], lag: int, steps: int, disturbances: int = 0
+) -> Prediction | None:
     """Fit on one half of the data and predict the other. None if there is too little of it."""
     m, p = records[0].u.shape[1], records[0].y.shape[1]
     train, test = _halves(records)
     if column_count(train, lag + 1) <= (lag + 1) * (m + p) or column_count(test, lag + steps) < 5:
         return None
-    coefficients = _one_step(train, lag, lag)[0]
-    u, y = (np.vstack([windows(s, lag + steps) for s in side]) for side in zip(*test, strict=True))
-    guess = y.copy()
+    measured = np.vstack([windows(y[lag:], steps) for _, y in test]).reshape(-1, steps, p)
+    # The same with the commanded inputs blanked shows what they add.
+    blank = [
+        [Record(u * (np.arange(m) >= m - disturbances), y) for u, y in half]
+        for half in (train, test)
+    ]
+    first = int(answers_at_once(records))
     with np.errstate(all="ignore"):
-        for k in range(steps):
-            known = [
-                u[:, k * m : (k + lag + 1) * m],
-                guess[:, k * p : (k + lag) * p],
-                np.ones(len(y)),
-            ]
-            guess[:, (k + lag) * p : (k + lag + 1) * p] = np.column_stack(known) @ coefficients
-        measured, predicted = (part[:, lag * p :].reshape(len(y), steps, p) for part in (y, guess))
-        spread = np.linalg.norm(measured - measured.mean(axis=0), axis=0)
-        fits = 100 * (1 - np.linalg.norm(measured - predicted, axis=0) / spread)
-    return Prediction(np.fmax(fits, -999), measured[:, -1], predicted[:, -1])
+        predicted = _predict(train, test, lag, steps, first)
+        error = np.linalg.norm(measured - predicted, axis=0)
+        without = np.linalg.norm(measured - _predict(blank[0], blank[1], lag, steps, first), axis=0)
+        fits = 100 * (1 - error / np.linalg.norm(measured - measured.mean(axis=0), axis=0))
+        gains = np.nan_to_num(1 - error / without).max(axis=0)
+    return Prediction(np.fmax(fits, -999), measured[:, -1], predicted[:, -1], gains)
+
+
+def response_time(predictor: Predictor, most: int) -> int:
+    """Return the steps that hold 86% of the impulse response's energy: one time constant.
+
+    Only the first `most` steps count, so an integrator gives 86% of those.
+    """
+    plant = predictor.realisation()
+    state, energies = plant.b * predictor.input_scale, []
+    for _ in range(most):
+        energies.append(((plant.c @ state) ** 2).sum(axis=1))
+        state = plant.a @ state
+    total = np.cumsum(energies, axis=0)
+    return int((total < 0.86 * total[-1]).sum(axis=0).max()) + 1

@@ -4,8 +4,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ddmpc_bench.data_check import diagnosis
+from ddmpc_bench.data_check import diagnosis, suggestion
+from ddmpc_bench.data_check.dead_time import LONGEST_SOUGHT, find_dead_time
+from ddmpc_bench.data_check.influence import Influence
+from ddmpc_bench.data_check.pace import suggest_thinning
+from ddmpc_bench.data_check.trial import working_controller
 from ddmpc_bench.logs.reading import Logs
+from ddmpc_link.checks import Numbers
 from ddmpc_link.errors import InputError
 from ddmpc_ros import DataDrivenMPC, Forecast, MPCSettings
 from ddmpc_ros.data import records as data
@@ -15,10 +20,14 @@ from ddmpc_ros.estimation.predictor import Predictor
 __all__ = ["AHEAD", "Fitness", "assess"]
 
 AHEAD = 10
-_MOST_SAMPLES = 100_000  # for the suggestions; the controller is built from all
+_MOST_SAMPLES = 20_000  # for the suggestions; the controller is built from all
 _MOST_FITTED = 5000
-_POOR, _USELESS = 70.0, 10.0  # ten-step fits
-_LONGEST_HORIZON = 50
+_POOR, _USELESS = 70.0, 10.0  # ten-step fits, in percent
+
+_SPARE_LAG = 2
+"""Samples that a window gets beyond the predictor's lag. They steady what a lone window says."""
+
+_RECORD_AGAIN = "Record again with random or PRBS inputs (see `ddmpc collect`)"
 
 
 @dataclass
@@ -38,6 +47,8 @@ class Fitness:
     forecast: Forecast | None = None
     faults: list[str] = field(default_factory=list)
     weaknesses: list[str] = field(default_factory=list)
+    dead_time: list[int] = field(default_factory=list)
+    suggested_period: float | None = None
 
     @property
     def samples(self) -> int:
@@ -50,133 +61,201 @@ class Fitness:
         return "unfit" if self.faults else "weak" if self.weaknesses else "fit"
 
 
-def _rounded(values: object, digits: int = 3) -> list[float]:
-    return [float(f"{value:.{digits}g}") for value in np.ravel(np.asarray(values))]
-
-
-def _has_room(records: list[data.Record], depth: int) -> bool:
-    """Return whether a Hankel matrix of this depth has half as many columns again as rows."""
-    channels = records[0].u.shape[1] + records[0].y.shape[1]
-    return bool(data.column_count(records, depth) >= 1.5 * depth * channels)
-
-
-def _affordable_lag(records: list[data.Record], lag: int, order: int, horizon: int | None) -> int:
-    """Shorten a lag that leaves short records no room for a plan, as far as the order allows."""
-    while (lag - 1) * records[0].y.shape[1] >= order:
-        planned = horizon or max(lag + order, AHEAD)
-        if lag + order <= planned and _has_room(records, planned + lag + max(lag, order)):
-            break
-        lag -= 1
-    return lag
-
-
 def assess(
-    logs: Logs, *, lag: int | None = None, order: int | None = None, horizon: int | None = None
+    logs: Logs,
+    *,
+    lag: int | None = None,
+    order: int | None = None,
+    horizon: int | None = None,
+    dead_time: Numbers | None = None,
 ) -> Fitness:
-    """Judge the records, suggesting whichever of the three settings is not given."""
+    """Judge the records, suggesting whichever of the four settings is not given."""
     records = data.within_precision(data.as_records(logs.records), 2 * AHEAD)
+    data.check_size(records, (lag or 1) + (horizon or lag or 1))
+    if dead_time is None:
+        dead_time = tuple(find_dead_time(sample_of(records, _MOST_SAMPLES // 2)).tolist())
+    loads = len(logs.disturbances) or None
+    shape = MPCSettings(horizon=2, lag=1, noise_bound=0, dead_time=dead_time, disturbances=loads)
+    steps = shape.dead_times(records[0].u.shape[1])
+    records = data.as_felt(records, steps)
     sample = sample_of(records, _MOST_SAMPLES)
-    best_lag = lag or diagnosis.suggest_lag(sample)
-    data.check_size(records, best_lag + (horizon or best_lag))
-    order = order or diagnosis.suggest_order(sample, best_lag)
-    lag = lag or _affordable_lag(records, best_lag, order, horizon)
-    settings = MPCSettings(
-        horizon=horizon or max(lag + order, 2), lag=lag, order=order, noise_bound=0
-    )
-    result = Fitness(
-        logs, lag, order, settings.horizon, excitation_needed=settings.excitation_order
-    )
-    extra = settings.excitation_order - settings.horizon
-    most = min(
-        extra + max(horizon or 0, _LONGEST_HORIZON, settings.horizon),
-        len(max(records, key=lambda r: len(r.u)).u),
-    )
-    result.excitation_found = data.excitation_found(sample, most, centred=True)
 
-    outputs = np.vstack([y for _, y in sample])
-    for name in np.array(logs.channels.outputs)[np.ptp(outputs, axis=0) == 0]:
-        result.faults.append(f"{name} never changes. Check its sensor, or leave it out.")
-    for index, name in enumerate(logs.channels.inputs):
-        if all(len(u) > AHEAD and (np.diff(u[:, index]) > 0).all() for u, _ in sample):
-            result.faults.append(f"{name} only ever rises. Is it the time column? Check --inputs.")
-    try:
-        data.require_excitation(records, settings.excitation_order, centred=True)
-    except InputError as error:
-        result.faults.append(str(error))
+    best_lag = lag or diagnosis.suggest_lag(sample)
+    order = order or diagnosis.suggest_order(sample, best_lag)
+    window = lag or suggestion.affordable_lag(records, best_lag, order, horizon)
+    shape = replace(shape, horizon=horizon or max(window + order, 2), lag=window, order=order)
+    shape = replace(shape, dead_time=tuple(steps.tolist()) if steps.any() else None)
+    result = Fitness(logs, window, order, shape.horizon, dead_time=steps.tolist())
+    _judge_signals(result, records, sample, shape)
     if not result.faults:
-        _try_controller(result, records, sample, settings, horizon_given=horizon is not None)
-        _judge_prediction(result, sample)
+        predictor = fit_predictor(sample_of(sample, _MOST_FITTED), window, affine=True)
+        result.prediction = diagnosis.held_out_prediction(sample, window, AHEAD, loads or 0)
+        _judge_prediction(result, predictor)
+        _judge_influence(result, sample, predictor.lag)
+        _judge_pace(result, records)
+    if not result.faults:
+        needed = max(predictor.lag, -(-order // predictor.outputs))
+        shape = replace(shape, lag=lag or min(window, needed + _SPARE_LAG))
+        if not horizon:
+            least = replace(shape, horizon=max(shape.lag + order, 2))
+            most = result.excitation_found - _beyond_horizon(shape)
+            shape = replace(
+                shape, horizon=suggestion.suggest_horizon(predictor, records, least, most)
+            )
+        _try_controller(
+            result, records, sample, suggestion.suggest_settings(predictor, sample, shape)
+        )
     if result.faults:
         result.forecast = None  # it rests on a fit that means nothing
     return result
 
 
-def _response_time(predictor: Predictor) -> int:
-    """Return the steps that hold 86% of the impulse response's energy: one time constant."""
-    plant = predictor.realisation()
-    state, energies = plant.b * predictor.input_scale, []
-    for _ in range(4 * _LONGEST_HORIZON):
-        energies.append(((plant.c @ state) ** 2).sum(axis=1))
-        state = plant.a @ state
-    total = np.cumsum(energies, axis=0)
-    return int((total < 0.86 * total[-1]).sum(axis=0).max()) + 1
+def _beyond_horizon(settings: MPCSettings) -> int:
+    """Return by how much the excitation that the paper asks for exceeds the horizon."""
+    return settings.lag + max(settings.assumed_order, settings.lag)
+
+
+def _judge_signals(
+    result: Fitness, records: list[data.Record], sample: list[data.Record], shape: MPCSettings
+) -> None:
+    """Find what needs no fit to be seen: a dead sensor, a wrong column, too plain an input."""
+    names, extra = result.logs.channels, _beyond_horizon(shape)
+    result.excitation_needed = shape.horizon + extra
+    most = min(
+        extra + max(suggestion.LONGEST_HORIZON, shape.horizon), max(len(u) for u, _ in records)
+    )
+    result.excitation_found = data.excitation_found(sample, most, centred=True)
+    m, (inputs, outputs) = len(names.inputs), (np.vstack(s) for s in zip(*sample, strict=True))
+    still = np.ptp(np.hstack([outputs, inputs[:, m:]]), axis=0) == 0
+    for name in np.array(names.outputs + result.logs.disturbances)[still]:
+        result.faults.append(f"{name} never changes. Check its sensor, or leave it out.")
+    for index, name in enumerate(names.inputs):
+        if all(len(u) > AHEAD and (np.diff(u[:, index]) > 0).all() for u, _ in sample):
+            result.faults.append(f"{name} only ever rises. Is it the time column? Check --inputs.")
+    try:
+        if result.excitation_found < result.excitation_needed:
+            # A disturbance is as it comes, so it need only be varied enough for the predictor.
+            commanded = [data.Record(u[:, :m], y) for u, y in records]
+            data.require_excitation(commanded, result.excitation_needed, centred=True)
+            data.require_excitation(records, 2 * shape.lag + 1, centred=True)
+    except InputError as error:
+        result.faults.append(str(error))
+    changes = sum((np.diff(u[:, :m], axis=0) != 0).sum(axis=0) for u, _ in records)
+    for name, count in zip(names.inputs, np.asarray(changes), strict=True):
+        if count < min(30, result.samples / 5) and not result.faults:
+            result.weaknesses.append(
+                f"{name} changes only {count} times. Use a PRBS that switches 100 times or more."
+            )
+
+
+def _judge_prediction(result: Fitness, predictor: Predictor) -> None:
+    if (prediction := result.prediction) is None:
+        result.weaknesses.append(
+            "there is too little data to hold any out, so its predictions are untested. "
+            f"Record at least twice as much, in records of over {2 * (result.lag + AHEAD)} samples."
+        )
+        return
+    # Feedback keeps an unstable plant near rest, whereas a prediction's error runs away.
+    stable = suggestion.is_stable(predictor)
+    fits = prediction.fits[-1] if stable else prediction.fits.max(axis=0)
+    named = zip(result.logs.channels.outputs, fits, strict=True)
+    if poor := [f"{name} {fit:.0f}%" for name, fit in named if fit < _POOR]:
+        useless = prediction.fits.max() < _USELESS or (
+            fits.max() < _USELESS and 100 * np.max(prediction.gains) < _USELESS
+        )
+        (result.faults if useless else result.weaknesses).insert(
+            0,
+            f"the data predicts poorly ({'ten-step' if stable else 'best'} fit: {', '.join(poor)}). "
+            "Record again with inputs that change more often and further, near one operating point "
+            "(see `ddmpc collect`). Check the columns, and name any logged load with --disturbances.",
+        )
+
+
+def _judge_influence(result: Fitness, sample: list[data.Record], lag: int) -> None:
+    inputs, outputs = result.logs.channels
+    if not (influence := Influence(sample, len(inputs))).possible:
+        return
+    causes = [
+        f"{inputs[index]} is feedback alone: it follows from the outputs, so the log shows the "
+        "controller and not the plant. Record again with a dither added to it, well above the "
+        "noise (`ddmpc collect` with plant.pilot)."
+        for index in influence.feedback_alone()
+    ] + [
+        f"{inputs[index]} is not exciting: it is {count} sine{'s' * (count > 1)}, and the rest of "
+        f"it is lost in the noise. {_RECORD_AGAIN}."
+        for index, count in influence.few_sines(lag)
+    ]
+    if causes:  # they explain whatever else is wrong
+        result.faults[:0] = causes
+        return
+    for index in influence.unexplained_outputs(result.prediction and result.prediction.gains):
+        result.faults.append(
+            f"the inputs do not explain {outputs[index]}: it is predicted as well without them. "
+            "Check the columns, or leave it out. Otherwise record with larger inputs (under "
+            f"feedback, a larger dither), or give a --period at which they act within "
+            f"{LONGEST_SOUGHT} steps."
+        )
+    for index, together in () if result.faults else influence.idle_inputs():
+        if together:
+            result.faults.append(
+                f"{inputs[index]} is not exciting: it moves with the other inputs, so its own "
+                f"effect does not show. {_RECORD_AGAIN}."
+            )
+        else:
+            result.weaknesses.append(
+                f"{inputs[index]} has no effect that shows above the noise. Move it further, or "
+                "leave it out."
+            )
+
+
+def _judge_pace(result: Fitness, records: list[data.Record]) -> None:
+    if not (thinning := suggest_thinning(records)):
+        return
+    factor = max(n * 10**k for n in (1, 2, 5) for k in range(8) if n * 10**k <= thinning)
+    remedy = f"Keep one row in {factor}, or add a time column and give --period."
+    if period := result.logs.period:
+        result.suggested_period = float(f"{period * factor:.3g}")
+        remedy = f"Check again with --period {result.suggested_period:g}."
+    result.weaknesses.append(
+        f"the log is sampled far faster than the plant moves, so a plan sees little of it. {remedy}"
+    )
 
 
 def _try_controller(
-    result: Fitness,
-    records: list[data.Record],
-    sample: list[data.Record],
-    settings: MPCSettings,
-    *,
-    horizon_given: bool,
+    result: Fitness, records: list[data.Record], sample: list[data.Record], settings: MPCSettings
 ) -> None:
-    predictor = fit_predictor(sample_of(sample, _MOST_FITTED), result.lag, affine=True)
-    slowest = float(np.abs(predictor.poles).max())
-    m, p, stable = predictor.inputs, predictor.outputs, slowest < 1.001
-    extra = settings.excitation_order - settings.horizon
-    if not horizon_given:
-        # About one time constant, as far as the data can carry it with columns to spare.
-        wanted = result.lag + (_response_time(predictor) if stable else 1 / np.log(slowest))
-        horizon = int(np.clip(wanted, max(AHEAD, 2 * result.lag + result.order), _LONGEST_HORIZON))
-        while horizon > settings.horizon and (
-            horizon + extra > result.excitation_found
-            or not _has_room(records, horizon + result.lag)
-        ):
-            horizon -= 1
-        result.horizon = max(horizon, settings.horizon)
-    result.excitation_needed, depth = result.horizon + extra, result.horizon + result.lag
-    result.condition = diagnosis.conditioning(sample, depth)
-    result.noise_bound = _rounded(np.sqrt(p + 2) * predictor.noise_size, 2)
-
-    inputs, outputs = (np.vstack(side) for side in zip(*sample, strict=True))
-    rest_input, rest_output = predictor.rest_point()
-    size = outputs.std(axis=0) if stable else predictor.output_scale
-    settings = replace(
-        settings,
-        horizon=result.horizon,
-        noise_bound=tuple(result.noise_bound),
-        input_weight=tuple(_rounded(0.01 / inputs.var(axis=0), 2)),
-        output_weight=tuple(_rounded(1 / size**2, 2)),
-        setpoint=tuple(_rounded(rest_output, 6)),
-        terminal="soft",
-        offset_free=stable,
-        u_min=tuple(np.minimum(inputs.min(axis=0), rest_input)) if stable else None,
-        u_max=tuple(np.maximum(inputs.max(axis=0), rest_input)) if stable else None,
+    result.lag, result.horizon, depth = (
+        settings.lag,
+        settings.horizon,
+        settings.lag + settings.horizon,
     )
+    result.excitation_needed = settings.horizon + _beyond_horizon(settings)
+    result.noise_bound = np.ravel(settings.noise_bound).tolist()
     try:
-        result.mpc = DataDrivenMPC(result.logs.records, settings)
+        data.check_size(records, depth)
+        result.condition = diagnosis.conditioning(sample, depth)
+        result.mpc, failure = working_controller(result.logs, settings)
     except InputError as error:
         result.faults.append(str(error))
         return
+    if failure:
+        result.faults.append(
+            "no settings were found that work, even on a stand-in fitted to this data "
+            f"({failure}). Record more, with larger inputs, or try fewer outputs, another --lag "
+            "or a longer --period."
+        )
     result.forecast = result.mpc.forecast()
     result.weaknesses += result.mpc.warnings
-    columns, rows = data.column_count(records, depth), depth * (m + p)
-    if not _has_room(records, depth):
+    if not suggestion.has_room(records, depth):
+        columns, rows = (
+            data.column_count(records, depth),
+            depth * sum(s.shape[1] for s in records[0]),
+        )
         result.weaknesses.append(
             f"the data is barely enough: {columns} Hankel columns for {rows} rows. "
             f"Record at least {2 * rows - columns} samples more."
         )
-    if result.condition > 1e10 and not stable:
+    if result.condition > 1e10 and not suggestion.is_stable(result.mpc.predictor):
         result.weaknesses.append(
             "the outputs run away, which makes the data ill-conditioned and would wreck a real "
             "rig. Record several short experiments (`ddmpc collect` with data.output_bound)."
@@ -186,31 +265,3 @@ def _try_controller(
             "the loop may be unstable even without an attack. Record more data, with larger inputs "
             "and from different states, or try another --lag, --order or --horizon."
         )
-
-
-def _judge_prediction(result: Fitness, sample: list[data.Record]) -> None:
-    result.prediction = diagnosis.held_out_prediction(sample, result.lag, AHEAD)
-    if result.prediction is None:
-        result.weaknesses.append(
-            "there is too little data to hold any out, so its predictions are untested. "
-            f"Record at least twice as much, in records of over {2 * (result.lag + AHEAD)} samples."
-        )
-        return
-    fits = result.prediction.fits[-1]
-    poor = [
-        f"{name} {fit:.0f}%"
-        for name, fit in zip(result.logs.channels.outputs, fits, strict=True)
-        if fit < _POOR
-    ]
-    if poor:
-        (result.faults if fits.max() < _USELESS else result.weaknesses).append(
-            f"the data predicts poorly (ten-step fit: {', '.join(poor)}). Record again with inputs "
-            "that change more often and further, near one operating point (see `ddmpc collect`), "
-            "and check that the right columns are chosen."
-        )
-    inputs = np.vstack([np.diff(u, axis=0) for u, _ in sample])
-    for name, changes in zip(result.logs.channels.inputs, (inputs != 0).sum(axis=0), strict=True):
-        if changes < min(30, len(inputs) / 5):
-            result.weaknesses.append(
-                f"{name} changes only {changes} times. Use a PRBS that switches 100 times or more."
-            )

@@ -1,4 +1,4 @@
-"""The scenario that `ddmpc check` writes to start from."""
+"""The scenarios that `ddmpc check` writes to start from."""
 
 import os
 from dataclasses import fields
@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.linalg import null_space
 
 from ddmpc_bench.logs.reading import Logs
 from ddmpc_bench.logs.settings import Source
@@ -15,9 +16,17 @@ from ddmpc_link.status import FORMAT_VERSION
 from ddmpc_link.yaml_text import dump_yaml
 from ddmpc_ros import DataDrivenMPC
 
-__all__ = ["rig_scenario", "starter_scenario"]
+__all__ = ["rig_scenario", "starter_document", "starter_scenario"]
 
+_MOVE_AT = 20
 _STEPS = 200
+
+_HORIZONS = 8
+"""The horizons, each about a time constant, that a starter's run gives its move."""
+
+_SPARE = 0.25
+"""The share of each input's range that the example setpoint leaves free at either end."""
+
 _SHOWN = ("input_weight", "output_weight", "terminal", "offset_free")
 _RIG_HEAD = """\
 # Written by `ddmpc check`. It drives the real machine, on the signals of the bag.
@@ -34,11 +43,27 @@ _HEAD = """\
 
 
 def _example_setpoint(mpc: DataDrivenMPC) -> list[float]:
-    """Return a reachable setpoint a short way from the operating point."""
-    start = mpc.default_target.y
+    """Return a steady state up to one deviation of the outputs away, where that is easiest.
+
+    At rest M_u Δu + M_y Δy = 0. The direction is the one with the most Δy for its Δu.
+    """
+    start, limits, m = mpc.default_target, mpc.limits, mpc.objective.inputs
+    inputs = np.vstack([u[:, :m] for u, _ in mpc.records]).std(axis=0)
     size = np.diag(mpc.objective.output_weight) ** -0.5
-    reachable = mpc.target(start + 2 * size).y
-    return [float(f"{value:.6g}") for value in (start + reachable) / 2]
+    balance = mpc.predictor.balance() / size[:, None]
+    steady = null_space(np.hstack([balance[:, :m] * inputs, balance[:, -len(size) :] * size]))[m:]
+    direction = np.linalg.svd(steady)[0][:, 0]
+    move = size * direction / direction[np.abs(direction).argmax()]
+    spare = np.nan_to_num(_SPARE * (limits.u_max - limits.u_min), posinf=0)
+    lowest, highest = (
+        np.minimum(limits.u_min + spare, start.u),
+        np.maximum(limits.u_max - spare, start.u),
+    )
+    for share in (0.8**k * sign for k in range(20) for sign in (1, -1)):
+        target = mpc.target(start.y + share * move)
+        if ((lowest <= target.u) & (target.u <= highest)).all():
+            break
+    return [float(f"{value:.6g}") for value in target.y]
 
 
 def _controller(mpc: DataDrivenMPC) -> dict[str, Any]:
@@ -50,50 +75,63 @@ def _controller(mpc: DataDrivenMPC) -> dict[str, Any]:
 def _data(sources: list[Source], folder: Path) -> dict[str, Any]:
     reading: dict[str, Any] = plain(sources[0])
     del reading["file"]
-    for key in reading.keys() & {"inputs", "outputs"}:
+    for key in reading.keys() & {"inputs", "outputs", "disturbances"}:
         reading[key] = [int(name) if name.isdigit() else name for name in reading[key]]
     files = [os.path.relpath(Path(source.file).resolve(), folder.resolve()) for source in sources]
     return {"files": files, **reading}
 
 
-def starter_scenario(
-    mpc: DataDrivenMPC, sources: list[Source], names: Channels, period: float, folder: Path
-) -> str:
-    """Return the YAML of a scenario to be saved in `folder`."""
-    controller = _controller(mpc)
-    controller["setpoint_schedule"] = [{"step": 20, "value": _example_setpoint(mpc)}]
-    outage = min(mpc.forecast().outage_steps // 2, mpc.settings.horizon + 2)
-    document = {
+def starter_document(
+    mpc: DataDrivenMPC, names: Channels, disturbances: tuple[str, ...], period: float
+) -> dict[str, Any]:
+    """Return the starter without its `data`: a move of the setpoint, under attack."""
+    controller, horizon = _controller(mpc), mpc.settings.horizon
+    controller["setpoint_schedule"] = [{"step": _MOVE_AT, "value": _example_setpoint(mpc)}]
+    plant = {"kind": "fitted", "inputs": list(names.inputs), "outputs": list(names.outputs)}
+    return {
         "format": FORMAT_VERSION,
         "seed": 0,
         "period": float(f"{period:.4g}"),
-        "steps": _STEPS,
-        "plant": {"kind": "fitted", "inputs": list(names.inputs), "outputs": list(names.outputs)},
+        "steps": max(_STEPS, _HORIZONS * horizon) + 3 * int(mpc.dead_time.max()),
+        "plant": plant | ({"disturbances": list(disturbances)} if disturbances else {}),
         "attack": {
             "kind": "periodic",
-            "attacked": outage,
+            "attacked": min(mpc.forecast().outage_steps // 2, horizon + 2),
             "free": 10,
             "start": 30,
             "network_noise": min(controller["noise_bound"]),
         },
-        "data": _data(sources, folder),
+        "data": {},
         "controller": controller,
     }
-    return _HEAD + dump_yaml(document)
+
+
+def starter_scenario(
+    mpc: DataDrivenMPC,
+    sources: list[Source],
+    names: Channels,
+    period: float,
+    folder: Path,
+    disturbances: tuple[str, ...] = (),
+) -> str:
+    """Return the YAML of a scenario to be saved in `folder`."""
+    document = starter_document(mpc, names, disturbances, period)
+    return _HEAD + dump_yaml(document | {"data": _data(sources, folder)})
 
 
 def rig_scenario(mpc: DataDrivenMPC, sources: list[Source], logs: Logs, folder: Path) -> str:
     """Return the YAML of a scenario that drives the signals that a bag was read by."""
-    inputs = np.vstack([u for u, _ in logs.records])
+    inputs = np.vstack([u[:, : mpc.objective.inputs] for u, _ in logs.records])
     limits = {"u_min": inputs.min(axis=0).tolist(), "u_max": inputs.max(axis=0).tolist()}
     controller = _controller(mpc) | limits | {"affine": True}
     controller.pop("setpoint", None)
     plant = {"kind": "rig", "write": [*logs.channels.inputs], "read": [*logs.channels.outputs]}
+    optional = {"disturbances": logs.disturbances, "angles": sources[0].angles}
     document = {
         "format": FORMAT_VERSION,
         "period": logs.period,
         "steps": "endless",
-        "plant": plant | ({"angles": [*sources[0].angles]} if sources[0].angles else {}) | limits,
+        "plant": plant | {key: [*names] for key, names in optional.items() if names} | limits,
         "data": _data(sources, folder),
         "controller": controller,
     }

@@ -79,4 +79,5 @@ def read_variables(variables: dict[str, Any], reading: Reading) -> Table:
         raise InputError(f"the signals differ in length: {lengths}. Save them equally long.")
     values = np.column_stack([columns[index] for index in chosen.signals]).astype(float)
     unit = "" if chosen.time is None else unit_of(names[chosen.time])
-    return Table(chosen.channels, values, np.arange(1, len(values) + 1), time, unit, "sample", [])
+    rows = np.arange(1, len(values) + 1)
+    return Table(chosen.channels, values, rows, time, unit, "sample", [], chosen.disturbances)

@@ -132,10 +132,12 @@ def _why_empty(signal: Signal, topic: str, contents: Contents, fields: list[str]
 
 def signal_table(path: Path, reading: Reading, period: float | None) -> Table:
     """Return the signals on a grid of `period`; unset, of the slowest one's usual interval."""
-    inputs, outputs = (
-        tuple(map(Signal.parse, side or ())) for side in (reading.inputs, reading.outputs)
+    inputs, loads, outputs = (
+        tuple(map(Signal.parse, side or ()))
+        for side in (reading.inputs, reading.disturbances, reading.outputs)
     )
-    if not inputs or not outputs or len({*inputs, *outputs}) < len(inputs + outputs):
+    inputs += loads
+    if not reading.inputs or not outputs or len({*inputs, *outputs}) < len(inputs + outputs):
         raise InputError(f"name the inputs and the outputs, each once. It has {list_signals(path)}")
     angles, bag = {*map(Signal.parse, reading.angles or ())}, _Decoded(path)
     if stray := angles - {*outputs}:
@@ -148,4 +150,4 @@ def signal_table(path: Path, reading: Reading, period: float | None) -> Table:
     notes += [*bag.contents.damage, *remarks]
     notes += [f"left out {bag.damaged:,} damaged messages"] * bool(bag.damaged)
     channels = Channels(tuple(map(str, inputs)), tuple(map(str, outputs)))
-    return Table(channels, values, ticks.round(3), ticks, "s", "second", notes)
+    return Table(channels, values, ticks.round(3), ticks, "s", "second", notes, len(loads))

@@ -28,11 +28,14 @@ def bag_table(path: Path, reading: Reading, period: float | None = None) -> Tabl
     link = max(runs, key=lambda run: len(run.steps)).link
     names = link.channels
     wanted = Reading(
-        inputs=reading.inputs or names.inputs, outputs=reading.outputs or names.outputs
+        inputs=reading.inputs or names.inputs,
+        outputs=reading.outputs or names.outputs,
+        disturbances=reading.disturbances or link.disturbances or None,
     )
-    chosen = select([*names.inputs, *names.outputs], wanted)
+    chosen = select([*names.inputs, *names.outputs, *link.disturbances], wanted)
     alike = [run for run in runs if run.link == link]
-    values = np.vstack([np.hstack([run.inputs, run.outputs])[:, chosen.signals] for run in alike])
+    parts = [np.hstack([run.inputs, run.outputs, run.disturbances]) for run in alike]
+    values = np.vstack(parts)[:, chosen.signals]
     steps = np.hstack([run.steps for run in alike])
     notes = list(alike[0].notes)
     if len(alike) < len(runs):
@@ -43,4 +46,5 @@ def bag_table(path: Path, reading: Reading, period: float | None = None) -> Tabl
     pauses = np.repeat(
         np.arange(len(alike)) * (steps.max() + 10), [len(run.steps) for run in alike]
     )
-    return Table(chosen.channels, values, steps, (steps + pauses) * link.period, "s", "step", notes)
+    time = (steps + pauses) * link.period
+    return Table(chosen.channels, values, steps, time, "s", "step", notes, chosen.disturbances)

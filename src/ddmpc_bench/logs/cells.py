@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Iterable
-from datetime import datetime, timezone
 
 from ddmpc_link.errors import InputError
 
@@ -12,8 +11,10 @@ __all__ = ["decimal_mark", "is_missing", "is_numeric", "parse_number", "parse_ti
 _MISSING = {"", "-", "--", "?", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "inf", "-inf"}
 _NUMERIC = re.compile(r"[-+]?(\d+([.,' ]\d+)*\.?|[.,]\d+)([ed][-+]?\d+)?", re.IGNORECASE)
 _CLOCK = re.compile(
-    r"(?:(.*?)[T ]\s*)?(\d+):(\d\d)(?::(\d\d))?([.,]\d+)?\s*([AP]M)?\s*(Z|[-+]\d\d:?\d\d)?"
+    r"(?:(.*?)[T _]\s*)?(\d+):(\d\d)(?::(\d\d))?([.,:]\d+)?\s*([AaPp][Mm])?"
+    r"\s*(Z|UTC|GMT|[-+]\d\d:?\d\d)?"
 )
+_DATE = re.compile(r"\d{1,4}([-./])\w{1,9}\1\d{1,4}")
 _PLAIN = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'", "\u200b": ""})
 
 
@@ -74,21 +75,21 @@ def parse_number(cell: str, mark: str) -> float:
     return float((whole + "." * bool(point) + fraction).lower().replace("d", "e"))
 
 
-def parse_time(cell: str) -> float:
-    """Return the seconds in a time of day, after an ISO date if any. Raises ValueError."""
-    match = _CLOCK.fullmatch(_clean(cell))
-    if not match:
-        raise ValueError(cell)
+def parse_time(cell: str, mark: str) -> tuple[str | None, float]:
+    """Return a cell's date, as it is written, and its seconds of that day. Raises ValueError.
+
+    The date is empty for a time of day alone, and None for a plain number.
+    """
+    text = _clean(cell)
+    if not (match := _CLOCK.fullmatch(text)):
+        return (text, 0.0) if _DATE.fullmatch(text) else (None, parse_number(cell, mark))
     date, first, second, third, fraction, half, zone = match.groups()
     if third is None and fraction:  # minutes:seconds.fraction
         first, second, third = "0", first, second
-    hours = int(first) % 12 + 12 * (half == "PM") if half else int(first)
+    hours = int(first) % 12 + 12 * (half.upper() == "PM") if half else int(first)
     seconds = (
         hours * 3600 + int(second) * 60 + int(third or 0) + float("0." + (fraction or ".")[1:])
     )
-    if zone and zone != "Z":
+    if zone and zone[0] in "+-":
         seconds -= (int(zone[1:3]) * 3600 + int(zone[-2:]) * 60) * (1 if zone[0] == "+" else -1)
-    # Other dates can be read two ways. The time of day is enough, but for a split at midnight.
-    if date and re.fullmatch(r"\d{4}-\d\d-\d\d", date):
-        seconds += datetime.fromisoformat(date).replace(tzinfo=timezone.utc).timestamp()
-    return seconds
+    return date or "", seconds

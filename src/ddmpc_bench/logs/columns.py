@@ -10,22 +10,36 @@ from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError, suggest
 from ddmpc_link.packet import Channels
 
-__all__ = ["Selection", "Table", "find_column", "fold", "select", "unit_of"]
+__all__ = ["Selection", "Table", "find_column", "fold", "select", "short_unit", "unit_of"]
 
 _UNIT = re.compile(r"\s*(?:[(\[]([^()\[\]]*)[)\]]|/\s*(\w+))\s*$")
+_UNITS = {
+    "ns": "nsecs?|nanos|nanosec(?:ond)?s?",
+    "us": "μs|[uμ]secs?|micros|microsec(?:ond)?s?",
+    "ms": "msecs?|millis|millisec(?:ond)?s?",
+    "s": "secs?|seconds?|sek|sekunden|secondes|segundos",
+    "min": "mins|minutes?|minuten|minutos",
+    "h": "hrs?|hours?|std|stunden|heures|horas",
+    "d": "days?|tage|jours|dias",
+}
+_ANY_UNIT = "|".join([*_UNITS, *_UNITS.values()])
 _TIME = re.compile(
-    r"(t|time|timestamp|datetime|date|stamp|elapsed|elapsedtime|seconds|zeit|temps|tiempo|tempo)"
-    r"(s|sec|secs|seconds|ms|us|ns|min|h)?"
+    r"%?(?:t|(?:elapsed|unix|epoch|sim|run|date|log|ros|utc|local)?time(?:stamp)?|date|datum|stamp"
+    rf"|elapsed|epoch|(?:uhr)?zeit|temps|tiempo|tempo)(?:in)?({_ANY_UNIT})?"
+    r"|((?:milli|micro|nano)?seconds|millis|micros|minutes|hours)"
 )
+_DATE = ("date", "datum")
 
 
 class Selection(NamedTuple):
-    """Column numbers from 0, and the channel names that go with them."""
+    """Column numbers from 0, and their names. The last `disturbances` inputs are not commanded."""
 
     inputs: list[int]
     outputs: list[int]
     time: int | None
     channels: Channels
+    disturbances: int = 0
+    date: int | None = None
 
     @property
     def signals(self) -> list[int]:
@@ -42,6 +56,7 @@ class Table(NamedTuple):
         time: In the file's unit; None if it has no time column.
         time_unit: As the file names it; empty if it does not.
         row_word: What a sample is in this file: a row, a column, a step.
+        disturbances: How many of the last inputs are not commanded.
     """
 
     channels: Channels
@@ -51,6 +66,7 @@ class Table(NamedTuple):
     time_unit: str
     row_word: str
     notes: list[str]
+    disturbances: int = 0
 
 
 def fold(name: str) -> str:
@@ -62,12 +78,15 @@ def _bare(name: str) -> str:
     return fold(_UNIT.sub("", name))
 
 
+def short_unit(unit: str) -> str:
+    """Return 'min' for 'minutes', and so on; anything else as it is."""
+    return next((short for short, words in _UNITS.items() if re.fullmatch(words, unit)), unit)
+
+
 def unit_of(name: str) -> str:
-    """Return the unit in a time column's name: 'ms' for 'time (ms)' or 'time_ms'."""
-    if match := _UNIT.search(name):
-        return fold(match[1] or match[2] or "")
-    match = _TIME.fullmatch(fold(name))
-    return (match[2] or "") if match else ""
+    """Return the unit in a time column's name: 'ms' for 'time (ms)' or 'time_millis'."""
+    match = _UNIT.search(name) or _TIME.fullmatch(fold(name))
+    return short_unit(fold(match[1] or match[2] or "")) if match else ""
 
 
 def find_column(wanted: str, names: Sequence[str]) -> list[int]:
@@ -107,6 +126,10 @@ def _resolve(wanted: str, names: Sequence[str], groups: dict[str, list[int]]) ->
     )
 
 
+def _is_unit(name: str) -> bool:
+    return short_unit(fold(name)) in ("min", "h")
+
+
 def select(
     names: Sequence[str], reading: Reading, groups: dict[str, list[int]] | None = None
 ) -> Selection:
@@ -115,22 +138,26 @@ def select(
         raise InputError(
             f"say which columns are the inputs and the outputs. It has: {list(names)}."
         )
-    inputs, outputs = (
+    inputs, loads, outputs = (
         [index for wanted in side for index in _resolve(wanted, names, groups or {})]
-        for side in (reading.inputs, reading.outputs)
+        for side in (reading.inputs, reading.disturbances or (), reading.outputs)
     )
+    inputs += loads
     signals = inputs + outputs
     for index in signals:
         if signals.count(index) > 1:
             raise InputError(
-                f"column {index + 1} is chosen twice. Each is one input or one output."
+                f"column {index + 1} is chosen twice. Each is one input, output or disturbance."
             )
     time = None
     if reading.time is None:
         timely = [i for i, name in enumerate(names) if _TIME.fullmatch(_bare(name))]
         # A lone capital T is usually a temperature, and a date alone does not resolve steps.
         timely = [i for i in timely if i not in signals and _UNIT.sub("", names[i]).strip() != "T"]
-        time = min(timely, key=lambda i: _bare(names[i]) == "date", default=None)
+        # One that is named by its unit alone is the last choice: `minutes` may be part of a date.
+        time = min(
+            timely, key=lambda i: (_bare(names[i]) in _DATE, _is_unit(names[i])), default=None
+        )
     elif reading.time.casefold() != "none":
         time = _resolve(reading.time, names, {})[0]
 
@@ -139,6 +166,6 @@ def select(
         labels = [f"u{k + 1}" for k in range(len(inputs))] + [
             f"y{k + 1}" for k in range(len(outputs))
         ]
-    return Selection(
-        inputs, outputs, time, Channels(tuple(labels[: len(inputs)]), tuple(labels[len(inputs) :]))
-    )
+    channels = Channels(tuple(labels[: len(inputs)]), tuple(labels[len(inputs) :]))
+    dates = (i for i, name in enumerate(names) if _bare(name) in _DATE and i != time)
+    return Selection(inputs, outputs, time, channels, len(loads), next(dates, None))

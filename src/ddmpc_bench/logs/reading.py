@@ -2,8 +2,9 @@
 
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ddmpc_bench.logs.columns import Table, find_column
 from ddmpc_bench.logs.delimited import text_grid
 from ddmpc_bench.logs.grid import MOST_BYTES
 from ddmpc_bench.logs.settings import Source
-from ddmpc_bench.logs.splitting import split
+from ddmpc_bench.logs.splitting import LeftOut, split
 from ddmpc_bench.logs.tabular import read_grid
 from ddmpc_bench.logs.workbook import workbook_grid
 from ddmpc_link import checks
@@ -34,15 +35,20 @@ class Logs:
 
     Attributes:
         records: The unbroken stretches, ready for `DataDrivenMPC`.
+            Any disturbances are the last columns of their inputs.
         channels: The columns' names.
         period: Seconds between samples; None if neither the caller nor a time column says.
         notes: Where records were split, and what was left out.
+        disturbances: The names of the columns that drive the plant but are not commanded.
+        left_out: The markers and the spikes.
     """
 
     records: list[Record]
     channels: Channels
     period: float | None
     notes: list[str]
+    disturbances: tuple[str, ...] = ()
+    left_out: list[LeftOut] = field(default_factory=list)
 
 
 def is_bag(path: Path) -> bool:
@@ -96,18 +102,21 @@ def read_logs(sources: Sequence[Source], period: float | None) -> Logs:
     """Read each file. Without `period`, the first time column sets it for the rest."""
     records: list[Record] = []
     notes: list[str] = []
-    channels = None
+    left_out: list[LeftOut] = []
+    channels, loads = None, 0
     for source in sources:
         with located(source.file):
             table = _unwrapped(_read_table(source, period), source)
-            channels = channels or table.channels
-            if list(map(len, channels)) != list(map(len, table.channels)):
+            channels, loads = channels or table.channels, loads if channels else table.disturbances
+            if [*map(len, channels), loads] != [*map(len, table.channels), table.disturbances]:
                 raise InputError("it has other numbers of inputs and outputs than the first file.")
             if len(channels.window) > MOST_CHANNELS:
                 raise InputError(
                     f"over {MOST_CHANNELS} channels are chosen, the limit. Choose fewer."
                 )
-            found, period, remarks = split(table, period)
+            found, period, remarks, outliers = split(table, source, period)
+            before = sum(len(u) for u, _ in records)
+            left_out += [entry._replace(sample=before + entry.sample) for entry in outliers]
             records += found
             if sum(len(u) for u, _ in records) > MOST_SAMPLES:
                 raise InputError(
@@ -116,7 +125,8 @@ def read_logs(sources: Sequence[Source], period: float | None) -> Logs:
         notes += [f"{Path(source.file).name}: {remark}" for remark in remarks]
     if channels is None:
         raise InputError("no file is given. Name at least one.")
-    return Logs(records, channels, period, notes)
+    inputs, m = channels.inputs, len(channels.inputs) - loads
+    return Logs(records, channels._replace(inputs=inputs[:m]), period, notes, inputs[m:], left_out)
 
 
 def read_records(
@@ -125,7 +135,7 @@ def read_records(
     outputs: Sequence[str | int] | str | int,
     *,
     period: float | None = None,
-    **reading: str | int | None,
+    **reading: Any,
 ) -> Logs:
     """Read CSV, TSV, whitespace tables, .npz, .mat, .xlsx or bags.
 
@@ -134,7 +144,7 @@ def read_records(
         inputs: The input columns, by name or by number from 1.
         outputs: The output columns, likewise.
         period: Seconds between samples, against which a time column is checked.
-        **reading: `time`, `decimal`, `encoding` and `sheet`, as in a scenario's `data`.
+        **reading: The other keys of a scenario's `data`, such as `time` and `disturbances`.
 
     Raises:
         InputError: A file cannot be read, or could be read in more than one way.

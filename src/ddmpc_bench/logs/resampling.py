@@ -9,18 +9,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ddmpc_bench.logs.columns import Table
 from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError
 from ddmpc_ros.data.records import MOST_SAMPLES
 from plant_sim.track import longest_age
 
-__all__ = ["Readings", "resample", "usual_interval"]
+__all__ = ["Readings", "resample", "resample_table", "usual_interval"]
 
 _AT_THE_TICK = 1e-3
 """Of a period: a reading this soon after a tick was taken at it, but for rounding."""
 
 _IN_STEP = 0.5
 """The length of the mean of the commands' phases, as unit vectors, from which they keep a beat."""
+
+
+_APART = 100
+"""Periods without a row after which a table goes on as another experiment, on a grid of its own."""
 
 
 class Readings(NamedTuple):
@@ -99,3 +104,29 @@ def resample(
                 "A period that long would fit better"
             )
     return ticks, np.column_stack(columns), notes
+
+
+def resample_table(table: Table, time: Array, period: float) -> Table:
+    """Return a table on the grid. Its cells may be empty, as where columns have their own rates."""
+    m, timed = len(table.channels.inputs), np.flatnonzero(np.isfinite(time))
+    steps, parts, notes = np.diff(time[timed]), [], dict.fromkeys(table.notes)
+    for rows in np.split(timed, np.flatnonzero((steps < -period) | (steps > _APART * period)) + 1):
+        rows = rows[np.argsort(time[rows], kind="stable")]  # noqa: PLW2901
+        signals = [
+            Readings(name, time[rows][np.isfinite(column)], column[np.isfinite(column)])
+            for name, column in zip(sum(table.channels, ()), table.values[rows].T, strict=True)
+        ]
+        if all(len(s.times) > 1 for s in signals) and (
+            min(s.times[-1] for s in signals) - max(s.times[0] for s in signals) > 2 * period
+        ):
+            ticks, values, remarks = resample(signals[:m], signals[m:], period)
+            nearest = time[rows].searchsorted(ticks - _AT_THE_TICK * period).clip(max=len(rows) - 1)
+            parts.append((ticks, values, table.rows[rows[nearest]]))
+            notes |= dict.fromkeys(remarks)
+    if not parts:
+        raise InputError(
+            f"its columns overlap for less than two periods of {period:g} s. Shorten it."
+        )
+    ticks, values, numbers = map(np.concatenate, zip(*parts, strict=True))
+    notes[f"it is resampled to {period:g} s: inputs are averaged, and outputs sampled"] = None
+    return table._replace(values=values, rows=numbers, time=ticks, notes=[*notes])

@@ -9,7 +9,9 @@ from ddmpc_link.errors import InputError
 from ddmpc_link.schema import Section, build, setting
 from plant_sim.excitation import Experiment
 
-__all__ = ["DataSettings", "Reading", "Source"]
+__all__ = ["SECONDS", "DataSettings", "Reading", "Source"]
+
+SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,6 +24,18 @@ class Reading(Section):
         None,
     )
     outputs: tuple[str, ...] | None = setting(checks.names, "Output columns, likewise.", None)
+    disturbances: tuple[str, ...] | None = setting(
+        checks.names, "Columns that drive the plant but are not commanded, likewise.", None
+    )
+    time_unit: str | None = setting(
+        checks.choice(*SECONDS), "Of the time column. Unset: by its name or its size.", None
+    )
+    resample: bool | None = setting(
+        checks.flag, "Bring quicker or uneven samples to the period. Unset: refuse them.", None
+    )
+    outliers: str | None = setting(
+        checks.choice("drop", "keep"), "`keep` markers and lone spikes. Unset: `drop` them.", None
+    )
     time: str | None = setting(
         checks.text, "The time column, or `none`. Unset: found by its name.", None
     )

@@ -1,20 +1,47 @@
-"""Cuts a table into unbroken records, at missing values and at gaps in time."""
+"""Cuts a table into unbroken records: at missing values, at outliers, and at gaps in time."""
+
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
+from ddmpc_bench.logs.clock import in_seconds
 from ddmpc_bench.logs.columns import Table
+from ddmpc_bench.logs.outliers import find_markers, find_spikes
+from ddmpc_bench.logs.resampling import resample_table, usual_interval
+from ddmpc_bench.logs.settings import Reading
 from ddmpc_link.arrays import Array, Flags
 from ddmpc_link.errors import InputError
 from ddmpc_link.packet import LARGEST_VALUE
 from ddmpc_ros.data.records import Record
 from dos_channel.audit import outages
 
-__all__ = ["split"]
+__all__ = ["LeftOut", "Split", "split"]
 
-_SECONDS = {"ms": 1e-3, "msec": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9, "min": 60.0, "h": 3600.0}
 _JITTER = 0.5  # of a period
 _MISMATCH = 0.02
 _MOST_NOTES = 10
+_MOST_NAMED = 30  # rows in one note
+
+_UNEVEN = 0.05
+"""The share of steps off the period from which a table is resampled, if that is allowed."""
+
+
+class LeftOut(NamedTuple):
+    """A marker or a spike. It stood before `sample`, counted over all records, in this channel."""
+
+    sample: int
+    channel: int
+    value: float
+
+
+class Split(NamedTuple):
+    """A table's records, its period (given or measured), and where and why it was cut."""
+
+    records: list[Record]
+    period: float | None
+    notes: list[str]
+    left_out: list[LeftOut]
 
 
 def _measure_period(steps: Array, table: Table, period: float | None) -> float:
@@ -32,10 +59,11 @@ def _measure_period(steps: Array, table: Table, period: float | None) -> float:
     if period and abs(overall / period - 1) < abs(measured / period - 1):
         measured = overall
     if period and abs(measured / period - 1) > _MISMATCH:
-        hint = "" if table.time_unit else " If its unit is not seconds, name it as in 'time (ms)'."
+        remedy = "set data.resample: true" if period > measured else "record again at that period"
+        hint = "" if table.time_unit else " If its unit is not seconds, give --time-unit."
         raise InputError(
             f"its samples are {measured:.6g} s apart, but the period is {period:g} s. "
-            f"Set the period to match, or record again at that period.{hint}"
+            f"Set the period to match, or {remedy}.{hint}"
         )
     return period or measured
 
@@ -43,7 +71,7 @@ def _measure_period(steps: Array, table: Table, period: float | None) -> float:
 def _time_breaks(table: Table, period: float | None) -> tuple[Flags, Array, float | None]:
     if table.time is None or np.isfinite(np.diff(table.time)).sum() < 2:
         return np.zeros(len(table.values), dtype=bool), np.zeros(len(table.values)), period
-    steps = np.diff(table.time, prepend=np.nan) * _SECONDS.get(table.time_unit, 1.0)
+    steps = np.diff(table.time, prepend=np.nan)
     period = _measure_period(steps, table, period)
     off = np.nan_to_num(steps / period - 1)
     # A late sample followed by an early one is jitter, however large each step looks alone.
@@ -52,12 +80,77 @@ def _time_breaks(table: Table, period: float | None) -> tuple[Flags, Array, floa
     return (np.abs(off) > _JITTER) & ~late & ~early, steps, period
 
 
-def split(table: Table, period: float | None) -> tuple[list[Record], float | None, list[str]]:
-    """Return the records, the period (given or measured), and where and why it was cut."""
+def _on_one_grid(table: Table, reading: Reading, period: float | None) -> Table:
+    """Resample a table that needs it, or refuse one whose columns have rates of their own."""
+    if table.time is None:
+        return table
+    present = np.isfinite(table.values)
+    whole = np.asarray(present.all(axis=1))
+    sparse = (
+        present.sum(axis=0).min() > 2
+        and (whole[1:] & whole[:-1]).sum() < 0.2 * present.sum(axis=0).min()
+    )
+    if reading.resample and period:
+        steps = np.diff(table.time)
+        uneven = np.mean(np.abs(steps / period - 1) > _JITTER) > _UNEVEN
+        usual = steps[(steps >= 0) & (steps < 2.5 * usual_interval(table.time))]
+        pace = usual.mean() if usual.any() else np.inf
+        if (
+            sparse
+            or pace < period * (1 - _MISMATCH)
+            or (uneven and pace < period * (1 + _MISMATCH))
+        ):
+            return resample_table(table, table.time, period)
+    elif sparse:
+        intervals = [usual_interval(table.time[column]) for column in present.T]
+        rates = zip(sum(table.channels, ()), intervals, strict=True)
+        raise InputError(
+            f"its columns have rows of their own: {', '.join(f'{n} every {t:.3g} s' for n, t in rates)}. "
+            f"Resample it with --period {max(intervals):.2g} (in a scenario, data.resample: true)."
+        )
+    return table
+
+
+def _without(table: Table, flags: Flags, what: str) -> tuple[Table, list[tuple[int, int, float]]]:
+    """Empty the flagged cells and name them. Returns each one's row, channel and value too."""
+    if not flags.any():
+        return table, []
+    notes = list(table.notes)
+    for channel in np.flatnonzero(flags.any(axis=0)):
+        rows, values = table.rows[flags[:, channel]], table.values[flags[:, channel], channel]
+        named = ", ".join(map(str, rows[:_MOST_NAMED]))
+        more = f" and {len(rows) - _MOST_NAMED:,} more" * (len(rows) > _MOST_NAMED)
+        shown = ", ".join([*dict.fromkeys(f"{value:.6g}" for value in values[:100])][:3])
+        notes.append(
+            f"{table.row_word}{'s' * (len(rows) > 1)} {named}{more}: "
+            f"{sum(table.channels, ())[channel]} has {what} ({shown}), left out. "
+            "The record is split there; --outliers keep believes them"
+        )
+    found = [(table.rows[i], int(k), float(table.values[i, k])) for i, k in np.argwhere(flags)]
+    return table._replace(values=np.where(flags, np.nan, table.values), notes=notes), found
+
+
+def _spans(whole: Flags, jumps: Flags) -> list[tuple[int, int]]:
+    return [
+        span
+        for start, end in outages(whole)
+        for span in pairwise([start, *(np.flatnonzero(jumps[start + 1 : end]) + start + 1), end])
+    ]
+
+
+def split(table: Table, reading: Reading, period: float | None) -> Split:
+    """Return the records of a table. Without `period`, its time column gives one."""
     if table.time is not None and np.fmin.reduce(table.time) == np.fmax.reduce(table.time):
         note = "its time column holds a single value, so time is not checked"
         table = table._replace(time=None, notes=[*table.notes, note])
+    m, clean = len(table.channels.inputs), reading.outliers != "keep"
+    table, outliers = in_seconds(table, reading.time_unit, period), []
     with np.errstate(invalid="ignore"):
+        if clean:
+            table, outliers = _without(
+                table, find_markers(table.values, m), "a marker for no value"
+            )
+        table = _on_one_grid(table, reading, period)
         jumps, steps, period = _time_breaks(table, period)
     present = np.abs(table.values) < LARGEST_VALUE
     whole = np.asarray(present.all(axis=1))
@@ -68,10 +161,11 @@ def split(table: Table, period: float | None) -> tuple[list[Record], float | Non
             f"no {table.row_word} has a value in every chosen column. Check the choice."
         )
 
-    names = [*table.channels.inputs, *table.channels.outputs, "the time"]
+    names, named = [*sum(table.channels, ()), "the time"], {row for row, *_ in outliers}
     events = []
     for start, end in outages(~whole):
-        if present[start:end].any() or (start > 0 and end < len(whole)):
+        inner = present[start:end].any() or (start > 0 and end < len(whole))
+        if inner and table.rows[start] not in named:
             name = names[int(np.append(present[start], False).argmin())]
             more = f" (and {end - start - 1} more)" if end - start > 1 else ""
             events.append((start, f"{name} is empty or NaN{more}"))
@@ -84,8 +178,13 @@ def split(table: Table, period: float | None) -> tuple[list[Record], float | Non
     if len(events) > _MOST_NOTES:
         notes.append(f"it is split in {len(events) - _MOST_NOTES} more places")
 
-    m, records = len(table.channels.inputs), []
-    for start, end in outages(whole):
-        cuts = np.flatnonzero(jumps[start + 1 : end]) + 1
-        records += [Record(p[:, :m], p[:, m:]) for p in np.split(table.values[start:end], cuts)]
-    return records, period, table.notes + notes
+    if clean:
+        flags = find_spikes(table.values, m, _spans(whole, jumps))
+        table, spikes = _without(table, flags, "a lone spike")
+        whole, outliers = whole & ~flags.any(axis=1), outliers + spikes
+    records = [
+        Record(*np.hsplit(table.values[start:end], [m])) for start, end in _spans(whole, jumps)
+    ]
+    kept = table.rows[whole]
+    left_out = [LeftOut(int(kept.searchsorted(row)), k, value) for row, k, value in outliers]
+    return Split(records, period, table.notes + notes, left_out)

@@ -9,7 +9,16 @@ from operator import itemgetter
 import numpy as np
 
 from ddmpc_bench.logs.cells import decimal_mark, is_missing, is_numeric, parse_number, parse_time
-from ddmpc_bench.logs.columns import Selection, Table, find_column, fold, select, unit_of
+from ddmpc_bench.logs.clock import with_dates
+from ddmpc_bench.logs.columns import (
+    Selection,
+    Table,
+    find_column,
+    fold,
+    select,
+    short_unit,
+    unit_of,
+)
 from ddmpc_bench.logs.grid import Grid, Row, upright
 from ddmpc_bench.logs.settings import Reading
 from ddmpc_link.errors import InputError
@@ -81,7 +90,7 @@ def _layout(grid: Grid, reading: Reading) -> tuple[list[str], int, str, Selectio
     unit = ""
     if chosen.time is not None:
         below = units[chosen.time] if chosen.time < len(units) else ""
-        unit = unit_of(names[chosen.time]) or fold(below).strip("()[]")
+        unit = unit_of(names[chosen.time]) or short_unit(fold(below).strip("()[]"))
     return names, head[first].number, unit, chosen, head[first:]
 
 
@@ -98,6 +107,16 @@ class _Reader:
         self._grid, self._names, self._chosen, self._mark = grid, names, chosen, mark
         self.columns = chosen.signals + ([] if chosen.time is None else [chosen.time])
         self.problem: str | None = None  # fatal if more data follows; otherwise it was a footer
+        self.dates: dict[str, int] = {}  # those that were met, each with its number
+        self.day = 0  # that of the last row
+
+    def _time(self, cell: str, row: Row) -> float:
+        date, seconds = parse_time(cell, self._mark)
+        if date is not None:
+            if not date and (column := self._chosen.date) is not None and column < len(row.cells):
+                date = row.cells[column].strip().removesuffix(" 00:00:00")
+            self.day = self.dates.setdefault(date, len(self.dates))
+        return seconds
 
     def read(self, row: Row) -> list[float] | None:
         if row.comment or (not row.width and len(row.cells) < 2):
@@ -118,8 +137,8 @@ class _Reader:
         for column in self.columns:
             cell = row.cells[column] if column < len(row.cells) else ""
             try:
-                timed = column == self._chosen.time and ":" in cell
-                values.append(parse_time(cell) if timed else parse_number(cell, self._mark))
+                timed = column == self._chosen.time
+                values.append(self._time(cell, row) if timed else parse_number(cell, self._mark))
             except ValueError:
                 self.problem = self.problem or (
                     f"{where}, {self._names[column] or f'column {column + 1}'}: "
@@ -143,7 +162,7 @@ def read_grid(grid: Grid, reading: Reading) -> Table:
     pick, width = itemgetter(*slow.columns), len(names)
     labelled = is_numeric(sample[0].cells[0]) and 0 not in slow.columns
 
-    values, numbers, last, left_out = array("d"), array("q"), sample[0], 0
+    values, numbers, days, last, left_out = array("d"), array("q"), array("i"), sample[0], 0
     for row in grid.rows():
         if row.number < first:
             continue
@@ -160,6 +179,7 @@ def read_grid(grid: Grid, reading: Reading) -> Table:
         else:
             values.extend(parsed)
             numbers.append(row.number)
+            days.append(slow.day)
             last = row
             if len(numbers) > MOST_SAMPLES:
                 raise InputError(f"it has over {MOST_SAMPLES:,} samples, the limit. Cut it down.")
@@ -173,5 +193,10 @@ def read_grid(grid: Grid, reading: Reading) -> Table:
         notes.append(f"left out {grid.row_word} {last.number}, which is cut short or a total")
         table[-1] = math.nan
     time = None if chosen.time is None else table[:, -1]
-    signals = table[:, : len(chosen.signals)]
-    return Table(chosen.channels, signals, np.array(numbers), time, unit, grid.row_word, notes)
+    if time is not None and slow.dates:
+        time, remarks = with_dates(time, np.array(days), [*slow.dates])
+        unit, notes = "s", notes + remarks
+    signals, rows = table[:, : len(chosen.signals)], np.array(numbers)
+    return Table(
+        chosen.channels, signals, rows, time, unit, grid.row_word, notes, chosen.disturbances
+    )

@@ -35,11 +35,13 @@ def write_records(folder: Path, records: list[Record], link: Link) -> dict[str, 
     """Write `folder`/data/record_001.csv and so on. Returns the `data` keys that read them."""
     (folder / "data").mkdir(exist_ok=True)
     inputs, outputs = link.channels
+    unnamed = (f"disturbance{k + 1}" for k in range(records[0].u.shape[1] - len(inputs)))
+    sides = {"inputs": inputs, "disturbances": link.disturbances or (*unnamed,), "outputs": outputs}
+    names = [name for side in sides.values() for name in side]
     files = [f"data/record_{index + 1:03}.csv" for index in range(len(records))]
     for file, (u, y) in zip(files, records, strict=True):
         time = np.round(np.arange(len(u)) * link.period, 9)
-        write_csv(folder / file, ["time", *inputs, *outputs], [time, *u.T, *y.T])
-    columns: list[Any] = [*inputs, *outputs]
-    if not all(name.isidentifier() for name in columns):
-        columns = list(range(2, 2 + len(columns)))
-    return {"files": files, "inputs": columns[: len(inputs)], "outputs": columns[len(inputs) :]}
+        write_csv(folder / file, ["time", *names], [time, *u.T, *y.T])
+    columns = iter(names if all(map(str.isidentifier, names)) else range(2, 2 + len(names)))
+    keys = {key: [next(columns) for _ in side] for key, side in sides.items() if side}
+    return {"files": files, **keys, "outliers": "keep"}  # to be read back as they are

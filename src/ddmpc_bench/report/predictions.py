@@ -8,7 +8,6 @@ from ddmpc_bench.runs.recording import Recording
 from ddmpc_link import topics
 from ddmpc_link.arrays import Array, per_channel
 from ddmpc_link.errors import InputError
-from ddmpc_link.schema import build
 from ddmpc_ros import MPCSettings
 from ddmpc_ros.design.error_band import error_band
 from ddmpc_ros.design.error_bound import ErrorBound, Hankel
@@ -58,10 +57,9 @@ def _bounded(recording: Recording) -> _Bounded:
     setup, predictor = recording.setups[topics.CONTROLLER_SETUP], recording.predictor
     if recording.learned:
         predictor = unpack_learned(recording.learned, recording.link)
-    settings, last = (
-        build(MPCSettings, recording.scenario.get("controller")),
-        slice(-_MOST_STEPS, None),
-    )
+    settings, last = recording.settings, slice(-_MOST_STEPS, None)
+    if settings.disturbances or np.any(settings.dead_time):
+        raise InputError("neither bound allows for a dead time, or for a load that changes.")
     noise = per_channel(settings.noise_bound, predictor.outputs, "noise_bound")
     ages, errors = (values[last] for values in _by_step(recording))
     rows, known = np.arange(len(recording.steps))[last], np.isfinite(ages + errors)

@@ -12,9 +12,8 @@ from ddmpc_bench.report.predictions import bounds_by_age, prediction_errors
 from ddmpc_bench.report.verdict import rms_second_half, verdict
 from ddmpc_bench.runs.recording import Recording, known
 from ddmpc_link import __version__, topics
-from ddmpc_link.schema import build
 from ddmpc_link.status import FORMAT_VERSION
-from ddmpc_ros import DataDrivenMPC, Forecast, MPCSettings
+from ddmpc_ros import DataDrivenMPC, Forecast
 from ddmpc_ros.runtime.learned import unpack_learned
 from ddmpc_ros.runtime.setup import unpack_records
 
@@ -47,7 +46,7 @@ def _as_learned(recording: Recording) -> DataDrivenMPC:
     """Return the controller that the run ended with."""
     return DataDrivenMPC(
         unpack_records(recording.setups[topics.CONTROLLER_SETUP]),
-        build(MPCSettings, recording.scenario.get("controller")),
+        recording.settings,
         unpack_learned(recording.learned, recording.link),
     )
 

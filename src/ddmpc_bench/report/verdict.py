@@ -4,14 +4,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from ddmpc_bench.report.explained import output_deviations, steady_deviation
 from ddmpc_bench.runs.recording import MODE_NAMES, Recording, known
 from ddmpc_link import checks, topics
 from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError
-from ddmpc_link.schema import build
 from ddmpc_ros import MPCSettings
 from ddmpc_ros.estimation.predictor import Predictor
 from ddmpc_ros.planning.settings import weight_matrix
@@ -43,6 +42,9 @@ _END = 3
 
 _OVERSHOOT, _DECAY = 3.0, 10.0
 """A start or a new setpoint explains this many times its size, falling by that factor a horizon."""
+
+_FORGOTTEN = 30
+"""Horizons after which nothing is left of that."""
 
 _ROUNDING = 1e-5
 """Of the largest error or setpoint: what is allowed where there is no noise at all."""
@@ -123,16 +125,17 @@ class _Yardstick(NamedTuple):
 
     settings: MPCSettings
     predictor: Predictor
+    dead_time: int
     output_weight: Array
     input_weight: Array
 
 
 def _judge_the_end(recording: Recording) -> tuple[str, str]:
-    settings = build(MPCSettings, recording.scenario.get("controller"))
-    m, p = map(len, recording.link.channels)
+    settings, (m, p) = recording.settings, map(len, recording.link.channels)
     yardstick = _Yardstick(
         settings,
-        recording.predictor,
+        recording.predictor.without_last_inputs(settings.disturbances or 0),
+        int(settings.dead_times(recording.predictor.inputs)[:m].max()),
         weight_matrix(settings.output_weight, p, "output_weight"),
         weight_matrix(settings.input_weight, m, "input_weight"),
     )
@@ -181,6 +184,25 @@ def _as_felt(moves: Array, weight: Array) -> Array:
     return np.asarray(sizes / np.sqrt(np.diag(weight)))
 
 
+def _load_effects(recording: Recording, steps: int) -> Array:
+    """Return how far each step's change of the measured disturbances moves the outputs at most.
+
+    That is within `steps` steps, and with nothing done about it. The shape is (steps, outputs).
+    """
+    loads = recording.disturbances
+    if not loads.size:
+        return np.zeros_like(recording.outputs)
+    a, b, c, d, _ = recording.predictor.realisation()
+    b, d = b[:, -loads.shape[1] :], d[:, -loads.shape[1] :]
+    state, reach = 0 * b, 0 * d
+    for _ in range(steps):
+        state, reach = a @ state + b, np.maximum(reach, np.abs(c @ state + d))
+    # A sum of independent changes grows with the root of their number, and these are added up.
+    changes = np.abs(np.nan_to_num(np.diff(loads, axis=0, prepend=loads[:1])))
+    crowd = np.maximum(uniform_filter1d(1.0 * (changes > 0), steps, axis=0) * steps, 1)
+    return np.asarray(changes / np.sqrt(crowd) @ reach.T / _OVERSHOOT)
+
+
 def _transients(recording: Recording, yardstick: _Yardstick, count: int) -> Array:
     """Return what the start and the changes of setpoint explain at the last steps."""
     setpoints, horizon = recording.setpoints, yardstick.settings.horizon
@@ -188,12 +210,15 @@ def _transients(recording: Recording, yardstick: _Yardstick, count: int) -> Arra
     moves[0] = np.abs(np.nan_to_num(recording.outputs - setpoints)[: recording.link.lag]).max(
         axis=0
     )
+    loaded = _load_effects(recording, horizon + yardstick.dead_time)
+    moves += np.copysign(loaded, moves)
     moved = np.flatnonzero(moves.any(axis=1))
+    moved = moved[moved >= len(moves) - count - _FORGOTTEN * horizon - yardstick.dead_time]
     sizes = _as_felt(moves[moved], yardstick.output_weight)
 
     # A move begins to die away once a plan has been made for it, but one horizon later at most.
     planned = np.append(np.flatnonzero(np.diff(recording.ages, prepend=0) <= 0), len(moves))
-    begins = np.minimum(planned[planned.searchsorted(moved)], moved + horizon)
+    begins = np.minimum(planned[planned.searchsorted(moved)], moved + horizon) + yardstick.dead_time
     left = [
         ((moved <= step) * _DECAY ** (-np.maximum(step - begins, 0) / horizon)) @ sizes
         for step in range(len(moves) - count, len(moves))
@@ -203,14 +228,16 @@ def _transients(recording: Recording, yardstick: _Yardstick, count: int) -> Arra
 
 def _deviations(recording: Recording, yardstick: _Yardstick, count: int) -> Array:
     """Return the standard deviation that noise and outages explain at the last steps."""
-    settings, predictor, *weights = yardstick
+    settings, predictor, dead_time, *weights = yardstick
     horizon, p = settings.horizon, predictor.outputs
     # The link's noise is what the controller was told, or what a simulated channel really adds.
     added = checks.number(0)(recording.scenario.get("attack", {}).get("network_noise", 0))
     network = np.maximum(predictor.network_noise(settings.noise_bound), added / np.sqrt(p + 2))
     all_ages = recording.ages
     ages = all_ages[-count - _MEMORY - int(all_ages[-count - _MEMORY :][0]) :]
-    deviations = output_deviations(predictor, network, (weights[0], weights[1]), settings.lag, ages)
+    deviations = output_deviations(
+        predictor, network, (weights[0], weights[1]), settings.lag, ages + dead_time
+    )
 
     # An outage explains an error only as far as the loop has come back from one before: those
     # that end within the last horizon count up to the longest earlier one, or up to a horizon.

@@ -13,10 +13,12 @@ from ddmpc_link import topics
 from ddmpc_link.arrays import Array, Flags
 from ddmpc_link.errors import InputError
 from ddmpc_link.link import Link
+from ddmpc_link.schema import build
 from ddmpc_link.status import Mode, Source, windows_taken
-from ddmpc_ros.data.records import Record, as_records, require_excitation, within_precision
+from ddmpc_ros.data.records import Record, as_felt, as_records, require_excitation, within_precision
 from ddmpc_ros.estimation.identification import fit_predictor
 from ddmpc_ros.estimation.predictor import Predictor
+from ddmpc_ros.planning.settings import MPCSettings
 from ddmpc_ros.runtime.setup import unpack_records
 
 __all__ = ["MODE_NAMES", "Recording", "fit_records", "known"]
@@ -143,6 +145,12 @@ class Recording:
         """The outputs, without network noise if the plant's side was recorded."""
         return self._signals("output/", self.link.channels.outputs)
 
+    @cached_property
+    def disturbances(self) -> Array:
+        """The measured disturbances; no columns if there are none."""
+        names = self.link.disturbances
+        return self._signals("disturbance/", names) if names else self.outputs[:, :0]
+
     @property
     def commands(self) -> Array:
         """The first input of each step's command."""
@@ -239,9 +247,16 @@ class Recording:
         return document
 
     @cached_property
+    def settings(self) -> MPCSettings:
+        """The controller's settings. Raises InputError if they were not recorded."""
+        return build(MPCSettings, self.scenario.get("controller"))
+
+    @cached_property
     def predictor(self) -> Predictor:
         """The plant as the controller's records show it. Raises InputError if there are none."""
         if self.fit:
             return self.fit()
         setup, lag = self.setups.get(topics.CONTROLLER_SETUP, {}), self.link.lag
-        return fit_records(unpack_records(setup), lag, affine=bool(setup.get("affine")))
+        records = unpack_records(setup)
+        dead_time = self.settings.dead_times(records[0].u.shape[1])
+        return fit_records(as_felt(records, dead_time), lag, affine=bool(setup.get("affine")))

@@ -76,6 +76,9 @@ class Scenario(Sections):
             if not self.data.files and self._records is None:
                 raise InputError(f"{self.name}: a fitted plant needs data.files to be fitted to.")
             records, lag, channels = self.records, self._lag, self.channels
+            if plant.dead_time is None:
+                with self._section("controller"):
+                    plant = replace(plant, dead_time=self._peek("controller", "dead_time"))
             with self._section("plant"):
                 plant = fit_stand_in(plant, records, lag, channels)
         elif isinstance(plant, FmuPlant | MujocoPlant):
@@ -87,6 +90,11 @@ class Scenario(Sections):
     def controller(self) -> MPCSettings:
         """The controller's settings, with what it must know of the plant's signals."""
         settings = self._controller_section
+        named = self._peek("data", "disturbances") or self._peek("plant", "disturbances")
+        if settings.disturbances is None and named and self._peek("data", "files"):
+            loads = self.records[0].u.shape[1] - len(self.channels.inputs)
+            with self._section("controller"):
+                settings = replace(settings, disturbances=max(loads, 0))
         if settings.angles is None and any(self._peek("plant", key) for key in ("angles", "read")):
             return replace(settings, angles=tuple(i + 1 for i in self.plant.angle_outputs) or None)
         return settings
@@ -96,9 +104,8 @@ class Scenario(Sections):
         """The contents of `data.files`."""
         data = self.data
         with self._section("data"):
-            given = (self._peek("plant", key) for key in ("inputs", "outputs"))
-            inputs, outputs = (checks.names(names) if names else None for names in given)
-            data = replace(data, inputs=data.inputs or inputs, outputs=data.outputs or outputs)
+            sides = ("inputs", "outputs", "disturbances")
+            data = replace(data, **{k: getattr(data, k) or self._peek("plant", k) for k in sides})
             return read_logs(data.sources(self.folder), self.general.period)
 
     @cached_property
@@ -153,7 +160,12 @@ class Scenario(Sections):
     @cached_property
     def link(self) -> Link:
         """What all nodes share."""
-        return Link(self.general.period, self._lag, self.channels)
+        channels, measured = self.channels, self._peek("plant", "disturbances")
+        with self._section("plant", required=False), located("disturbances"):
+            names = checks.names(measured) if measured else ()
+            if taken := set(names) & set(channels.window):
+                raise InputError(f"'{taken.pop()}' is an input or an output. Name it only once.")
+        return Link(self.general.period, self._lag, channels, names)
 
     def plant_setup(self) -> PlantSetup:
         """Return the plant's part."""
@@ -167,7 +179,13 @@ class Scenario(Sections):
     def controller_setup(self) -> ControllerSetup:
         """Return the controller's part."""
         settings, records, link = self.controller, self.records, self.link
-        wanted = tuple(map(len, link.channels))
+        loads = settings.disturbances or 0
+        if len(link.disturbances) not in (0, loads):
+            raise InputError(
+                f"{self.name}: the plant measures {len(link.disturbances)} disturbances, but the "
+                f"data has {loads}. Name their columns in data.disturbances."
+            )
+        wanted = (len(link.channels.inputs) + loads, len(link.channels.outputs))
         if records and (found := tuple(signal.shape[1] for signal in records[0])) != wanted:
             raise InputError(
                 f"{self.name}: the data has {found[0]} inputs and {found[1]} outputs, but the "

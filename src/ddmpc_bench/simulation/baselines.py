@@ -31,6 +31,11 @@ class BaselineSession:
                 f"baselines keep no limits but u_min and u_max. Remove controller.{given[0]}, "
                 "or set baseline: none."
             )
+        unusual = (settings.dead_time, settings.disturbances, getattr(plant, "dead_time", 0))
+        if plant.loads or any(map(np.any, unusual)):
+            raise InputError(
+                "baselines know no dead time and no disturbances. Remove them, or set baseline: none."
+            )
         try:
             self._known = knowledge_for(scenario)
             self._law = LAWS[name.removesuffix("_identified")](self._known, settings)

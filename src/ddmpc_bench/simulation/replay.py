@@ -94,12 +94,14 @@ def rebuild(recording: Recording, overrides: Sequence[str], name: str) -> tuple[
         schedule = _live_setpoints(recording, controller.get("setpoint_schedule", []))
         if schedule != controller.get("setpoint_schedule", []):
             controller |= {"setpoint_schedule": schedule, "affine": bool(setup.get("affine"))}
-    document = {
+    document: dict[str, Any] = {
         "format": FORMAT_VERSION,
         "period": recording.link.period,
         "plant": {"inputs": list(channels.inputs), "outputs": list(channels.outputs)},
         "controller": controller,
     }
+    if recording.link.disturbances:
+        document["plant"]["disturbances"] = list(recording.link.disturbances)
     for override in overrides:
         if not override.strip().startswith(("controller.", "controller=")):
             raise InputError(

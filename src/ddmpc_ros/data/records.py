@@ -14,6 +14,7 @@ __all__ = [
     "MOST_CHANNELS",
     "MOST_SAMPLES",
     "Record",
+    "as_felt",
     "as_records",
     "check_size",
     "column_count",
@@ -118,6 +119,25 @@ def within_precision(records: list[Record], depth: int) -> list[Record]:
         end = beyond[0] if beyond.size and size[beyond[0] // 2] > 1e3 * early else len(y)
         kept.append(Record(u[:end], y[:end]))
     return kept
+
+
+def as_felt(records: list[Record], dead_time: Array) -> list[Record]:
+    """Move each input on by its dead time, (inputs,), so that it stands where it begins to act."""
+    if not (most := int(dead_time.max())):
+        return records
+    moved = [
+        Record(
+            np.column_stack([u[most - d : len(u) - d, i] for i, d in enumerate(dead_time)]),
+            y[most:],
+        )
+        for u, y in records
+        if len(u) > most
+    ]
+    if not moved:
+        raise InputError(
+            f"no record is longer than the dead time, {most} steps. Record for longer."
+        )
+    return moved
 
 
 def _is_exciting(records: list[Record], order: int, *, centred: bool) -> bool:

@@ -51,6 +51,9 @@ _DELAYS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 25, 30)
 _MOST_QUEUED = 60
 """But only while delay x inputs is at most this, for the work grows with its cube."""
 
+_FEW_OUTAGES, _FEW_DELAYS, _FEW_FROM = (0, 2, 5, 12, 30, 80, 200), (2, 10), 20
+"""What is tried instead once dead time x inputs is over 20, for the same reason."""
+
 _SQUARINGS = 12
 """By the 4,096th power, any transient of a loop that is clearly stable is over."""
 
@@ -139,6 +142,7 @@ def forecast_outage(
     records: list[Record] | None = None,
     retarget: Array | None = None,
     with_delay: bool = False,
+    dead_time: int = 0,
 ) -> Forecast:
     """Lengthen the outage until too many plants are lost; then the same for each delay.
 
@@ -150,6 +154,7 @@ def forecast_outage(
         records: Those of the fit. Without them, the draws keep the modes of the noise.
         retarget: See `LinearLoop`.
         with_delay: Whether the controller uses late windows.
+        dead_time: In steps. To the loop it is a delay that is always there.
     """
     plants = plausible_plants(predictor, records, _DRAWS) if records else predictor.draws(_DRAWS)
     noise, lag = predictor.noise_size, problem.objective.lag
@@ -162,13 +167,15 @@ def forecast_outage(
     def survives(outage: int, delay: int) -> bool:
         # A packet that comes before the next solve is due does not end the cycle.
         length = (outage + 1) * -(-solve_interval // (outage + 1))
-        return bool(np.any([_lost(loop, length, delay) for loop in loops], axis=0).mean() <= _RISK)
+        lost = [_lost(loop, length, delay + dead_time) for loop in loops]
+        return bool(np.any(lost, axis=0).mean() <= _RISK)
 
-    held = list(takewhile(lambda outage: survives(outage, 0), _OUTAGES))
+    few = dead_time * predictor.inputs > _FEW_FROM
+    held = list(takewhile(lambda outage: survives(outage, 0), _FEW_OUTAGES if few else _OUTAGES))
     if not held:
         return Forecast(0, stable=False, unbounded=False)
     longest, by_delay = held[-1], []
-    for delay in _DELAYS if with_delay else ():
+    for delay in (_FEW_DELAYS if few else _DELAYS) if with_delay else ():
         if delay * predictor.inputs > _MOST_QUEUED or not survives(0, delay):
             break
         # More delay is taken to allow no longer outage, so the search goes on from the last.

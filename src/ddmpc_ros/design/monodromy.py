@@ -71,7 +71,7 @@ class LinearLoop:
         # plan = uₛ + G (w - the window at rest), with w carried forward over the queued inputs.
         ahead = Advance(gains).matrix(delay) @ np.vstack([estimate, past_u, past_y, queued])
         deviation = ahead - np.vstack([rest[:m]] * lag + [rest[m:]] * lag)
-        moves = self.problem.gain_over(length) @ deviation
+        moves = self.problem.gain_over(length)[:, :, : len(deviation)] @ deviation
         inputs = [*queued.reshape(delay, m, sum(sizes)), *(rest[:m] + move for move in moves)]
 
         # y = C x + D u and x⁺ = A x + B u. The filter's model follows up to the next window.

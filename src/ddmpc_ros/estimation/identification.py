@@ -9,6 +9,7 @@ import numpy as np
 
 from ddmpc_link.arrays import Array
 from ddmpc_ros.data.records import Record, typical_change
+from ddmpc_ros.estimation.feedback import answers_at_once
 from ddmpc_ros.estimation.predictor import Predictor
 from ddmpc_ros.estimation.regression import Fit, Regression
 
@@ -112,12 +113,13 @@ def _choose_structure(records: list[Record], most_lag: int, *, affine: bool) -> 
         new = _Candidate(regression.criterion(fit), regression, fit)
         return new if best is None or new.criterion < best.criterion else best
 
-    best = better(None, 1, feedthrough=True)
+    possible = not answers_at_once(records)
+    best = better(None, 1, feedthrough=possible)
     for lag in range(2, most_lag + 1):
         if lag > best.regression.lag + _LOOK_AHEAD:
             break
-        best = better(best, lag, feedthrough=True)
-    return better(best, best.regression.lag, feedthrough=False)
+        best = better(best, lag, feedthrough=possible)
+    return better(best, best.regression.lag, feedthrough=False) if possible else best
 
 
 def fit_predictor(records: list[Record], most_lag: int, *, affine: bool) -> Predictor:

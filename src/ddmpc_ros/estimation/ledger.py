@@ -27,7 +27,8 @@ class Ledger:
         applied: The input of each recent step, where a command gave one.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, memory: int = LONGEST_GAP) -> None:
+        self._memory = memory
         self.applied: dict[int, Array] = {}
         self._sent: deque[tuple[int, Array]] = deque(maxlen=LONGEST_GAP)
         self._arrivals: dict[int, int] = {}  # for late commands, the first step that they served
@@ -37,12 +38,12 @@ class Ledger:
         """Note a command."""
         self._sent.append((step, inputs))
         self.applied[step] = inputs[0]
-        self.applied.pop(step - LONGEST_GAP - 1, None)
+        self.applied.pop(step - self._memory - 1, None)
 
     def skip(self, start: int, stop: int) -> None:
         """Note that these steps get no command of their own, and so run on earlier ones."""
         self._rebuild(range(max(start, stop - LONGEST_GAP), stop))
-        for step in [step for step in self.applied if step < stop - LONGEST_GAP]:
+        for step in [step for step in self.applied if step < stop - self._memory]:
             del self.applied[step]
 
     def confirm(self, command: int, late: int) -> None:

@@ -6,7 +6,7 @@ It serves the filter, the choice of weights, the forecast and the steady input, 
 `terminal: soft` the plans too. `identification.py` fits it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -74,6 +74,22 @@ class Predictor:
         return np.asarray(
             self.coefficients[:, -1]
             + self.balance() @ np.concatenate([self.input_centre, self.output_centre])
+        )
+
+    def without_last_inputs(self, count: int) -> "Predictor":
+        """Return the predictor of the plant whose last `count` inputs stay at their centre."""
+        if not count:
+            return self
+        m, past = self.inputs - count, np.ones(self.lag * self.outputs, dtype=bool)
+        kept = np.concatenate(
+            [past, np.tile(np.arange(self.inputs) < m, self.lag + 1), past, [True]]
+        )
+        return replace(
+            self,
+            coefficients=self.coefficients[:, kept],
+            spread=self.spread[np.tile(kept, self.outputs)],
+            input_scale=self.input_scale[:m],
+            input_centre=self.input_centre[:m],
         )
 
     def blocks(self, coefficients: Array) -> tuple[Array, Array, Array]:

@@ -28,7 +28,7 @@ class Target(NamedTuple):
         u: (inputs,): the steady input.
         y: (outputs,): the nearest reachable output.
         reached: Whether `y` is the setpoint.
-        past: The steady state as a flat window.
+        past: The steady state as a flat window: inputs, outputs, then any disturbances.
         offset: What the steady state adds to the product of gain and window; None at the origin.
     """
 
@@ -75,7 +75,8 @@ class Plan:
     def trajectory(self) -> tuple[Array, Array]:
         """The inputs and the outputs of the window and then the plan, one row a step."""
         lag = self._problem.objective.lag
-        u, y = (part.reshape(lag, -1) for part in np.split(self._past, [self.inputs[:lag].size]))
+        ends = np.cumsum([self.inputs[:lag].size, lag * len(self.target.y)])
+        u, y = (part.reshape(lag, -1) for part in np.split(self._past, ends)[:2])
         return np.vstack([u, self.inputs]), np.vstack([y, self.outputs])
 
     @property

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ddmpc_link import checks
-from ddmpc_link.arrays import Array
+from ddmpc_link.arrays import Array, per_input
 from ddmpc_link.checks import Matrix, Numbers
 from ddmpc_link.errors import InputError
 from ddmpc_link.schema import Section, one_of, section, setting
@@ -130,6 +130,16 @@ class MPCSettings(Section):
         "Outputs, by number from 1, whose setpoint means the nearest turn. Unset: the plant's.",
         None,
     )
+    dead_time: Numbers | None = setting(
+        checks.dead_time,
+        "Steps before an input begins to act: a number, or one for each input and disturbance.",
+        None,
+    )
+    disturbances: int | None = setting(
+        checks.integer(0),
+        "How many of the records' last inputs are measured, not commanded. Unset: the data's.",
+        None,
+    )
 
     def validate(self) -> None:
         """Check the settings against one another."""
@@ -147,6 +157,11 @@ class MPCSettings(Section):
             raise InputError(
                 "with learn, the filter's predictor makes the plans. Set filter: true, and leave "
                 "lambda_g and lambda_h at auto."
+            )
+        if self.disturbances and not self.lambda_g == self.lambda_h == "auto":
+            raise InputError(
+                "with disturbances, the predictor makes the plans. Leave lambda_g and lambda_h at "
+                "auto."
             )
         if self.input_set and self.solver in ("daqp", "osqp"):
             raise InputError(f"{self.solver} cannot handle input_set. Set solver: auto.")
@@ -184,7 +199,14 @@ class MPCSettings(Section):
     @property
     def plans_from_predictor(self) -> bool:
         """Whether the fitted predictor takes the place of the Hankel matrix in the plans."""
-        return self.learn or (self.terminal == "soft" and self.lambda_g == self.lambda_h == "auto")
+        wanted = self.learn or bool(self.disturbances) or self.terminal == "soft"
+        return wanted and self.lambda_g == self.lambda_h == "auto"
+
+    def dead_times(self, columns: int) -> Array:
+        """Return the dead time of each of the records' `columns` inputs and disturbances."""
+        if (loads := self.disturbances or 0) >= columns:
+            raise InputError(f"disturbances must leave one of the {columns} inputs to command.")
+        return per_input(self.dead_time, columns - loads, loads, "dead_time").astype(int)
 
     @property
     def automatic(self) -> bool:

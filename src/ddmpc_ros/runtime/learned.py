@@ -49,6 +49,7 @@ def unpack_learned(content: Any, link: Link) -> Predictor:
                 )
             )
         lag = checks.integer(1)(content["lag"])
+        m = max(m, len(content["input_scale"]))  # with any measured disturbances
         width = lag * (2 * p + m) + m + 1
         shapes = {"coefficients": (p, width), "noise_root": (p, p)}
         arrays = {

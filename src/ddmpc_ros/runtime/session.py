@@ -35,7 +35,7 @@ def window_of(packet: Packet, link: Link) -> Array:
         problem = f"it has {len(packet.values)} points, but lag is {link.lag}"
         raise BadPacketError("size", problem, packet.marker())
     outputs = link.channels.outputs
-    return packet.select(outputs if len(packet.names) == len(outputs) else link.channels.window)
+    return packet.select(outputs if len(packet.names) == len(outputs) else link.window)
 
 
 class Session:
@@ -90,7 +90,8 @@ class Session:
             self.timing = RealTime(*arguments) if use_late else OnTimeOnly(*arguments)
 
     def _infer(self, step: int, window: Array) -> Receipt | None:
-        applied = window[-1, len(self._link.channels.outputs) :]
+        channels = self._link.channels
+        applied = window[-1, len(channels.outputs) : len(channels.window)]
         if not applied.size or self.last is None:
             return None
         return self.controller.ledger.infer(step - 1, applied)

@@ -67,7 +67,8 @@ def fingerprint(mpc: DataDrivenMPC) -> int:
 def unpack_records(description: dict[str, Any]) -> list[Record]:
     """Return the records in a description."""
     try:
-        m, p = len(description["inputs"]), len(description["outputs"])
+        loads = description["scenario"].get("controller", {}).get("disturbances") or 0
+        m, p = len(description["inputs"]) + loads, len(description["outputs"])
         lengths = description["record_lengths"]
         raw = base64.b64decode(description["record_values"], validate=True)
         values = np.frombuffer(raw, "<f8").reshape(sum(lengths), m + p)

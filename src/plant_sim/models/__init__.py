@@ -5,20 +5,35 @@ from pathlib import Path
 
 import numpy as np
 
-from ddmpc_link.arrays import channel_limits
+from ddmpc_link.arrays import Array, channel_limits, per_channel, per_input
 from ddmpc_link.errors import InputError, located
 from plant_sim.dynamics import make_dynamics
 from plant_sim.models.equations import Equations
 from plant_sim.models.interface import Description, Model
+from plant_sim.models.piped import Piped
 from plant_sim.models.with_fmu import FmuFile, FmuModel
 from plant_sim.models.with_mujoco import MujocoFile, MujocoModel
-from plant_sim.settings import FmuPlant, ModelFile, MujocoPlant, SimulatedPlant
+from plant_sim.settings import FmuPlant, LinearPlant, ModelFile, MujocoPlant, SimulatedPlant
 
-__all__ = ["Model", "make_model", "resolve", "state_count"]
+__all__ = ["Model", "make_model", "resolve", "rest_inputs", "state_count"]
 
 
 def make_model(plant: SimulatedPlant, period: float) -> Model:
     """Return the model that the settings describe. Call `start` before anything else."""
+    model = _bare_model(plant, period)
+    if not plant.loads and not np.any(plant.dead_time):
+        return model
+    dead_time = per_input(plant.dead_time, plant.sizes[0], plant.loads, "dead_time")
+    return Piped(model, rest_inputs(plant), dead_time)
+
+
+def rest_inputs(plant: SimulatedPlant) -> Array:
+    """Return the inputs at rest, and then the measured disturbances."""
+    rest = plant.input_offset if isinstance(plant, LinearPlant) else plant.rest_input
+    return per_channel(rest, plant.sizes[0] + plant.loads, "input_offset")
+
+
+def _bare_model(plant: SimulatedPlant, period: float) -> Model:
     if isinstance(plant, FmuPlant | MujocoPlant):
         with located(plant.file):
             return (

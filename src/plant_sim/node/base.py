@@ -66,8 +66,8 @@ class PlantRole(Role):
         shown = self.displays(station.step, self.setup.link.period)
         if shown and self._sample.get_subscription_count():
             sample = JointState(
-                name=self.setup.link.channels.window,
-                position=station.y.tolist() + station.u.tolist(),
+                name=self.setup.link.window,
+                position=station.y.tolist() + station.u.tolist() + station.load.tolist(),
             )
             sample.header.stamp = self.node.get_clock().now().to_msg()
             self._sample.publish(sample)

@@ -42,6 +42,7 @@ class BridgeRole(PlantRole):
         period = self.setup.link.period
         self._sensors = Sensors(rig, period)
         self._pilot = Sensors(rig, period, rig.piloted) if rig.piloted else None
+        self._load = Sensors(rig, period, rig.loading) if rig.loading else None
         self._piloted = PilotedStation(self.setup, self.run, rig) if rig.piloted else None
         self.station = self._piloted or Station(self.setup, self.run)
         self._wiring = Wiring(self, rig, period, self._on_message)
@@ -52,7 +53,10 @@ class BridgeRole(PlantRole):
 
     def waiting_for(self) -> list[str]:
         """Also wait for the rig's topics and its first readings. A wrong name is refused."""
-        steady, readers = time.monotonic(), [*filter(None, (self._sensors, self._pilot))]
+        steady, readers = (
+            time.monotonic(),
+            [*filter(None, (self._sensors, self._load, self._pilot))],
+        )
         topics = self._wiring.connect(settled=steady - self._born > PATIENCE)
         wrong = [*filter(None, (reader.absent() for reader in readers))]
         if self._wiring.partly_found:
@@ -68,6 +72,8 @@ class BridgeRole(PlantRole):
         actuator, now = self.station.actuator, self.now()
         was_latched = actuator.latched
         actuator.watch(self._sensors.update(message, now, topic))
+        if self._load:
+            self.station.load = self._load.update(message, now, topic)
         if self._pilot:
             self._pilot.update(message, now, topic)
             if self.start is None and any(t.arrived == now for t in self._pilot.tracks):
@@ -123,6 +129,8 @@ class BridgeRole(PlantRole):
             if missing := self._sensors.missing(now):
                 self._stale += 1
                 self.health.error("sensors", f"no window is sent: waiting for {missing}")
+            if self._load and (missing := self._load.missing(now)):
+                self.health.warn("load", f"the last disturbance is held: waiting for {missing}")
             self.publish_step(station.sense(self._sensors.sample(now)))
         return self.start + (station.step + 1) * period
 

@@ -29,7 +29,9 @@ class Wiring:
         self, role: Role, rig: Rig, period: float, on_message: Callable[[str, Any], None]
     ) -> None:
         self._role, self._node, self._period, self._on_message = role, role.node, period, on_message
-        self._unread = list(dict.fromkeys(s.topic for s in (*rig.sensed, *rig.piloted)))
+        self._unread = list(
+            dict.fromkeys(s.topic for s in (*rig.sensed, *rig.loading, *rig.piloted))
+        )
         self._unwritten: dict[str, list[tuple[int, Signal]]] = {}
         for index, signal in enumerate(rig.driven):
             self._unwritten.setdefault(signal.topic, []).append((index, signal))

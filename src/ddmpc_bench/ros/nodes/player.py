@@ -79,7 +79,7 @@ class PlayerRole(Role):
         return math.inf
 
     def _script(self, step: int, news: News) -> list[Packet]:
-        lag, names = self._lag, self._recording.link.channels.window
+        lag, names = self._lag, self._recording.link.window
         receipt = Receipt(news.lateness[0], 0.5 - news.lateness[1]) if news.lateness else None
         windows = [
             Packet(self._run, end - lag, names[: w.shape[1]], w[-lag:]).with_receipt(receipt)

@@ -1,0 +1,56 @@
+"""Whether a log was sampled far faster than its plant moves, and which period would suit it."""
+
+import numpy as np
+
+from ddmpc_bench.data_check.diagnosis import response_time
+from ddmpc_ros.data.records import Record
+from ddmpc_ros.estimation.feedback import room_for_lags
+from ddmpc_ros.estimation.identification import fit_predictor, sample_of
+
+__all__ = ["suggest_thinning"]
+
+_TOO_MANY, _ENOUGH = 80, 15
+"""Steps in the plant's time constant. The longest plan spans 50, and textbooks ask for 10 to 20."""
+
+_FITTED = 4000
+_FEWEST = 150
+"""Samples that a longer period must leave."""
+
+_SETTLES = 0.5
+"""A response whose time constant is over this share of the steps looked at has not ended."""
+
+
+def _thinned(records: list[Record], factor: int) -> list[Record]:
+    """Return the mean input and the first output of each `factor` samples."""
+    return [
+        Record(u[: count * factor].reshape(count, factor, -1).mean(axis=1), y[::factor][:count])
+        for u, y in records
+        if (count := len(u) // factor)
+    ]
+
+
+def suggest_thinning(records: list[Record]) -> float | None:
+    """Return by what factor to lengthen the period; None if it suits.
+
+    A fit to samples that hardly differ misjudges a slow plant, so the records are thinned until
+    its response ends within the steps that are looked at.
+    """
+    samples, factor, found = sum(len(u) for u, _ in records), 1, None
+    while samples / factor >= _FEWEST:
+        thinned = sample_of(_thinned(records, factor), _FITTED)
+        if not thinned or not (lags := room_for_lags(thinned, 3)):
+            break
+        predictor, looked = fit_predictor(thinned, lags, affine=True), 4 * _TOO_MANY
+        if np.abs(predictor.poles).max() ** looked > 1e3:
+            break
+        if (steps := response_time(predictor, looked)) < _SETTLES * looked:
+            found = steps * factor
+            break
+        factor *= 5
+    if found is None:  # an integrator has no time constant, so its inputs must tell
+        changes = sum((np.diff(u, axis=0) != 0).any(axis=1).sum() for u, _ in records)
+        found = samples / max(changes, 1)
+    if found < _TOO_MANY:
+        return None
+    thinning = min(found / _ENOUGH, samples / _FEWEST)
+    return float(thinning) if thinning >= 2 else None

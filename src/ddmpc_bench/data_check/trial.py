@@ -1,0 +1,79 @@
+"""Tries settings on the stand-in until some work, so that the starter is known to."""
+
+from collections.abc import Iterator
+from copy import copy
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ddmpc_bench.data_check.starter import starter_document
+from ddmpc_bench.logs.reading import Logs
+from ddmpc_bench.report.verdict import verdict
+from ddmpc_bench.scenarios.scenario import Scenario
+from ddmpc_bench.simulation.loop import simulate
+from ddmpc_link.errors import InputError
+from ddmpc_link.packet import Channels
+from ddmpc_ros import DataDrivenMPC, MPCSettings
+
+__all__ = ["Trial", "working_controller"]
+
+_CALMER = (1, 10, 100)
+"""Factors on the input weight. Calmer inputs ask less of the fit."""
+
+_ARRIVED = 0.25
+"""The share of the move that the mean error over the last quarter of the run may be."""
+
+
+class Trial(NamedTuple):
+    """A controller, and what went wrong when its starter ran; empty if nothing did."""
+
+    mpc: DataDrivenMPC
+    failure: str
+
+
+def _candidates(settings: MPCSettings) -> Iterator[MPCSettings]:
+    for offset_free in (settings.offset_free, False)[: 1 + settings.offset_free]:
+        for factor in _CALMER:
+            weight = tuple(float(f"{w * factor:.2g}") for w in np.ravel(settings.input_weight))
+            yield replace(settings, input_weight=weight, offset_free=offset_free)
+
+
+def _failure(mpc: DataDrivenMPC, logs: Logs) -> str:
+    inputs, outputs = (
+        tuple(f"{kind}{k}" for k in range(len(side)))
+        for kind, side in zip("uy", logs.channels, strict=True)
+    )
+    loads = tuple(f"d{k}" for k in range(len(logs.disturbances)))
+    document = starter_document(mpc, Channels(inputs, outputs), loads, 1.0)
+    scenario = Scenario(document, Path(), "the starter", logs.records)
+    scenario.mpc = copy(mpc)  # a schedule changes nothing that has been built
+    scenario.mpc.settings = scenario.controller
+    run = simulate(scenario, describe=False)
+    if (word := verdict(run)[0]) != "held":
+        return f"its verdict is {word}"
+    weight = np.diag(mpc.objective.output_weight) ** 0.5
+    errors = (run.outputs - run.setpoints) * weight
+    move = np.linalg.norm((run.setpoints[-1] - run.setpoints[0]) * weight)
+    left = np.linalg.norm(errors[-len(errors) // 4 :].mean(axis=0))
+    return f"it ends {left / move:.0%} of its move away" if left > _ARRIVED * move > 0 else ""
+
+
+def working_controller(logs: Logs, settings: MPCSettings) -> Trial:
+    """Return the first candidate that works and is forecast to be stable, or else the best.
+
+    Raises:
+        InputError: The records give no controller at all.
+    """
+    trials = []
+    first = DataDrivenMPC(logs.records, settings)
+    for candidate in _candidates(settings):
+        try:
+            mpc = first if candidate == settings else DataDrivenMPC(logs.records, candidate)
+            trials.append(Trial(mpc, _failure(mpc, logs)))
+        except InputError as error:
+            trials.append(Trial(first, str(error)))
+        if not trials[-1].failure and trials[-1].mpc.forecast().stable:
+            return trials[-1]
+    return min(trials, key=lambda trial: bool(trial.failure))

@@ -1,0 +1,140 @@
+"""Finds values in a log that no plant gave: a logger's markers, and a sensor's lone spikes."""
+
+import re
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import binary_dilation, maximum_filter1d, median_filter
+
+from ddmpc_link.arrays import Array, Flags
+
+__all__ = ["find_markers", "find_spikes"]
+
+_FEWEST = 40
+"""Rows below which nothing can be said to stand out."""
+
+_USUAL = re.compile(
+    r"-?(9{3,}(\.9+|\.25)?|3276[78]|65535|2147483648?7?|4294967295|.*e\+[1-9]\d+)|-99(\.9+)?"
+)
+"""What loggers write for no value: nines, the ends of integer types, and huge floats."""
+
+_APART = 5.0
+"""A marker of another kind lies this many times the range of all other values away from them."""
+
+_REACH = 3
+"""The neighbours on each side from which a reading is estimated."""
+
+_AROUND = 25
+"""The rows on each side that say what is usual at that place, as where a plant runs away."""
+
+_GROSS, _FINE = 6.0, 8.0
+"""A spike is off its neighbours' median by six of the signal's larger steps, or off its estimate
+by eight standard deviations. Gaussian noise does the latter less than once in 1e14 readings."""
+
+_ALONE = 0.3
+"""With a spike put right, the estimates around it are off by less than this share of it. A jump
+or a kink leaves a half or more."""
+
+_MOST_FITTED = 5000
+
+
+def _markers_in(column: Array, *, is_output: bool) -> list[float]:
+    levels, found = np.unique(column[np.isfinite(column)]), []
+    usual = [v for v in (*levels[:3], *levels[-3:]) if _USUAL.fullmatch(f"{v:.10g}")]
+    rest = levels[~np.isin(levels, usual)]
+    if len(rest) > 1:
+        found = [v for v in usual if max(rest[0] - v, v - rest[-1]) > rest[-1] - rest[0]]
+    # An input may well have a few levels that lie far apart.
+    for _ in range(3 * (is_output and len(rest) > _FEWEST / 4)):
+        for end, others in ((rest[0], rest[1:]), (rest[-1], rest[:-1])):
+            gap = max(others[0] - end, end - others[-1])
+            if (
+                gap > _APART * (others[-1] - others[0])
+                and 1 < (column == end).sum() < len(column) / 2
+            ):
+                found, rest = [*found, end], others
+                break
+    return found
+
+
+def find_markers(values: Array, inputs: int) -> Flags:
+    """Return where (rows, inputs + outputs) holds a value that stands for none, such as -9999."""
+    flags = np.zeros(values.shape, dtype=bool)
+    for index, column in enumerate(values.T if len(values) >= _FEWEST else ()):
+        flags[:, index] = np.isin(column, _markers_in(column, is_output=index >= inputs))
+    return flags
+
+
+def _usual_around(sizes: Array, row: int) -> float:
+    return float(np.quantile(sizes[max(row - _AROUND, 0) : row + _AROUND], 0.6))
+
+
+def _gross(y: Array, spans: list[tuple[int, int]]) -> Flags:
+    """Return the readings, up to three in a row, that are far off the median around them."""
+    off, steps = np.zeros(len(y)), np.zeros(len(y))
+    for start, end in spans:
+        part = y[start:end]
+        off[start:end] = np.abs(part - median_filter(part, 2 * _REACH + 1, mode="mirror"))
+        steps[start + 1 : end] = np.abs(np.diff(part))
+    flags = np.zeros(len(y), dtype=bool)
+    if steps.any():
+        for row in np.flatnonzero(off > _GROSS * np.quantile(steps[steps > 0], 0.8)):
+            # Both ways it must leap, or it is the top of a quick response.
+            near = steps[max(row - _REACH + 1, 0) : row + _REACH + 1]
+            at_an_end = not near.all()
+            leaps = (near > off[row] / 2).sum() >= 2 - (
+                at_an_end and off[row] > 50 * np.median(near)
+            )
+            flags[row] = leaps and off[row] > 3 * _GROSS * _usual_around(steps, row)
+    return flags
+
+
+def _fine(u: Array, y: Array, usable: Flags) -> Flags:
+    """Return the readings that their neighbours and the inputs, before and after, belie.
+
+    The estimate is ŷ[t] = Σ aₖ y[t + k] + Σ bₖ u[t + k] + c, over |k| ≤ reach and with a₀ = 0. A
+    spike s adds s to its own error y - ŷ, and -aₖ s to that of the reading k steps earlier.
+    """
+    flags, width = np.zeros(len(y), dtype=bool), 2 * _REACH + 1
+    rows = np.flatnonzero(usable)
+    if len(rows) < max(_FEWEST, 4 * width * (u.shape[1] + 1)):
+        return flags
+    signals = np.nan_to_num(np.column_stack([y, u]) - np.append(y[rows[0]], u[rows[0]]))
+    rows = rows[:: -(-len(rows) // _MOST_FITTED)]
+    near = sliding_window_view(signals, width, axis=0)[rows - _REACH].reshape(len(rows), -1)
+    known, kept = np.column_stack([near, np.ones(len(rows))]), np.ones(len(rows), dtype=bool)
+    known[:, _REACH], size = 0, np.abs(known).max(axis=0) + 1e-300
+    least = np.diff(np.unique(y[rows])).min(initial=np.ptp(y[rows])) + 1e-4 * y[rows].std()
+    for _ in range(3):  # each fit leaves out the rows that the last one could not explain
+        weights = np.linalg.lstsq(known[kept] / size, near[kept, _REACH], rcond=1e-10)[0] / size
+        sizes = np.abs(near[:, _REACH] - known @ weights)
+        deviation = max(np.quantile(sizes, 0.8) / 1.28, least / 2)
+        kept = ~binary_dilation(sizes > _FINE / 2 * deviation, iterations=_REACH)
+        if kept.sum() < 2 * len(weights):
+            return flags
+    pattern = -weights[:-1].reshape(-1, width)
+    pattern[0, _REACH] = 1
+    errors = sum(np.correlate(s, k, "same") for s, k in zip(signals.T, pattern, strict=True))
+    errors = (errors - weights[-1]) * usable
+    sizes = np.abs(errors)
+    for row in np.flatnonzero(
+        (sizes > _FINE * deviation) & (sizes == maximum_filter1d(sizes, width))
+    ):
+        around = slice(row - _REACH, row + _REACH + 1)
+        left = (errors[around] - errors[row] * pattern[0, ::-1]) * usable[around]
+        alone = np.abs(left).max() < _ALONE * sizes[row] and usable[row - 1] and usable[row + 1]
+        flags[row] = alone and sizes[row] > _FINE * _usual_around(sizes, row)
+    return flags
+
+
+def find_spikes(values: Array, inputs: int, spans: list[tuple[int, int]]) -> Flags:
+    """Return where an output is a lone spike. `spans` are the unbroken stretches of rows."""
+    flags, inside = np.zeros(values.shape, dtype=bool), np.zeros(len(values), dtype=bool)
+    spans = [(start, end) for start, end in spans if end - start > 2 * _REACH]
+    for start, end in spans:
+        inside[start + _REACH : end - _REACH] = True
+    for index in range(inputs, values.shape[1]) if inside.sum() >= _FEWEST else ():
+        gross = _gross(values[:, index], spans)
+        usable = inside & ~maximum_filter1d(gross, 2 * _REACH + 1)
+        flags[:, index] = gross | _fine(values[:, :inputs], values[:, index], usable)
+    return flags

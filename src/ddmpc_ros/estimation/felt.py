@@ -1,0 +1,106 @@
+"""The inputs as the plant feels them: after their dead time, and with the measured disturbances.
+
+With a dead time of dᵢ steps, the predictor's input is vᵢ[t] = uᵢ[t - dᵢ]. Let D be the longest dᵢ
+of a commanded input. At step t, all of v up to t + D - 1 is settled, just as on a link with a delay
+of D steps. So the window is carried forward to t + D, and the plan starts there. An input with a
+shorter dead time is sent D - dᵢ steps after it was planned.
+
+A measured disturbance is taken to stay where a window last showed it.
+"""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from ddmpc_link.arrays import Array
+from ddmpc_ros.estimation.ledger import LONGEST_GAP
+
+__all__ = ["FeltInputs"]
+
+
+class FeltInputs(Mapping[int, Array]):
+    """Gives v, (inputs + disturbances,), for any step.
+
+    Args:
+        dead_time: (inputs + disturbances,).
+        commanded: The inputs that the plant is believed to have got, by step.
+        inputs, load: What the plant is taken to have had, until a window says.
+
+    Attributes:
+        ahead: D.
+    """
+
+    def __init__(
+        self, dead_time: Array, commanded: Mapping[int, Array], inputs: Array, load: Array
+    ) -> None:
+        self._dead_time, self._commanded = dead_time.tolist(), commanded
+        self._inputs, self._idle, self._load = len(inputs), inputs, load
+        self.ahead = max(self._dead_time[: len(inputs)])
+        self._uneven = min(self._dead_time[: len(inputs)]) < self.ahead
+        self._memory = LONGEST_GAP + max(self._dead_time)
+        self._shown: dict[int, Array] = {}
+        self._loads: dict[int, Array] = {}
+        self._planned: dict[int, Array] = {}  # v of the steps from t on, if `_uneven`
+        self._first_load, self._newest, self._sent = load, -1, -1
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._shown)
+
+    def __len__(self) -> int:
+        return len(self._shown)
+
+    def __getitem__(self, step: int) -> Array:
+        if not self._uneven and not len(self._load):
+            return self._applied(step - self.ahead)
+        m, times = self._inputs, list(enumerate(self._dead_time))
+        planned = self._planned.get(step, self._idle)
+        u = [
+            (planned if step - d > self._sent else self._applied(step - d))[i] for i, d in times[:m]
+        ]
+        return np.array(u + [self._measured(step - d)[i - m] for i, d in times[m:]])
+
+    def _applied(self, step: int) -> Array:
+        found = self._shown.get(step)
+        return self._commanded.get(step, self._idle) if found is None else found
+
+    def _measured(self, step: int) -> Array:
+        return self._load if step > self._newest else self._loads.get(step, self._first_load)
+
+    def window(self, end: int, outputs: Array, shown: Array) -> Array:
+        """Note the inputs and disturbances that a window shows, if any. Returns it with v."""
+        m, start = self._inputs, end - len(outputs)
+        if shown.size:
+            loads = shown[:, m:].copy() if shown.shape[1] > m else [self._load] * len(shown)
+            if not self._shown:  # what it had before we began, it has had for long
+                self._idle, self._load = shown[0, :m].copy(), loads[0]
+                self._first_load = loads[0]
+            unseen = range(max(self._newest + 1, start - self._memory), start)
+            self._loads |= dict.fromkeys(unseen, self._load)
+            self._loads |= enumerate(loads, start)
+            self._shown |= enumerate(shown[:, :m].copy(), start)
+            if end > self._newest:
+                self._newest, self._load = end - 1, loads[-1]
+            self._sent = max(self._sent, self._newest)
+            self._prune(end)
+        return np.hstack([outputs, [self[step] for step in range(start, end)]])
+
+    def command(self, step: int, plan: Array) -> Array:
+        """Return what to send from `step` on, for a plan of v from `step` + D on."""
+        self._sent = step
+        if not self._uneven:
+            return plan
+        self._planned |= enumerate(plan, step + self.ahead)
+        self._prune(step)
+        times = list(enumerate(self._dead_time[: self._inputs]))
+        return np.array(
+            [
+                [self._planned.get(later + d, self._idle)[i] for i, d in times]
+                for later in range(step, step + len(plan))
+            ]
+        )
+
+    def _prune(self, now: int) -> None:
+        for kept in (self._shown, self._loads, self._planned):
+            if len(kept) > 4 * self._memory:
+                for step in [step for step in kept if step < now - self._memory]:
+                    del kept[step]
