@@ -23,6 +23,7 @@ _PARTS = {
     "quiet": "learning",
     "forecasts": "trust",
     "verdicts": "trust",
+    "checks": "faulty_logs",
     "delays": "slow_link",
     "jitter": "slow_link",
     "network": "real_network",

@@ -16,7 +16,7 @@ from ddmpc_ros import Record
 KINDS = ("stable", "integrating", "drifting", "unstable")
 
 
-def _matrices(kind: str, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def random_plant(kind: str, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return A, B and C of 1 to 4 states. Nearly uncontrollable plants are drawn again."""
     while True:
         n, m = int(rng.integers(1, 5)), int(rng.integers(1, 3))
@@ -41,7 +41,7 @@ def starter(kind: str, seed: int) -> tuple[dict[str, Any], list[Record]] | None:
     A drifting log is that of a stable plant with a random walk added. None if `check` refuses.
     """
     rng = np.random.default_rng([seed, 3])
-    (a, b, c), noise, records = _matrices(kind, rng), 10 ** rng.uniform(-3, -1.7), []
+    (a, b, c), noise, records = random_plant(kind, rng), 10 ** rng.uniform(-3, -1.7), []
     for samples in [60] * 10 if kind == "unstable" else [rng.choice([300, 1000])]:
         u = np.repeat(rng.choice([-1.0, 1.0], (samples // 2, b.shape[1])), 2, axis=0)
         x, y = np.zeros(len(a)), rng.uniform(-noise, noise, (samples, len(c)))

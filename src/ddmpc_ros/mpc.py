@@ -49,7 +49,7 @@ class DataDrivenMPC:
         lambda_g: The penalty in use, given or chosen; None when `noise_bound` is 0, and when
             plans come from the predictor.
         lambda_h: Likewise, one value per output.
-        dead_time: That of each input and disturbance. `records` and `solve` have them moved on by it.
+        dead_time: Of each input and disturbance. `records` and `solve` have them moved on by it.
         warnings: What a user should know about this data and these settings.
 
     Raises:
@@ -272,7 +272,7 @@ class DataDrivenMPC:
     @cached_property
     def predictor(self) -> Predictor:
         """The one-step predictor fitted to the records."""
-        fit = fit_predictor(self.records, self.settings.lag, affine=self.affine)
+        fit = fit_predictor(self.records, self.settings.lag, affine=self.affine, loads=self._loads)
         return without_false_gain(fit, self.records) if self.settings.offset_free else fit
 
     @cached_property

@@ -160,6 +160,7 @@ def main(options: Namespace) -> int:
             logs.period or 1.0,
             scenario.parent,
             logs.disturbances,
+            result.patience,
         )
         (outputs[scenario].folder / scenario.name).write_text(text, encoding="utf-8")
         outputs[scenario].finish()

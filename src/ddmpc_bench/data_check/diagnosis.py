@@ -29,13 +29,13 @@ class Prediction(NamedTuple):
     Attributes:
         fits: (steps, outputs): 100 (1 - |error| / |y - mean|) for 1 to `steps` steps ahead.
         measured, predicted: (samples, outputs), for the farthest step.
-        gains: (outputs,): the share by which the commanded inputs cut the error, at their best step.
+        gains: (outputs,): the share by which the commanded inputs cut the error, at best.
     """
 
     fits: Array
     measured: Array
     predicted: Array
-    gains: Array | None = None
+    gains: Array
 
 
 def suggest_lag(records: list[Record]) -> int:
@@ -91,7 +91,7 @@ def _halves(records: list[Record]) -> tuple[list[Record], list[Record]]:
 
 
 def _predict(train: list[Record], test: list[Record], lag: int, steps: int, first: int) -> Array:
-    """Return (samples, steps, outputs) for `test`, by least squares on the inputs from lag `first`."""
+    """Return (samples, steps, outputs) for `test`. The inputs count from lag `first` on."""
     m, p = train[0].u.shape[1], train[0].y.shape[1]
 
     def known(u: Array, y: Array, k: int) -> Array:

@@ -15,6 +15,7 @@ from ddmpc_link.errors import InputError
 from ddmpc_ros import DataDrivenMPC, Forecast, MPCSettings
 from ddmpc_ros.data import records as data
 from ddmpc_ros.estimation.identification import fit_predictor, sample_of
+from ddmpc_ros.estimation.modes import without_false_gain
 from ddmpc_ros.estimation.predictor import Predictor
 
 __all__ = ["AHEAD", "Fitness", "assess"]
@@ -49,6 +50,7 @@ class Fitness:
     weaknesses: list[str] = field(default_factory=list)
     dead_time: list[int] = field(default_factory=list)
     suggested_period: float | None = None
+    patience: int = 1
 
     @property
     def samples(self) -> int:
@@ -88,7 +90,10 @@ def assess(
     result = Fitness(logs, window, order, shape.horizon, dead_time=steps.tolist())
     _judge_signals(result, records, sample, shape)
     if not result.faults:
-        predictor = fit_predictor(sample_of(sample, _MOST_FITTED), window, affine=True)
+        predictor = fit_predictor(
+            sample_of(sample, _MOST_FITTED), window, affine=True, loads=loads or 0
+        )
+        predictor = without_false_gain(predictor, sample) if predictor.is_stable else predictor
         result.prediction = diagnosis.held_out_prediction(sample, window, AHEAD, loads or 0)
         _judge_prediction(result, predictor)
         _judge_influence(result, sample, predictor.lag)
@@ -156,7 +161,7 @@ def _judge_prediction(result: Fitness, predictor: Predictor) -> None:
         )
         return
     # Feedback keeps an unstable plant near rest, whereas a prediction's error runs away.
-    stable = suggestion.is_stable(predictor)
+    stable = predictor.is_stable
     fits = prediction.fits[-1] if stable else prediction.fits.max(axis=0)
     named = zip(result.logs.channels.outputs, fits, strict=True)
     if poor := [f"{name} {fit:.0f}%" for name, fit in named if fit < _POOR]:
@@ -165,9 +170,10 @@ def _judge_prediction(result: Fitness, predictor: Predictor) -> None:
         )
         (result.faults if useless else result.weaknesses).insert(
             0,
-            f"the data predicts poorly ({'ten-step' if stable else 'best'} fit: {', '.join(poor)}). "
-            "Record again with inputs that change more often and further, near one operating point "
-            "(see `ddmpc collect`). Check the columns, and name any logged load with --disturbances.",
+            f"the data predicts poorly ({'ten-step' if stable else 'best'} fit: "
+            f"{', '.join(poor)}). Record again with inputs that change more often and further, "
+            "near one operating point (see `ddmpc collect`). Check the columns, and name any "
+            "logged load with --disturbances.",
         )
 
 
@@ -188,7 +194,9 @@ def _judge_influence(result: Fitness, sample: list[data.Record], lag: int) -> No
     if causes:  # they explain whatever else is wrong
         result.faults[:0] = causes
         return
-    for index in influence.unexplained_outputs(result.prediction and result.prediction.gains):
+    for index in influence.unexplained_outputs(
+        result.prediction.gains if result.prediction else None
+    ):
         result.faults.append(
             f"the inputs do not explain {outputs[index]}: it is predicted as well without them. "
             "Check the columns, or leave it out. Otherwise record with larger inputs (under "
@@ -234,7 +242,7 @@ def _try_controller(
     try:
         data.check_size(records, depth)
         result.condition = diagnosis.conditioning(sample, depth)
-        result.mpc, failure = working_controller(result.logs, settings)
+        result.mpc, failure, result.patience = working_controller(result.logs, settings)
     except InputError as error:
         result.faults.append(str(error))
         return
@@ -255,7 +263,7 @@ def _try_controller(
             f"the data is barely enough: {columns} Hankel columns for {rows} rows. "
             f"Record at least {2 * rows - columns} samples more."
         )
-    if result.condition > 1e10 and not suggestion.is_stable(result.mpc.predictor):
+    if result.condition > 1e10 and not result.mpc.predictor.is_stable:
         result.weaknesses.append(
             "the outputs run away, which makes the data ill-conditioned and would wreck a real "
             "rig. Record several short experiments (`ddmpc collect` with data.output_bound)."

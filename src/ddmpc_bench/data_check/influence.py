@@ -42,8 +42,11 @@ _PLAIN = 0.2
 """Of an input's deviation: what may be left beside a few sines, or beside the other inputs, for
 the question to arise whether that rest shows in the outputs."""
 
-_ABOVE_NOISE = 0.1
-"""It does if it cuts the one-step error by this share."""
+_ABOVE_NOISE = 0.3
+"""It does if it cuts the one-step error by this share, and so is as large as the noise."""
+
+_ROUNDING = 0.5
+"""Of the step between an input's levels: a rest with no more deviation is rounding."""
 
 
 class _Gain(NamedTuple):
@@ -58,7 +61,7 @@ def _size(errors: Array) -> float:
 
 
 def _sines(signal: Array, count: int) -> tuple[Array, int]:
-    """Return the cosine and sine columns of the fewest sines that make up a signal, up to `count`."""
+    """Return cosine and sine columns that make up a signal, and how many: up to `count`, or 0."""
     steps, columns = np.arange(len(signal)), np.ones((len(signal), 1))
 
     def with_sine(angle: float) -> Array:
@@ -155,7 +158,7 @@ class Influence:
     def few_sines(self, lag: int) -> Iterator[tuple[int, int]]:
         """Yield each input that is too few sines for this lag, and how many.
 
-        A sine shows two numbers of the plant. A predictor has 2 lag, and some must be left to check it.
+        A sine shows two numbers of the plant. A predictor has 2 lag, and needs some to spare.
         """
         u, y = max(self._records, key=lambda record: len(record.u))
         if room_for_lags([Record(u, y)], self._lags) < self._lags:
@@ -165,9 +168,11 @@ class Influence:
             if count:
                 lagged = Lagged([Record(np.hstack([u, columns]), y)], self._lags, self._lags)
                 sines = lagged.u([0], range(u.shape[1], u.shape[1] + 2 * count))
+                shown = max(gain.share for gain in self._gains_of(lagged, channel, sines))
+                rest = unexplained(u[:, channel] - u[:, channel].mean(), columns).std()
                 if (
-                    max(gain.share for gain in self._gains_of(lagged, channel, sines))
-                    < _ABOVE_NOISE
+                    shown < _ABOVE_NOISE
+                    or rest < _ROUNDING * np.diff(np.unique(u[:, channel])).min()
                 ):
                     yield channel, count
 

@@ -6,6 +6,7 @@ from ddmpc_bench.data_check.diagnosis import response_time
 from ddmpc_ros.data.records import Record
 from ddmpc_ros.estimation.feedback import room_for_lags
 from ddmpc_ros.estimation.identification import fit_predictor, sample_of
+from ddmpc_ros.estimation.modes import without_false_gain
 
 __all__ = ["suggest_thinning"]
 
@@ -35,19 +36,19 @@ def suggest_thinning(records: list[Record]) -> float | None:
     A fit to samples that hardly differ misjudges a slow plant, so the records are thinned until
     its response ends within the steps that are looked at.
     """
-    samples, factor, found = sum(len(u) for u, _ in records), 1, None
+    samples, factor, found = sum(len(u) for u, _ in records), 1, 0.0
     while samples / factor >= _FEWEST:
         thinned = sample_of(_thinned(records, factor), _FITTED)
         if not thinned or not (lags := room_for_lags(thinned, 3)):
             break
-        predictor, looked = fit_predictor(thinned, lags, affine=True), 4 * _TOO_MANY
+        predictor, looked = without_false_gain(fit_predictor(thinned, lags, affine=True), thinned), 4 * _TOO_MANY
         if np.abs(predictor.poles).max() ** looked > 1e3:
             break
         if (steps := response_time(predictor, looked)) < _SETTLES * looked:
             found = steps * factor
             break
         factor *= 5
-    if found is None:  # an integrator has no time constant, so its inputs must tell
+    if not found:  # an integrator has no time constant, so its inputs must tell
         changes = sum((np.diff(u, axis=0) != 0).any(axis=1).sum() for u, _ in records)
         found = samples / max(changes, 1)
     if found < _TOO_MANY:

@@ -24,6 +24,9 @@ _STEPS = 200
 _HORIZONS = 8
 """The horizons, each about a time constant, that a starter's run gives its move."""
 
+_CLEAR = 10.0
+"""The example's move is this many times the one-step error at least, if the limits allow."""
+
 _SPARE = 0.25
 """The share of each input's range that the example setpoint leaves free at either end."""
 
@@ -50,6 +53,7 @@ def _example_setpoint(mpc: DataDrivenMPC) -> list[float]:
     start, limits, m = mpc.default_target, mpc.limits, mpc.objective.inputs
     inputs = np.vstack([u[:, :m] for u, _ in mpc.records]).std(axis=0)
     size = np.diag(mpc.objective.output_weight) ** -0.5
+    size *= max(1, (_CLEAR * mpc.predictor.noise_size / size).min())
     balance = mpc.predictor.balance() / size[:, None]
     steady = null_space(np.hstack([balance[:, :m] * inputs, balance[:, -len(size) :] * size]))[m:]
     direction = np.linalg.svd(steady)[0][:, 0]
@@ -82,9 +86,9 @@ def _data(sources: list[Source], folder: Path) -> dict[str, Any]:
 
 
 def starter_document(
-    mpc: DataDrivenMPC, names: Channels, disturbances: tuple[str, ...], period: float
+    mpc: DataDrivenMPC, names: Channels, disturbances: tuple[str, ...], period: float, patience: int
 ) -> dict[str, Any]:
-    """Return the starter without its `data`: a move of the setpoint, under attack."""
+    """Return the starter without its `data`: a move under attack, `patience` times as long."""
     controller, horizon = _controller(mpc), mpc.settings.horizon
     controller["setpoint_schedule"] = [{"step": _MOVE_AT, "value": _example_setpoint(mpc)}]
     plant = {"kind": "fitted", "inputs": list(names.inputs), "outputs": list(names.outputs)}
@@ -92,7 +96,7 @@ def starter_document(
         "format": FORMAT_VERSION,
         "seed": 0,
         "period": float(f"{period:.4g}"),
-        "steps": max(_STEPS, _HORIZONS * horizon) + 3 * int(mpc.dead_time.max()),
+        "steps": patience * max(_STEPS, _HORIZONS * horizon) + 3 * int(mpc.dead_time.max()),
         "plant": plant | ({"disturbances": list(disturbances)} if disturbances else {}),
         "attack": {
             "kind": "periodic",
@@ -113,9 +117,10 @@ def starter_scenario(
     period: float,
     folder: Path,
     disturbances: tuple[str, ...] = (),
+    patience: int = 1,
 ) -> str:
     """Return the YAML of a scenario to be saved in `folder`."""
-    document = starter_document(mpc, names, disturbances, period)
+    document = starter_document(mpc, names, disturbances, period, patience)
     return _HEAD + dump_yaml(document | {"data": _data(sources, folder)})
 
 

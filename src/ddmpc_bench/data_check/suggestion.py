@@ -13,7 +13,6 @@ __all__ = [
     "LONGEST_HORIZON",
     "affordable_lag",
     "has_room",
-    "is_stable",
     "suggest_horizon",
     "suggest_settings",
 ]
@@ -24,11 +23,6 @@ _SHORTEST_HORIZON = 10
 
 def _rounded(values: object, digits: int) -> tuple[float, ...]:
     return tuple(float(f"{value:.{digits}g}") for value in np.ravel(np.asarray(values)))
-
-
-def is_stable(predictor: Predictor) -> bool:
-    """Return whether the fit is stable, or an integrator."""
-    return bool(np.abs(predictor.poles).max() < 1.001)
 
 
 def has_room(records: list[Record], depth: int) -> bool:
@@ -52,7 +46,7 @@ def suggest_horizon(
 ) -> int:
     """Return about one time constant, as far as the data can carry it with columns to spare."""
     lag, shortest = least.lag, max(_SHORTEST_HORIZON, 2 * least.lag + least.assumed_order)
-    if is_stable(predictor):
+    if predictor.is_stable:
         wanted = float(diagnosis.response_time(predictor, 4 * LONGEST_HORIZON))
     else:
         wanted = 1 / np.log(np.abs(predictor.poles).max())
@@ -67,12 +61,15 @@ def suggest_settings(
 ) -> MPCSettings:
     """Fill in weights that make units drop out, and hold the plant where the records lie."""
     stable, p, commanded = (
-        is_stable(predictor),
+        predictor.is_stable,
         predictor.outputs,
         predictor.without_last_inputs(shape.disturbances or 0),
     )
     inputs, outputs = (np.vstack(side) for side in zip(*records, strict=True))
-    inputs, (rest_input, rest_output) = inputs[:, : commanded.inputs], commanded.rest_point()
+    inputs, (rest_input, rest_output) = (
+        inputs[:, : commanded.inputs],
+        commanded.operating_point(records),
+    )
     size = outputs.std(axis=0) if stable else predictor.output_scale
     return replace(
         shape,

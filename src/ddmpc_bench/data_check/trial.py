@@ -22,6 +22,9 @@ __all__ = ["Trial", "working_controller"]
 _CALMER = (1, 10, 100)
 """Factors on the input weight. Calmer inputs ask less of the fit."""
 
+_PATIENCE = (1, 5)
+"""Factors on the run's length. A plant that first moves the wrong way takes far longer."""
+
 _ARRIVED = 0.25
 """The share of the move that the mean error over the last quarter of the run may be."""
 
@@ -31,6 +34,7 @@ class Trial(NamedTuple):
 
     mpc: DataDrivenMPC
     failure: str
+    patience: int = 1
 
 
 def _candidates(settings: MPCSettings) -> Iterator[MPCSettings]:
@@ -40,13 +44,13 @@ def _candidates(settings: MPCSettings) -> Iterator[MPCSettings]:
             yield replace(settings, input_weight=weight, offset_free=offset_free)
 
 
-def _failure(mpc: DataDrivenMPC, logs: Logs) -> str:
+def _failure(mpc: DataDrivenMPC, logs: Logs, patience: int) -> str:
     inputs, outputs = (
         tuple(f"{kind}{k}" for k in range(len(side)))
         for kind, side in zip("uy", logs.channels, strict=True)
     )
     loads = tuple(f"d{k}" for k in range(len(logs.disturbances)))
-    document = starter_document(mpc, Channels(inputs, outputs), loads, 1.0)
+    document = starter_document(mpc, Channels(inputs, outputs), loads, 1.0, patience)
     scenario = Scenario(document, Path(), "the starter", logs.records)
     scenario.mpc = copy(mpc)  # a schedule changes nothing that has been built
     scenario.mpc.settings = scenario.controller
@@ -71,7 +75,10 @@ def working_controller(logs: Logs, settings: MPCSettings) -> Trial:
     for candidate in _candidates(settings):
         try:
             mpc = first if candidate == settings else DataDrivenMPC(logs.records, candidate)
-            trials.append(Trial(mpc, _failure(mpc, logs)))
+            for patience in _PATIENCE:
+                if not (failure := _failure(mpc, logs, patience)):
+                    break
+            trials.append(Trial(mpc, failure, patience))
         except InputError as error:
             trials.append(Trial(first, str(error)))
         if not trials[-1].failure and trials[-1].mpc.forecast().stable:

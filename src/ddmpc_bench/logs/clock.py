@@ -2,7 +2,7 @@
 
 import re
 from contextlib import suppress
-from datetime import date, datetime
+from datetime import datetime
 
 import numpy as np
 
@@ -36,11 +36,11 @@ def _usual_step(time: Array) -> float:
 
 
 def _day_numbers(dates: list[str], order: str) -> Array | None:
-    """Return the days since 1970 of dates written in this order; None if one is not."""
+    """Return the day numbers of dates written in this order; None if one is not."""
     with suppress(ValueError):
         texts = (" ".join(re.findall(r"[^\W_]+", text)) for text in dates)
         days = [datetime.strptime(text, order).toordinal() for text in texts]
-        return np.array(days) - date(1970, 1, 1).toordinal()
+        return np.array(days)
     return None
 
 

@@ -1,6 +1,7 @@
 """Finds values in a log that no plant gave: a logger's markers, and a sensor's lone spikes."""
 
 import re
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -65,7 +66,7 @@ def find_markers(values: Array, inputs: int) -> Flags:
     return flags
 
 
-def _usual_around(sizes: Array, row: int) -> float:
+def _usual_around(sizes: Array, row: int | np.integer[Any]) -> float:
     return float(np.quantile(sizes[max(row - _AROUND, 0) : row + _AROUND], 0.6))
 
 

@@ -103,7 +103,11 @@ def resample(
                 f"{signal.name} comes only every {interval:.3g} s, so its readings are repeated. "
                 "A period that long would fit better"
             )
-    return ticks, np.column_stack(columns), notes
+    values = np.column_stack(columns)
+    begun = int(
+        np.isfinite(values[:2]).all(axis=1).argmax()
+    )  # the first tick may be a little early
+    return ticks[begun:], values[begun:], notes
 
 
 def resample_table(table: Table, time: Array, period: float) -> Table:

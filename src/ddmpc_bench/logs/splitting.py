@@ -103,9 +103,10 @@ def _on_one_grid(table: Table, reading: Reading, period: float | None) -> Table:
             return resample_table(table, table.time, period)
     elif sparse:
         intervals = [usual_interval(table.time[column]) for column in present.T]
-        rates = zip(sum(table.channels, ()), intervals, strict=True)
+        pairs = zip(sum(table.channels, ()), intervals, strict=True)
+        rates = ", ".join(f"{name} every {interval:.3g} s" for name, interval in pairs)
         raise InputError(
-            f"its columns have rows of their own: {', '.join(f'{n} every {t:.3g} s' for n, t in rates)}. "
+            f"its columns have rows of their own: {rates}. "
             f"Resample it with --period {max(intervals):.2g} (in a scenario, data.resample: true)."
         )
     return table
@@ -144,7 +145,8 @@ def split(table: Table, reading: Reading, period: float | None) -> Split:
         note = "its time column holds a single value, so time is not checked"
         table = table._replace(time=None, notes=[*table.notes, note])
     m, clean = len(table.channels.inputs), reading.outliers != "keep"
-    table, outliers = in_seconds(table, reading.time_unit, period), []
+    table = in_seconds(table, reading.time_unit, period)
+    outliers: list[tuple[int, int, float]] = []
     with np.errstate(invalid="ignore"):
         if clean:
             table, outliers = _without(

@@ -27,9 +27,9 @@ def fit_stand_in(
     dead_time = per_input(plant.dead_time, m, loads, "dead_time").astype(int)
     records = as_felt(records, dead_time)
     require_excitation(records, 2 * lag + 1, centred=True)
-    predictor = without_false_gain(fit_predictor(records, lag, affine=True), records)
+    predictor = without_false_gain(fit_predictor(records, lag, affine=True, loads=loads), records)
     # The disturbances rest where the records lie. Those that the plant does not measure stay there.
-    (u, y), width = predictor.without_last_inputs(loads).rest_point(), m + plant.loads
+    (u, y), width = predictor.without_last_inputs(loads).operating_point(records), m + plant.loads
     model = predictor.without_last_inputs(loads - plant.loads).realisation()
     given = {item.name: getattr(plant, item.name) for item in fields(plant)}
     matrices = dict(zip("ABCD", map(np.ndarray.tolist, model[:4]), strict=True))

@@ -34,7 +34,7 @@ class BaselineSession:
         unusual = (settings.dead_time, settings.disturbances, getattr(plant, "dead_time", 0))
         if plant.loads or any(map(np.any, unusual)):
             raise InputError(
-                "baselines know no dead time and no disturbances. Remove them, or set baseline: none."
+                "baselines know no dead time or disturbances. Remove them, or set baseline: none."
             )
         try:
             self._known = knowledge_for(scenario)

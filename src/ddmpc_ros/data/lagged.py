@@ -64,7 +64,7 @@ class Lagged:
         return (chosen if channels is None else chosen[:, :, list(channels)]).reshape(len(side), -1)
 
     def deviance(self, targets: Array, floor: Array, *regressors: Array) -> float:
-        """Return N log det Σ, with Σ the covariance of the errors: -2 log likelihood + a constant."""
+        """Return N log det Σ, for the errors' covariance Σ: -2 log likelihood + a constant."""
         errors = unexplained(targets, np.hstack([targets[:, :0], *regressors]))
         root = triangle(np.vstack([errors / np.sqrt(self.count), np.diag(floor)]))
         return float(2 * self.count * np.log(np.abs(np.diag(root))).sum())

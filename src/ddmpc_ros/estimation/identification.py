@@ -72,7 +72,7 @@ def sample_of(records: list[Record], most: int) -> list[Record]:
     return [pieces[index] for index in np.unique(keep.astype(int))]
 
 
-def _scale(records: list[Record], lag: int, *, affine: bool) -> _Scaled:
+def _scale(records: list[Record], lag: int, *, affine: bool, loads: int = 0) -> _Scaled:
     m, p = records[0].u.shape[1], records[0].y.shape[1]
     # A Gauss-Newton step factorises a matrix of N p rows and `unknowns` columns.
     unknowns = p * (lag * (2 * p + m) + m + 1)
@@ -83,6 +83,8 @@ def _scale(records: list[Record], lag: int, *, affine: bool) -> _Scaled:
     inputs, outputs = zip(*chosen, strict=True)
     u_scale, y_scale = typical_change(inputs), typical_change(outputs)
     u_centre, y_centre = (np.median(np.vstack(s), axis=0) * affine for s in (inputs, outputs))
+    if loads:  # one that switches between two levels has its median at one of them
+        u_centre[-loads:] = np.vstack(inputs)[:, -loads:].mean(axis=0) * affine
     # The middle of a record that runs away is no operating point, but its start is.
     if (np.abs(np.vstack(outputs) - y_centre).max(axis=0) > _RUNS_AWAY * y_scale).any():
         y_centre = np.median([y[0] for y in outputs], axis=0) * affine
@@ -122,9 +124,16 @@ def _choose_structure(records: list[Record], most_lag: int, *, affine: bool) -> 
     return better(best, best.regression.lag, feedthrough=False) if possible else best
 
 
-def fit_predictor(records: list[Record], most_lag: int, *, affine: bool) -> Predictor:
-    """Fit the predictor, with a lag of at most `most_lag` and, if `affine`, a constant term."""
-    scaled, u_scale, y_scale, u_centre, y_centre = _scale(records, most_lag, affine=affine)
+def fit_predictor(
+    records: list[Record], most_lag: int, *, affine: bool, loads: int = 0
+) -> Predictor:
+    """Fit the predictor, with a lag of at most `most_lag` and, if `affine`, a constant term.
+
+    The last `loads` inputs are measured disturbances, whose centre is their mean.
+    """
+    scaled, u_scale, y_scale, u_centre, y_centre = _scale(
+        records, most_lag, affine=affine, loads=loads
+    )
     _, regression, fit = _choose_structure(scaled, most_lag, affine=affine)
     fit, lag = regression.refine(fit, _ROUNDS_TO_FINISH), regression.lag
 

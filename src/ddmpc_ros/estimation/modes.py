@@ -33,6 +33,10 @@ _SIGNIFICANT = 3.0 * np.sqrt(2)
 """Three standard errors. From N samples, a residue is known to about 1 / √N of the one-step
 error, and a draw adds an error of that size to the fit's own."""
 
+_BLURRED, _FAINT = 3.0, 0.25
+"""A pole of the plant that lies near a drift's makes that error some times larger. Up to there, a
+mode is a drift if the noise moves it more, and it is a small share of the first response."""
+
 _RUNAWAY = 10.0
 """The fitted pole of a random walk of N samples hardly ever passes 1 + 4 / N (Dickey-Fuller).
 One beyond 1 + 10 / N is growth that the records really show."""
@@ -97,6 +101,31 @@ def drifting_modes(predictor: Predictor) -> Array:
     return modes.projection(slow & (_gain_shares(plant, modes) < _MINOR))
 
 
+def _undriven_drift(
+    plant: Realisation, modes: _Modes, predictor: Predictor, inputs: Array
+) -> Flags:
+    """Return the modes near 1 whose residue for the inputs is within its error.
+
+    Several drifts leave poles so close together that each has a large residue, which the others
+    cancel. So the slowest are also judged together, by the sum of their residues C P B.
+    """
+    # The error of m p entries together is about √(m p) times that of one.
+    chance = (_SIGNIFICANT + np.sqrt(2 * plant.d.size) - np.sqrt(2)) / np.sqrt(len(inputs))
+    distance = np.abs(modes.poles - 1)
+    slow = distance < 1 - _SLOW
+    false = slow & (_driven_by(plant, modes, predictor, inputs)[0] < chance)
+    white = np.linalg.solve(predictor.noise_root, plant.c)
+    pushes = np.hstack([plant.b * inputs.std(axis=0), plant.k @ predictor.noise_root])
+    powers = (np.linalg.matrix_power(plant.a, k) for k in range(len(plant.a)))
+    response = max(np.linalg.norm(white @ power @ pushes[:, : predictor.inputs]) for power in powers)
+    for limit in distance[slow]:
+        residues = white @ modes.projection(distance <= limit) @ pushes
+        by_input, by_noise = map(np.linalg.norm, np.hsplit(residues, [predictor.inputs]))
+        if by_input < max(chance, min(_BLURRED * chance, by_noise, _FAINT * response)):
+            false |= distance <= limit
+    return np.asarray(false)
+
+
 def without_false_gain(predictor: Predictor, records: list[Record]) -> Predictor:
     """Return the fit with the inputs cut off from a drift that would decide the steady gain.
 
@@ -105,17 +134,24 @@ def without_false_gain(predictor: Predictor, records: list[Record]) -> Predictor
     """
     plant, inputs = predictor.realisation(), np.vstack([u for u, _ in records])
     modes = _Modes.of(plant.a)
-    by_input, _ = _driven_by(plant, modes, predictor, inputs)
-    undriven = by_input < _SIGNIFICANT / np.sqrt(len(inputs))
-    false = undriven & (np.abs(modes.poles - 1) < 1 - _SLOW) & (modes.poles.imag == 0)
-    if undriven.all() or not _gain_shares(plant, modes)[false].sum() >= _MINOR:
+    false = _undriven_drift(plant, modes, predictor, inputs)
+    if false.all() or not false.any():
         return predictor
-    # B ← (I - P) B. In observer form, block i of B is the coefficient B[i] plus A[i] D.
     lag, m, p = predictor.lag, predictor.inputs, predictor.outputs
-    removed = (modes.projection(false) @ plant.b).reshape(lag, p, m)
-    coefficients = predictor.coefficients.copy()
-    coefficients[:, lag * p + m :][:, : lag * m] -= np.hstack(list(removed))
-    return replace(predictor, coefficients=coefficients)
+    coefficients, mean = predictor.coefficients.copy(), inputs.mean(axis=0) - predictor.input_centre
+    fit = replace(predictor, coefficients=coefficients)
+    if _gain_shares(plant, modes)[false].sum() >= _MINOR:
+        # B ← (I - P) B. In observer form, block i of B is the coefficient B[i] plus A[i] D. What
+        # that part gave at the mean input goes into the constant.
+        removed = (modes.projection(false) @ plant.b).reshape(lag, p, m)
+        coefficients[:, lag * p + m :][:, : lag * m] -= np.hstack(list(removed))
+        coefficients[:, -1] += removed.sum(axis=0) @ mean
+    # Where a drift would come to rest is chance too. Unless the plant itself is as slow, that is
+    # put at the mean of the records.
+    if predictor.coefficients[:, -1].any() and np.abs(modes.poles[~false]).max() < _DRIFTING:
+        level = np.vstack([y for _, y in records]).mean(axis=0) - predictor.output_centre
+        coefficients[:, -1] = fit.balance() @ np.append(mean, level)
+    return fit
 
 
 def plausible_plants(predictor: Predictor, records: list[Record], count: int) -> Realisation:

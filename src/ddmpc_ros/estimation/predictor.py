@@ -12,8 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ddmpc_link.arrays import Array
+from ddmpc_ros.data.records import Record
 
 __all__ = ["Predictor", "Realisation"]
+
+_GROWS = 1.001
+"""A pole below this counts as stable, or as an integrator: it takes 700 steps to double."""
 
 
 class Realisation(NamedTuple):
@@ -69,6 +73,11 @@ class Predictor:
         return np.asarray(np.linalg.eigvals(self.realisation().a))
 
     @property
+    def is_stable(self) -> bool:
+        """Whether the fitted plant is stable, or an integrator."""
+        return bool(np.abs(self.poles).max() < _GROWS)
+
+    @property
     def constant(self) -> Array:
         """The constant term, (outputs,)."""
         return np.asarray(
@@ -112,15 +121,26 @@ class Predictor:
         """Return I + sum C[i]: what a steady one-step error adds to the constant."""
         return np.asarray(np.eye(self.outputs) + self.blocks(self.coefficients)[2].sum(axis=0))
 
-    def rest_point(self) -> tuple[Array, Array]:
-        """Return the steady input and output nearest to the operating point of the records."""
+    def rest_point(self, near: Array | None = None) -> tuple[Array, Array]:
+        """Return the steady input and output nearest to (u, y), or to the records' centre."""
         scale = np.concatenate([self.input_scale, self.output_scale])
-        weighted = self.balance() * scale / self.output_scale[:, None]
-        move = np.linalg.lstsq(weighted, self.coefficients[:, -1] / self.output_scale, rcond=None)[
-            0
-        ]
-        u, y = np.split(move * scale, [self.inputs])
-        return self.input_centre + u, self.output_centre + y
+        centre, balance = np.append(self.input_centre, self.output_centre), self.balance()
+        start = centre if near is None else near
+        missing = (self.coefficients[:, -1] - balance @ (start - centre)) / self.output_scale
+        move = np.linalg.lstsq(balance * scale / self.output_scale[:, None], missing, rcond=None)[0]
+        u, y = np.split(start + move * scale, [self.inputs])
+        return u, y
+
+    def operating_point(self, records: list[Record]) -> tuple[Array, Array]:
+        """Return the rest point amid the records. An input of two levels has its median at one."""
+        inputs, outputs = (np.vstack(side) for side in zip(*records, strict=True))
+        inputs, centre = inputs[:, : self.inputs], self.input_centre
+        at_an_end = ((centre == inputs.min(axis=0)) | (centre == inputs.max(axis=0))).any()
+        u, y = self.rest_point()
+        beyond = ((u < inputs.min(axis=0)) | (u > inputs.max(axis=0))).any()
+        if (at_an_end or beyond) and self.is_stable:
+            return self.rest_point(np.append(inputs.mean(axis=0), outputs.mean(axis=0)))
+        return u, y
 
     def bias_root(self, u: Array, y: Array) -> Array:
         """Return a root, (outputs, n), of the covariance of the bias at rest at (u, y).
