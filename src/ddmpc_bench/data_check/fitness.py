@@ -22,8 +22,11 @@ __all__ = ["AHEAD", "Fitness", "assess"]
 
 AHEAD = 10
 _MOST_SAMPLES = 20_000  # for the suggestions; the controller is built from all
-_MOST_FITTED = 5000
+_MOST_FITTED = 3000
 _POOR, _USELESS = 70.0, 10.0  # ten-step fits, in percent
+
+_LEAST_EXCITATION, _MOST_EXCITATION = 11, 30
+"""The order that the inputs need, which five sines do not have, and the highest that is sought."""
 
 _SPARE_LAG = 2
 """Samples that a window gets beyond the predictor's lag. They steady what a lone window says."""
@@ -85,10 +88,17 @@ def assess(
     best_lag = lag or diagnosis.suggest_lag(sample)
     order = order or diagnosis.suggest_order(sample, best_lag)
     window = lag or suggestion.affordable_lag(records, best_lag, order, horizon)
+    longest = max(len(u) for u, _ in records)
+    found = data.excitation_found(
+        sample, min(max(_MOST_EXCITATION, 2 * window + 1), longest), centred=True
+    )
+    if not lag and found >= _LEAST_EXCITATION:  # a sweep over a narrow band carries no more
+        window = min(window, (found - 1) // 2)
+        order = min(order, window * len(logs.channels.outputs))
     shape = replace(shape, horizon=horizon or max(window + order, 2), lag=window, order=order)
     shape = replace(shape, dead_time=tuple(steps.tolist()) if steps.any() else None)
-    result = Fitness(logs, window, order, shape.horizon, dead_time=steps.tolist())
-    _judge_signals(result, records, sample, shape)
+    result = Fitness(logs, window, order, shape.horizon, found, dead_time=steps.tolist())
+    _judge_signals(result, records, sample)
     if not result.faults:
         predictor = fit_predictor(
             sample_of(sample, _MOST_FITTED), window, affine=True, loads=loads or 0
@@ -96,17 +106,14 @@ def assess(
         predictor = without_false_gain(predictor, sample) if predictor.is_stable else predictor
         result.prediction = diagnosis.held_out_prediction(sample, window, AHEAD, loads or 0)
         _judge_prediction(result, predictor)
-        _judge_influence(result, sample, predictor.lag)
+        _judge_influence(result, sample)
         _judge_pace(result, records)
     if not result.faults:
         needed = max(predictor.lag, -(-order // predictor.outputs))
         shape = replace(shape, lag=lag or min(window, needed + _SPARE_LAG))
-        if not horizon:
-            least = replace(shape, horizon=max(shape.lag + order, 2))
-            most = result.excitation_found - _beyond_horizon(shape)
-            shape = replace(
-                shape, horizon=suggestion.suggest_horizon(predictor, records, least, most)
-            )
+        shape = replace(
+            shape, horizon=horizon or suggestion.suggest_horizon(predictor, records, shape)
+        )
         _try_controller(
             result, records, sample, suggestion.suggest_settings(predictor, sample, shape)
         )
@@ -115,21 +122,10 @@ def assess(
     return result
 
 
-def _beyond_horizon(settings: MPCSettings) -> int:
-    """Return by how much the excitation that the paper asks for exceeds the horizon."""
-    return settings.lag + max(settings.assumed_order, settings.lag)
-
-
-def _judge_signals(
-    result: Fitness, records: list[data.Record], sample: list[data.Record], shape: MPCSettings
-) -> None:
+def _judge_signals(result: Fitness, records: list[data.Record], sample: list[data.Record]) -> None:
     """Find what needs no fit to be seen: a dead sensor, a wrong column, too plain an input."""
-    names, extra = result.logs.channels, _beyond_horizon(shape)
-    result.excitation_needed = shape.horizon + extra
-    most = min(
-        extra + max(suggestion.LONGEST_HORIZON, shape.horizon), max(len(u) for u, _ in records)
-    )
-    result.excitation_found = data.excitation_found(sample, most, centred=True)
+    names = result.logs.channels
+    result.excitation_needed = max(2 * result.lag + 1, _LEAST_EXCITATION)
     m, (inputs, outputs) = len(names.inputs), (np.vstack(s) for s in zip(*sample, strict=True))
     still = np.ptp(np.hstack([outputs, inputs[:, m:]]), axis=0) == 0
     for name in np.array(names.outputs + result.logs.disturbances)[still]:
@@ -142,7 +138,7 @@ def _judge_signals(
             # A disturbance is as it comes, so it need only be varied enough for the predictor.
             commanded = [data.Record(u[:, :m], y) for u, y in records]
             data.require_excitation(commanded, result.excitation_needed, centred=True)
-            data.require_excitation(records, 2 * shape.lag + 1, centred=True)
+            data.require_excitation(records, 2 * result.lag + 1, centred=True)
     except InputError as error:
         result.faults.append(str(error))
     changes = sum((np.diff(u[:, :m], axis=0) != 0).sum(axis=0) for u, _ in records)
@@ -177,7 +173,7 @@ def _judge_prediction(result: Fitness, predictor: Predictor) -> None:
         )
 
 
-def _judge_influence(result: Fitness, sample: list[data.Record], lag: int) -> None:
+def _judge_influence(result: Fitness, sample: list[data.Record]) -> None:
     inputs, outputs = result.logs.channels
     if not (influence := Influence(sample, len(inputs))).possible:
         return
@@ -189,16 +185,17 @@ def _judge_influence(result: Fitness, sample: list[data.Record], lag: int) -> No
     ] + [
         f"{inputs[index]} is not exciting: it is {count} sine{'s' * (count > 1)}, and the rest of "
         f"it is lost in the noise. {_RECORD_AGAIN}."
-        for index, count in influence.few_sines(lag)
+        for index, count in influence.few_sines()
     ]
     if causes:  # they explain whatever else is wrong
         result.faults[:0] = causes
         return
-    for index in influence.unexplained_outputs(
-        result.prediction.gains if result.prediction else None
-    ):
-        result.faults.append(
-            f"the inputs do not explain {outputs[index]}: it is predicted as well without them. "
+    gains = result.prediction.gains if result.prediction else None
+    unexplained = list(influence.unexplained_outputs(gains))
+    for index, wholly in unexplained:
+        (result.faults if wholly or len(unexplained) == len(outputs) else result.weaknesses).append(
+            f"the inputs do not explain {outputs[index]}: it is predicted about as well without "
+            "them. "
             "Check the columns, or leave it out. Otherwise record with larger inputs (under "
             f"feedback, a larger dither), or give a --period at which they act within "
             f"{LONGEST_SOUGHT} steps."
@@ -237,7 +234,6 @@ def _try_controller(
         settings.horizon,
         settings.lag + settings.horizon,
     )
-    result.excitation_needed = settings.horizon + _beyond_horizon(settings)
     result.noise_bound = np.ravel(settings.noise_bound).tolist()
     try:
         data.check_size(records, depth)

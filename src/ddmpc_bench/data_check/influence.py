@@ -42,6 +42,9 @@ _PLAIN = 0.2
 """Of an input's deviation: what may be left beside a few sines, or beside the other inputs, for
 the question to arise whether that rest shows in the outputs."""
 
+_PURE, _FEW = 0.05, 5
+"""The same beside three to five sines, which come that near to many a slow signal."""
+
 _ABOVE_NOISE = 0.3
 """It does if it cuts the one-step error by this share, and so is as large as the noise."""
 
@@ -77,7 +80,7 @@ def _sines(signal: Array, count: int) -> tuple[Array, int]:
             options={"xatol": 1e-6 * cell},
         )
         columns = with_sine(best.x)
-        if best.fun < _PLAIN * _size(signal - signal.mean()):
+        if best.fun < (_PLAIN if found <= 2 else _PURE) * _size(signal - signal.mean()):
             return columns[:, 1:], found
     return columns[:, :0], 0
 
@@ -121,8 +124,8 @@ class Influence:
             self._gain(lagged, k, known, lagged.u(self._acting, [channel])) for k in self._outputs
         ]
 
-    def unexplained_outputs(self, held_out_gains: Array | None) -> Iterator[int]:
-        """Yield the outputs that the commanded inputs do not help to predict.
+    def unexplained_outputs(self, held_out_gains: Array | None) -> Iterator[tuple[int, bool]]:
+        """Yield the outputs that the commanded inputs hardly help to predict, and if not at all.
 
         Other outputs are left out of the regression, for the inputs may act through them.
         """
@@ -132,7 +135,7 @@ class Influence:
             gain = self._gain(lagged, output, known, lagged.u(self._acting, self._commanded))
             slight = held_out_gains is not None and held_out_gains[output] < _SLIGHT
             if not gain.significant or (gain.share < _CLEAR and slight):
-                yield output
+                yield output, not gain.significant
 
     def feedback_alone(self) -> Iterator[int]:
         """Yield the inputs that the outputs determine, with no dither to speak of."""
@@ -150,21 +153,17 @@ class Influence:
             # noise, has not come from a controller.
             coloured = alone**2 < _size(u) ** 2 * (1 - 4 * (own.shape[1] + 5) / lagged.count)
             free = np.mean(steps == 0) < _HELD
-            if (proven and left < _LOOSELY_TIED) or (
-                free and (static < _STATIC or (coloured and left < _TIED))
-            ):
+            tied = _LOOSELY_TIED if proven else _TIED * coloured
+            if free and (static < _STATIC or left < tied):
                 yield channel
 
-    def few_sines(self, lag: int) -> Iterator[tuple[int, int]]:
-        """Yield each input that is too few sines for this lag, and how many.
-
-        A sine shows two numbers of the plant. A predictor has 2 lag, and needs some to spare.
-        """
+    def few_sines(self) -> Iterator[tuple[int, int]]:
+        """Yield each input that is a few sines, and how many. They show the plant at no other rate."""
         u, y = max(self._records, key=lambda record: len(record.u))
         if room_for_lags([Record(u, y)], self._lags) < self._lags:
             return
         for channel in self._commanded:
-            columns, count = _sines(u[:, channel], min(max(lag, 2), 4))
+            columns, count = _sines(u[:, channel], _FEW)
             if count:
                 lagged = Lagged([Record(np.hstack([u, columns]), y)], self._lags, self._lags)
                 sines = lagged.u([0], range(u.shape[1], u.shape[1] + 2 * count))

@@ -13,7 +13,7 @@ __all__ = ["suggest_thinning"]
 _TOO_MANY, _ENOUGH = 80, 15
 """Steps in the plant's time constant. The longest plan spans 50, and textbooks ask for 10 to 20."""
 
-_FITTED = 4000
+_FITTED = 2000
 _FEWEST = 150
 """Samples that a longer period must leave."""
 
@@ -41,7 +41,10 @@ def suggest_thinning(records: list[Record]) -> float | None:
         thinned = sample_of(_thinned(records, factor), _FITTED)
         if not thinned or not (lags := room_for_lags(thinned, 3)):
             break
-        predictor, looked = without_false_gain(fit_predictor(thinned, lags, affine=True), thinned), 4 * _TOO_MANY
+        predictor, looked = (
+            without_false_gain(fit_predictor(thinned, lags, affine=True), thinned),
+            4 * _TOO_MANY,
+        )
         if np.abs(predictor.poles).max() ** looked > 1e3:
             break
         if (steps := response_time(predictor, looked)) < _SETTLES * looked:

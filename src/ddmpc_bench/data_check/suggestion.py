@@ -10,14 +10,13 @@ from ddmpc_ros.data.records import Record, column_count
 from ddmpc_ros.estimation.predictor import Predictor
 
 __all__ = [
-    "LONGEST_HORIZON",
     "affordable_lag",
     "has_room",
     "suggest_horizon",
     "suggest_settings",
 ]
 
-LONGEST_HORIZON = 50
+_LONGEST_HORIZON = 50
 _SHORTEST_HORIZON = 10
 
 
@@ -41,19 +40,17 @@ def affordable_lag(records: list[Record], lag: int, order: int, horizon: int | N
     return lag
 
 
-def suggest_horizon(
-    predictor: Predictor, records: list[Record], least: MPCSettings, most: int
-) -> int:
-    """Return about one time constant, as far as the data can carry it with columns to spare."""
-    lag, shortest = least.lag, max(_SHORTEST_HORIZON, 2 * least.lag + least.assumed_order)
+def suggest_horizon(predictor: Predictor, records: list[Record], shape: MPCSettings) -> int:
+    """Return about one time constant, but no more than the records show with room to spare."""
+    lag, least = shape.lag, max(shape.lag + shape.assumed_order, 2)
     if predictor.is_stable:
-        wanted = float(diagnosis.response_time(predictor, 4 * LONGEST_HORIZON))
+        wanted = float(diagnosis.response_time(predictor, 4 * _LONGEST_HORIZON))
     else:
         wanted = 1 / np.log(np.abs(predictor.poles).max())
-    horizon = min(int(np.clip(lag + wanted, shortest, LONGEST_HORIZON)), most)
-    while horizon > least.horizon and not has_room(records, horizon + lag):
+    horizon = int(np.clip(lag + wanted, max(_SHORTEST_HORIZON, lag + least), _LONGEST_HORIZON))
+    while horizon > least and not has_room(records, horizon + lag):
         horizon -= 1
-    return max(horizon, least.horizon)
+    return max(horizon, least)
 
 
 def suggest_settings(

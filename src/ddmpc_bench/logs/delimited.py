@@ -3,11 +3,16 @@
 import csv
 import re
 from collections.abc import Callable, Iterator
+from functools import partial
+from io import BytesIO
 from itertools import islice
 from pathlib import Path
 
+import numpy as np
+
 from ddmpc_bench.logs.cells import is_numeric
 from ddmpc_bench.logs.grid import MOST_BYTES, Grid, Row
+from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError
 from ddmpc_link.textfile import COMMENT_MARK, read_text
 
@@ -64,6 +69,19 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
             yield number, whole
 
 
+def _plain_rows(text: str, delimiter: str, first: int) -> Array | None:
+    """Return the lines from number `first` on; None unless each is a full row of plain numbers."""
+    start = next(islice(_LINE.finditer(text), first - 1, None)).start()
+    try:
+        body = text[start:].rstrip().encode("ascii")
+        table = np.loadtxt(
+            BytesIO(body), delimiter=delimiter.strip(" ") or None, comments=None, ndmin=2
+        )
+    except ValueError:
+        return None
+    return table if len(table) == body.count(b"\n") + 1 else None
+
+
 def text_grid(path: Path, encoding: str | None) -> Grid:
     """Open a CSV, TSV or whitespace table."""
     text = read_text(path, MOST_BYTES, encoding)
@@ -87,4 +105,4 @@ def text_grid(path: Path, encoding: str | None) -> Grid:
                     cells = aligned
             yield Row(number, cells, bool(comment))
 
-    return Grid(rows, delimiter)
+    return Grid(rows, delimiter, plain=partial(_plain_rows, text, delimiter))

@@ -5,6 +5,7 @@ from itertools import islice, zip_longest
 from typing import NamedTuple
 
 from ddmpc_bench.logs.cells import is_missing, is_numeric
+from ddmpc_link.arrays import Array
 
 __all__ = ["MOST_BYTES", "Grid", "Row", "upright"]
 
@@ -39,11 +40,15 @@ class Row(NamedTuple):
 
 
 class Grid(NamedTuple):
-    """`rows()` starts from the top each time. `delimiter` is empty for a spreadsheet."""
+    """`rows()` starts from the top each time. `delimiter` is empty for a spreadsheet.
+
+    `plain(number)` gives all rows from that one on at once, if they hold plain numbers alone.
+    """
 
     rows: Callable[[], Iterator[Row]]
     delimiter: str
     row_word: str = "row"
+    plain: Callable[[int], Array | None] | None = None
 
 
 def upright(grid: Grid) -> Grid:

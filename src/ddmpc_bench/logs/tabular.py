@@ -5,6 +5,7 @@ from array import array
 from collections import Counter
 from itertools import islice
 from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,12 +22,21 @@ from ddmpc_bench.logs.columns import (
 )
 from ddmpc_bench.logs.grid import Grid, Row, upright
 from ddmpc_bench.logs.settings import Reading
+from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError
 from ddmpc_ros.data.records import MOST_SAMPLES
 
 __all__ = ["read_grid"]
 
 _HEAD = 2000  # rows from which the layout is judged
+
+
+class _Body(NamedTuple):
+    """The chosen columns with any time last, each row's number in the file, and notes."""
+
+    table: Array
+    rows: Array
+    notes: list[str]
 
 
 def _first_data_row(head: list[Row]) -> tuple[int, int]:
@@ -151,20 +161,11 @@ class _Reader:
         return values
 
 
-def read_grid(grid: Grid, reading: Reading) -> Table:
-    """Read the columns that `reading` names."""
-    grid = upright(grid)
-    names, first, unit, chosen, sample = _layout(grid, reading)
-    cells = (c for row in sample if not row.comment for c in row.cells)
-    mark = {"point": ".", "comma": ","}.get(reading.decimal or "")
-    mark = mark or (decimal_mark(cells, grid.delimiter) if grid.delimiter else ".")
-    slow = _Reader(grid, names, chosen, mark)
-    pick, width = itemgetter(*slow.columns), len(names)
-    labelled = is_numeric(sample[0].cells[0]) and 0 not in slow.columns
-
-    values, numbers, days, last, left_out = array("d"), array("q"), array("i"), sample[0], 0
+def _row_by_row(grid: Grid, slow: _Reader, sample: list[Row], width: int, mark: str) -> _Body:
+    pick, first = itemgetter(*slow.columns), sample[0]
+    values, numbers, days, last, left_out = array("d"), array("q"), array("i"), first, 0
     for row in grid.rows():
-        if row.number < first:
+        if row.number < first.number:
             continue
         try:
             if mark != "." or row.comment or len(row.cells) != width:
@@ -182,21 +183,42 @@ def read_grid(grid: Grid, reading: Reading) -> Table:
             days.append(slow.day)
             last = row
             if len(numbers) > MOST_SAMPLES:
-                raise InputError(f"it has over {MOST_SAMPLES:,} samples, the limit. Cut it down.")
+                break
 
     table = np.frombuffer(values).reshape(len(numbers), len(slow.columns))
     if not len(table):
         raise InputError(slow.problem or "it holds no data. Check that it is the log you meant.")
     notes = [f"left out {left_out} {grid.row_word}(s) of text below the data"] * bool(left_out)
+    labelled = is_numeric(first.cells[0]) and 0 not in slow.columns
     totals = labelled and not is_numeric(last.cells[0]) and not is_missing(last.cells[0])
-    if totals or len(last.cells) < min(width, len(sample[0].cells)):
+    if totals or len(last.cells) < min(width, len(first.cells)):
         notes.append(f"left out {grid.row_word} {last.number}, which is cut short or a total")
         table[-1] = math.nan
-    time = None if chosen.time is None else table[:, -1]
-    if time is not None and slow.dates:
-        time, remarks = with_dates(time, np.array(days), [*slow.dates])
-        unit, notes = "s", notes + remarks
-    signals, rows = table[:, : len(chosen.signals)], np.array(numbers)
+    if slow.dates:
+        table[:, -1], remarks = with_dates(table[:, -1], np.array(days), [*slow.dates])
+        notes += remarks
+    return _Body(table, np.array(numbers), notes)
+
+
+def read_grid(grid: Grid, reading: Reading) -> Table:
+    """Read the columns that `reading` names."""
+    grid = upright(grid)
+    names, first, unit, chosen, sample = _layout(grid, reading)
+    cells = (c for row in sample if not row.comment for c in row.cells)
+    mark = {"point": ".", "comma": ","}.get(reading.decimal or "")
+    mark = mark or (decimal_mark(cells, grid.delimiter) if grid.delimiter else ".")
+    slow, plain = (
+        _Reader(grid, names, chosen, mark),
+        grid.plain and mark == "." and grid.plain(first),
+    )
+    if isinstance(plain, np.ndarray) and plain.shape[1] == len(names):
+        table, rows, notes = _Body(plain[:, slow.columns], first + np.arange(len(plain)), [])
+    else:
+        table, rows, notes = _row_by_row(grid, slow, sample, len(names), mark)
+    if len(table) > MOST_SAMPLES:
+        raise InputError(f"it has over {MOST_SAMPLES:,} samples, the limit. Cut it down.")
+    time, unit = None if chosen.time is None else table[:, -1], "s" if slow.dates else unit
+    signals = table[:, : len(chosen.signals)]
     return Table(
         chosen.channels, signals, rows, time, unit, grid.row_word, notes, chosen.disturbances
     )

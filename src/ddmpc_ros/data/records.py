@@ -27,6 +27,7 @@ __all__ = [
 MOST_SAMPLES = 5_000_000
 MOST_CHANNELS = 64
 _MOST_ROWS = 4000
+_LONG = 20_000  # samples
 _MOST_GROWTH = 1e11
 _RANK_TOLERANCE = 1e-6  # of the largest singular value, so that a rounded sine is still a sine
 
@@ -143,6 +144,10 @@ def as_felt(records: list[Record], dead_time: Array) -> list[Record]:
 def _is_exciting(records: list[Record], order: int, *, centred: bool) -> bool:
     if column_count(records, order) < records[0].u.shape[1] * order + centred:
         return False
+    # More samples take no excitation away, so a long record's start will often do.
+    u, y = max(records, key=lambda record: len(record.u))
+    if len(u) > _LONG and _is_exciting([Record(u[:_LONG], y[:_LONG])], order, centred=centred):
+        return True
     blocks = column_blocks([(u,) for u, _ in records], order)
     factor = compress(blocks, centred=centred)
     size = np.linalg.norm(factor, axis=0)

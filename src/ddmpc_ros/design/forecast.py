@@ -51,8 +51,9 @@ _DELAYS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 25, 30)
 _MOST_QUEUED = 60
 """But only while delay x inputs is at most this, for the work grows with its cube."""
 
-_FEW_OUTAGES, _FEW_DELAYS, _FEW_FROM = (0, 2, 5, 12, 30, 80, 200), (2, 10), 20
-"""What is tried instead once dead time x inputs is over 20, for the same reason."""
+_FEW_OUTAGES, _FEW_DELAYS, _FEW_FROM = (0, 2, 5, 8, 12, 20, 30, 48, 80, 200), (2, 5, 12, 30), 40
+"""What is tried instead once the loop has over 40 states, for the same reason. The lengths between
+the last of these that is survived and the next are then tried too."""
 
 _SQUARINGS = 12
 """By the 4,096th power, any transient of a loop that is clearly stable is over."""
@@ -112,9 +113,11 @@ def _surely_within(matrices: Array) -> Flags:
     return within
 
 
-def _lost(loop: LinearLoop, length: int, delay: int) -> Flags:
-    """Return, for each draw, whether one solve every `length` steps loses it."""
-    poles = np.linalg.eigvals(loop.plants.a)  # λ: (draws, states)
+def _lost(loop: LinearLoop, poles: Array, length: int, delay: int) -> Flags:
+    """Return, for each draw, whether one solve every `length` steps loses it.
+
+    `poles` are the draws' own, λ: (draws, states).
+    """
     with np.errstate(all="ignore"):
         open_loop = poles**length
         beyond_plan = length > loop.problem.objective.horizon
@@ -164,16 +167,23 @@ def forecast_outage(
     if gains:
         loops.append(LinearLoop(plants, problem, gains, filtered=True, retarget=retarget))
 
+    poles = np.linalg.eigvals(plants.a)
+
     def survives(outage: int, delay: int) -> bool:
         # A packet that comes before the next solve is due does not end the cycle.
         length = (outage + 1) * -(-solve_interval // (outage + 1))
-        lost = [_lost(loop, length, delay + dead_time) for loop in loops]
+        lost = [_lost(loop, poles, length, delay + dead_time) for loop in loops]
         return bool(np.any(lost, axis=0).mean() <= _RISK)
 
-    few = dead_time * predictor.inputs > _FEW_FROM
+    queued, window = dead_time * predictor.inputs, lag * (predictor.inputs + predictor.outputs)
+    few = plants.a.shape[1] + window + len(model.a) + queued > _FEW_FROM
     held = list(takewhile(lambda outage: survives(outage, 0), _FEW_OUTAGES if few else _OUTAGES))
     if not held:
         return Forecast(0, stable=False, unbounded=False)
+    if few:
+        limit = next((outage for outage in _FEW_OUTAGES if outage > held[-1]), 0)
+        between = [outage for outage in _OUTAGES if held[-1] < outage < limit]
+        held += takewhile(lambda outage: survives(outage, 0), between)
     longest, by_delay = held[-1], []
     for delay in (_FEW_DELAYS if few else _DELAYS) if with_delay else ():
         if delay * predictor.inputs > _MOST_QUEUED or not survives(0, delay):

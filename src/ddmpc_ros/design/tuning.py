@@ -7,11 +7,13 @@ logarithm, it does not depend on units.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
 from ddmpc_link.arrays import Array
+from ddmpc_ros.data.hankel import triangle
 from ddmpc_ros.design.cycle import Cycle, Noises, cycles
 from ddmpc_ros.estimation.predictor import Predictor
 from ddmpc_ros.planning.problem import Objective, Penalties, Problem
@@ -23,6 +25,10 @@ _STEPS = 4000  # about how long each candidate is judged for: enough for slow gr
 _LOST = 1e6  # growth beyond this is no worse than it: the plant is lost either way
 _TRANSIENT_SHARE = 0.5
 _RANGES = ((-16, 16), (-16, 8))  # in quarter decades from the first guess
+
+_MOST_ROWS, _FEWEST_LAGS = 300, 6
+"""Each candidate costs the cube of the Hankel matrix's rows, so it is judged with no more than 300,
+as long as that leaves a horizon of six lags, in which a plan can arrive with ease."""
 
 
 def _mean_cost(weight: Array, upsets: Array) -> Array:
@@ -100,6 +106,17 @@ def _search(score: Callable[[int, int], float], free: tuple[bool, bool]) -> tupl
     return best
 
 
+def _affordable(hankel_factor: Array, objective: Objective) -> tuple[Array, Objective]:
+    """Shorten the horizon of a large problem. The best penalties hardly depend on it."""
+    m, p, lag = objective.inputs, objective.outputs, objective.lag
+    horizon = max(_MOST_ROWS // (m + p) - lag, _FEWEST_LAGS * lag)
+    if horizon >= objective.horizon or objective.ending:
+        return hankel_factor, objective
+    inputs, outputs = np.hsplit(hankel_factor, [(lag + objective.horizon) * m])
+    kept = np.hstack([inputs[:, : (lag + horizon) * m], outputs[:, : (lag + horizon) * p]])
+    return triangle(kept), replace(objective, horizon=horizon)
+
+
 def choose_penalties(
     hankel_factor: Array,
     columns: int,
@@ -111,6 +128,7 @@ def choose_penalties(
     slack: Array | None,
 ) -> Penalties:
     """Choose whichever of `combination` and `slack` is None."""
+    hankel_factor, objective = _affordable(hankel_factor, objective)
     noise = np.hypot(predictor.noise_size, network_noise)
     # Halfway, in logarithms, between exploiting the noise and fearing the signal.
     signal = np.maximum(predictor.output_scale, noise)

@@ -3,6 +3,8 @@
 `regression.py` fits each structure, by maximum likelihood.
 """
 
+from copy import deepcopy
+from hashlib import blake2b
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +19,9 @@ __all__ = ["fit_predictor", "has_offset", "sample_of"]
 
 _MOST_SAMPLES = 10_000
 """From this many, k coefficients for each output leave an error of √k % of the noise."""
+
+_ENOUGH_TO_COMPARE = 3000
+"""Samples on which structures are compared. A coefficient that they miss cuts the error by 0.2%."""
 
 _MOST_WORK = 4e9
 """Multiplications in one Gauss-Newton step, about a second. Large plants get fewer samples."""
@@ -39,6 +44,9 @@ _LOOK_AHEAD = 6
 
 _ROUNDS_TO_COMPARE, _ROUNDS_TO_FINISH = 6, 20
 """Gauss-Newton steps for each candidate structure, and for the chosen one."""
+
+
+_LAST_FIT: dict[bytes, Predictor] = {}
 
 
 class _Scaled(NamedTuple):
@@ -111,7 +119,9 @@ def _choose_structure(records: list[Record], most_lag: int, *, affine: bool) -> 
 
     def better(best: _Candidate | None, lag: int, *, feedthrough: bool) -> _Candidate:
         regression = Regression(records, lag, most_lag, feedthrough=feedthrough, affine=affine)
-        fit = regression.refine(regression.start(), _ROUNDS_TO_COMPARE)
+        fit = regression.refine(
+            regression.start(), _ROUNDS_TO_COMPARE, best.criterion if best else np.inf
+        )
         new = _Candidate(regression.criterion(fit), regression, fit)
         return new if best is None or new.criterion < best.criterion else best
 
@@ -131,10 +141,27 @@ def fit_predictor(
 
     The last `loads` inputs are measured disturbances, whose centre is their mean.
     """
-    scaled, u_scale, y_scale, u_centre, y_centre = _scale(
-        records, most_lag, affine=affine, loads=loads
-    )
-    _, regression, fit = _choose_structure(scaled, most_lag, affine=affine)
+    scaled = _scale(records, most_lag, affine=affine, loads=loads)
+    # A stand-in, and each set of weights that is tried, want the same fit again.
+    digest = blake2b(repr((most_lag, affine, [u.shape for u, _ in scaled.records])).encode())
+    for part in (*scaled[1:], *(signal for record in scaled.records for signal in record)):
+        digest.update(part.tobytes())
+    if (fit := _LAST_FIT.get(digest.digest())) is None:
+        _LAST_FIT.clear()
+        fit = _LAST_FIT[digest.digest()] = _fit(scaled, most_lag, affine=affine)
+    return deepcopy(fit)
+
+
+def _fit(records: _Scaled, most_lag: int, *, affine: bool) -> Predictor:
+    scaled, u_scale, y_scale, u_centre, y_centre = records
+    few = sample_of(scaled, _ENOUGH_TO_COMPARE)
+    _, regression, fit = _choose_structure(few, most_lag, affine=affine)
+    if few is not scaled:
+        feedthrough = regression.feedthrough
+        regression = Regression(
+            scaled, regression.lag, most_lag, feedthrough=feedthrough, affine=affine
+        )
+        fit = regression.evaluate(fit.coefficients) or regression.start()
     fit, lag = regression.refine(fit, _ROUNDS_TO_FINISH), regression.lag
 
     # The errors of a fit of k coefficients understate the noise by √((N - k) / N).

@@ -65,15 +65,15 @@ class _Modes(NamedTuple):
 
 
 def _driven_by(
-    plant: Realisation, modes: _Modes, predictor: Predictor, inputs: Array
+    plant: Realisation, modes: _Modes, predictor: Predictor, sizes: Array
 ) -> tuple[Array, Array]:
-    """Return each mode's residues for the recorded `inputs` and for the noise, each (modes,).
+    """Return each mode's residues for inputs of these `sizes` and for the noise, each (modes,).
 
     Both are in standard deviations of the one-step error.
     """
     seen = np.linalg.norm(np.linalg.solve(predictor.noise_root, plant.c @ modes.right), axis=0)
     return (
-        seen * np.linalg.norm(modes.left @ plant.b * inputs.std(axis=0), axis=1),
+        seen * np.linalg.norm(modes.left @ plant.b * sizes, axis=1),
         seen * np.linalg.norm(modes.left @ plant.k @ predictor.noise_root, axis=1),
     )
 
@@ -113,11 +113,13 @@ def _undriven_drift(
     chance = (_SIGNIFICANT + np.sqrt(2 * plant.d.size) - np.sqrt(2)) / np.sqrt(len(inputs))
     distance = np.abs(modes.poles - 1)
     slow = distance < 1 - _SLOW
-    false = slow & (_driven_by(plant, modes, predictor, inputs)[0] < chance)
+    false = slow & (_driven_by(plant, modes, predictor, sizes := inputs.std(axis=0))[0] < chance)
     white = np.linalg.solve(predictor.noise_root, plant.c)
-    pushes = np.hstack([plant.b * inputs.std(axis=0), plant.k @ predictor.noise_root])
+    pushes = np.hstack([plant.b * sizes, plant.k @ predictor.noise_root])
     powers = (np.linalg.matrix_power(plant.a, k) for k in range(len(plant.a)))
-    response = max(np.linalg.norm(white @ power @ pushes[:, : predictor.inputs]) for power in powers)
+    response = max(
+        np.linalg.norm(white @ power @ pushes[:, : predictor.inputs]) for power in powers
+    )
     for limit in distance[slow]:
         residues = white @ modes.projection(distance <= limit) @ pushes
         by_input, by_noise = map(np.linalg.norm, np.hsplit(residues, [predictor.inputs]))
@@ -162,11 +164,11 @@ def plausible_plants(predictor: Predictor, records: list[Record], count: int) ->
     """
     plants, inputs = predictor.draws(count), np.vstack([u for u, _ in records])
     runaway = predictor.poles[np.abs(predictor.poles) > 1 + _RUNAWAY / len(inputs)]
-    a, b = plants.a.copy(), plants.b.copy()
+    a, b, sizes = plants.a.copy(), plants.b.copy(), inputs.std(axis=0)
     for draw in range(len(a)):
         plant = plants._replace(a=a[draw], b=b[draw], k=plants.k[draw])
         modes = _Modes.of(plant.a)
-        by_input, by_noise = _driven_by(plant, modes, predictor, inputs)
+        by_input, by_noise = _driven_by(plant, modes, predictor, sizes)
         gone = by_input < np.maximum(by_noise, _SIGNIFICANT / np.sqrt(len(inputs)))
         gone &= np.abs(modes.poles) > _SLOW
         if gone.any():

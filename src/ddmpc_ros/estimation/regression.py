@@ -53,6 +53,17 @@ _NO_GAIN = 0.05
 """A fall of V that ends the search. One standard error of one coefficient changes V by 1."""
 
 
+_HOPE = 2.0
+"""A structure is given up if it would lose even with every step gaining twice the last one's."""
+
+_LARGE, _CONDITION = 200_000, 1e12
+"""The entries of J from which R comes from Jᵀ J, in a fraction of the time, and the worst condition
+of that matrix. It leaves four digits: enough for a step or a standard error."""
+
+_WIDE = 1000
+"""Numbers in one sample of a signal from which a loop over the samples beats a band solver."""
+
+
 class Fit(NamedTuple):
     """V, Θ, the errors (N, p), and the lower triangular root of Σ."""
 
@@ -67,6 +78,16 @@ def _least_squares(regressors: Array, targets: Array) -> Array:
     size = np.linalg.norm(regressors, axis=0)
     size[size == 0] = 1
     return np.asarray(np.linalg.lstsq(regressors / size, targets, rcond=1e-14)[0].T / size)
+
+
+def _cholesky(gram: Array) -> Array | None:
+    """Return the upper triangle R with Rᵀ R = gram; None if rounding would decide it."""
+    size = np.sqrt(np.diag(gram))
+    unit = gram / size / size[:, None]
+    factor, failed = lapack.dpotrf(unit)
+    if failed or not lapack.dpocon(factor, np.abs(unit).sum(axis=0).max())[0] > 1 / _CONDITION:
+        return None
+    return np.asarray(factor * size)
 
 
 class Regression:
@@ -106,7 +127,7 @@ class Regression:
         self._memory = slice(first, first + lag * self._p)  # the columns of C in Θ
         self.used = np.ones(self._memory.stop + 1, dtype=bool)
         self.used[lag * self._p :][: records[0].u.shape[1]] = feedthrough
-        self.used[-1] = affine
+        self.used[-1], self.feedthrough = affine, feedthrough
         # Rounding is the least error that there can be. It keeps log det Σ finite.
         self._floor = 1e-9 + 1e-14 * np.abs(self._targets).max(axis=0)
 
@@ -118,24 +139,24 @@ class Regression:
             coefficients = np.zeros((self._p, len(self.used)))
             regressors = self._regressors(errors)[:, self.used]
             coefficients[:, self.used] = _least_squares(regressors, self._targets)
-            while (fit := self._evaluate(coefficients)) is None:
+            while (fit := self.evaluate(coefficients)) is None:
                 coefficients[:, self._memory] *= _SHRINK
             fits.append(fit)
             errors = fit.errors
         return min(fits, key=lambda fit: fit.score)
 
-    def refine(self, fit: Fit, rounds: int) -> Fit:
-        """Take Gauss-Newton steps until they gain nothing."""
+    def refine(self, fit: Fit, rounds: int, to_beat: float = np.inf) -> Fit:
+        """Take Gauss-Newton steps until they gain nothing, or too little to reach a criterion."""
         for _ in range(rounds):
             # With [J, r] = Q [R, z], the step that minimises |r - J Δ| is Δ = R⁻¹ z.
             factor = self._linearise(fit, _FIT_PRIOR, _FIT_STEP)
             step = np.zeros_like(fit.coefficients)
             change = solve_triangular(factor[:-1, :-1], factor[:-1, -1])
             step[:, self.used] = change.reshape(self._p, -1)
-            trials = (self._evaluate(fit.coefficients + step / 2**k) for k in range(_HALVINGS))
+            trials = (self.evaluate(fit.coefficients + step / 2**k) for k in range(_HALVINGS))
             better = next((trial for trial in trials if trial and trial.score < fit.score), fit)
             gain, fit = fit.score - better.score, better
-            if gain < _NO_GAIN:
+            if gain < _NO_GAIN or self.criterion(fit) - _HOPE * rounds * gain > to_beat:
                 break
         return fit
 
@@ -168,11 +189,17 @@ class Regression:
         """Return C(q)⁻¹ signals, for signals of shape (N, p, ...), starting anew in each record.
 
         Over all t, e[t] + Σ C[i] e[t-i] = s[t] is one lower triangular, banded system. LAPACK
-        holds its entry (row, column) at band[row - column, column].
+        holds its entry (row, column) at band[row - column, column]. `signals` may be overwritten.
         """
         p = self._p
-        band = np.zeros(((self.lag + 1) * p, self.count, p))
         blocks = coefficients[:, self._memory].reshape(p, self.lag, p)
+        if signals[0].size > _WIDE:
+            oldest_first = blocks[:, ::-1].reshape(p, -1)
+            for t, known in enumerate(np.minimum(self._ages, self.lag).tolist()):
+                earlier = signals[t - known : t].reshape(known * p, signals.shape[2])
+                signals[t] -= oldest_first[:, (self.lag - known) * p :].dot(earlier)
+            return signals
+        band = np.zeros(((self.lag + 1) * p, self.count, p))
         for delay in range(1, self.lag + 1):
             same_record = self._ages[delay:] >= delay
             for column in range(p):
@@ -183,7 +210,7 @@ class Regression:
         solved = lapack.dtbtrs(band.reshape(len(band), -1), flat, uplo="L", diag="U")[0]
         return np.asarray(solved).reshape(signals.shape)
 
-    def _evaluate(self, coefficients: Array) -> Fit | None:
+    def evaluate(self, coefficients: Array) -> Fit | None:
         """Return V and the errors; None if C(q), by its companion matrix, has too slow a root."""
         size = self.lag * self._p
         companion = np.vstack([-coefficients[:, self._memory], np.eye(size - self._p, size)])
@@ -207,18 +234,24 @@ class Regression:
     def _linearise(self, fit: Fit, prior_size: float, step_size: float) -> Array:
         """Return the triangle of [J, r], where V(Θ + Δ) ≈ |r - J Δ|² + a constant."""
         # The gradient of the prediction is ψ[t] = C(q)⁻¹ (I ⊗ φ[t]ᵀ), (p, coefficients).
-        regressors = self._regressors(fit.errors)[:, self.used]
-        each = np.einsum("ij,tk->tijk", np.eye(self._p), regressors)
-        slopes = self._whiten(fit.coefficients, each.reshape(self.count, self._p, -1))
+        regressors, p = self._regressors(fit.errors)[:, self.used], self._p
+        width = regressors.shape[1]
+        both = np.zeros((self.count, p, p * width + 1))
+        for output in range(p):
+            both[:, output, output * width : (output + 1) * width] = regressors
+        both = self._whiten(fit.coefficients, both)
+        both[:, :, -1] = fit.errors
         # The records give the rows S⁻¹ [ψ[t], e[t]].
-        both = np.concatenate([slopes, fit.errors[:, :, None]], axis=2)
-        white = (np.linalg.inv(fit.noise_root) @ both).reshape(self.count * self._p, -1)
+        white = (np.linalg.inv(fit.noise_root) @ both).reshape(self.count * p, -1)
 
         # The prior adds a row [w, -w θ] for each coefficient θ. The damping is joined to w in
         # the first entry alone. That overstates the prior's pull where w is tiny, and `refine`
         # takes a step only if V itself falls. It is at least what rounding leaves of the column.
         weights = self._prior_scale(fit.noise_root)[:, self.used].ravel() / prior_size
         pull = -weights * fit.coefficients[:, self.used].ravel()
-        damping = 1 / step_size + 1e-13 * np.linalg.norm(white[:, :-1], axis=0)
+        gram = white.T @ white if white.size > _LARGE else None
+        lengths = np.linalg.norm(white, axis=0) if gram is None else np.sqrt(np.diag(gram))
+        damping = 1 / step_size + 1e-13 * lengths[:-1]
         prior = np.column_stack([np.diag(np.hypot(weights, damping)), pull])
-        return triangle(np.vstack([white, prior]))
+        factor = None if gram is None else _cholesky(gram + prior.T @ prior)
+        return triangle(np.vstack([white, prior])) if factor is None else factor
