@@ -35,10 +35,11 @@ $(VENV)/.tools: $(VENV)/.product
 	$(BIN)/pip install --quiet --editable '.[ros,mujoco,fmu,test,lint]'
 	touch $@
 
-# The peers pin versions of their own, and one asks for a GUI toolkit that its solver never uses.
+# The peers pin versions of their own, and two ask for what their solvers never use:
+# a GUI toolkit, and an old SciPy.
 $(VENV)-peers/.installed: benchmarks/peers.txt
 	$(PYTHON) -m venv $(VENV)-peers
 	touch $(VENV)-peers/COLCON_IGNORE
 	$(VENV)-peers/bin/pip install --quiet --requirement $<
-	$(VENV)-peers/bin/pip install --quiet --no-deps direct-data-driven-mpc==1.3.1
+	$(VENV)-peers/bin/pip install --quiet --no-deps direct-data-driven-mpc==1.3.1 tinympc==0.0.8
 	touch $@

@@ -9,6 +9,7 @@ from pathlib import Path
 from ddmpc_link.process import use_one_thread
 
 _PARTS = {
+    "steps": "steps",
     "peers": "solves",
     "scaling": "solves",
     "latency": "over_dds",
@@ -29,7 +30,7 @@ _PARTS = {
     "network": "real_network",
     "soak": "soak",
 }
-_WITH_PEERS = {"peers", "nonlinear"}
+_WITH_PEERS = {"steps", "peers", "nonlinear"}
 
 
 def main() -> None:

@@ -1,7 +1,7 @@
 """The versions of scenarios and bags. No other module knows of any but today's.
 
-Format 1 dropped every late window, and believed every reading, in the loop and in logs. Format 2
-has a setting for each.
+Format 1 dropped every late window, and believed every reading, in the loop and in logs. It
+worked out each of the filter's gains when it was needed. Format 2 has a setting for each.
 """
 
 from typing import Any
@@ -11,7 +11,7 @@ from ddmpc_link.status import FORMAT_VERSION
 
 __all__ = ["in_todays_format"]
 
-_CONTROLLER_1 = {"late": "drop", "spikes": "accept"}
+_CONTROLLER_1 = {"late": "drop", "spikes": "accept", "warm_up": False}
 
 
 def in_todays_format(document: dict[str, Any], version: Any) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Which setpoint holds at a step: the live one, or else the schedule's, on the nearest turn."""
 
+import math
 from bisect import bisect_right
 
 from numpy.typing import ArrayLike
@@ -43,6 +44,13 @@ class Aim:
         """Let this setpoint take over."""
         self.live = self._mpc.target(setpoint)
         return self.live
+
+    def until(self, step: int) -> float:
+        """Return the first later step at which `at` may give another target by itself."""
+        if self.angles and self._turned is None:
+            return step
+        later = self._steps[bisect_right(self._steps, step) :]
+        return later[0] if later and not self.live else math.inf
 
     def at(self, step: int, outputs: Array) -> Target:
         """Return the target for a step. `outputs` are the last that were seen; empty before any."""

@@ -29,6 +29,8 @@ MOVED = 2.5
 """The `misfit` from which the plant counts as having moved away from the predictor. A noise bound
 that is half the truth stays below it."""
 
+_FLOAT, _ZERO = np.dtype(float), Mode.ZERO  # looked up once, for a step takes only microseconds
+
 _DISTURBED = 6.0
 """The standard errors of a disturbance that count as that much."""
 
@@ -58,6 +60,8 @@ class ResilientController:
         self._first_gains = (
             mpc.filter_gains() if settings.filter or settings.late == "use" else None
         )
+        if self._first_gains and settings.filter and settings.warm_up and not settings.learn:
+            self._first_gains.warm_up(keep_old=settings.spikes == "reject")
         self._aim = Aim(mpc)
         self._filter: WindowFilter | None = None
         self.failures = self._earlier_spikes = 0
@@ -95,6 +99,8 @@ class ResilientController:
         self.target = self._aim.live or self.mpc.default_target
         self._sequel: Sequel | None = None
         self._stale = False
+        # Up to this step, one that follows the last needs only the filter and the policy.
+        self._plain_until = -math.inf
 
     @property
     def spikes(self) -> int:
@@ -128,6 +134,7 @@ class ResilientController:
 
     def set_setpoint(self, setpoint: ArrayLike) -> Target:
         """Steer to this setpoint from the next step on, in place of any schedule."""
+        self._plain_until = -math.inf
         return self._aim.set(setpoint)
 
     def step(self, step: int, window: Array | None) -> tuple[Mode, Array]:
@@ -142,13 +149,20 @@ class ResilientController:
         Raises:
             InputError: The window has the wrong shape. One that is not finite counts as lost.
         """
-        if self._felt is not None:
-            return self.decide(step, [] if window is None else [(step, window)])
-        wanted = self._begin(step, 0)
-        past = None
-        if window is not None and (window := self._usable(window)) is not None:
-            past = self._take(step, window)
-        return self._command(step, past, wanted)
+        if step < self._plain_until and step - 1 == self._last_step and self._filter:
+            solve = None
+            if isinstance(window, np.ndarray) and window.shape == self._shapes[0] and window.dtype is _FLOAT:
+                past = self._filter.update_as_usual(step, window, self.commanded)
+                if past is not None:
+                    self._newest, self._past, solve = step, past, self._solve
+            if solve or window is None:
+                self._last_step = step
+                mode, inputs = self.policy.step(step, solve, self.target.u)
+                if mode is _ZERO:
+                    inputs = self._without_plan(step)[None]
+                self.ledger.send(step, inputs)
+                return mode, inputs
+        return self.decide(step, [] if window is None else [(step, window)])
 
     def decide(
         self,
@@ -183,7 +197,10 @@ class ResilientController:
                 past = self._filter.latest[1]
         if past is not None and self._newest < step + self._ahead:
             past = self._predict(past, step + self._ahead)
-        return self._command(step, past, wanted)
+        command = self._command(step, past, wanted)
+        if not (self._follows or self.learning or self._felt is not None):
+            self._plain_until = self._aim.until(step)
+        return command
 
     def _begin(self, step: int, put_off: int) -> Target:
         """Move on to a step, and return the target that the user wants there."""
@@ -233,7 +250,7 @@ class ResilientController:
             if self._follows:
                 self._retarget(wanted)
         mode, inputs = self.policy.step(step, solve, self.target.u)
-        if mode is Mode.ZERO:
+        if mode is _ZERO:
             inputs = self._without_plan(step)[None]
         if self._felt is not None:
             inputs = self._felt.command(step, inputs)

@@ -35,6 +35,9 @@ that small is lost in the noise that the controller feeds back."""
 _HELD = 0.4
 """An input that stays put at this share of the steps was set by hand or by a generator."""
 
+_TWO_LEVELS = 1.4
+"""So was one with a lower kurtosis than this. Two levels have 1, and Gaussian noise has 3."""
+
 _SMOOTH = 0.02
 """Of an input's deviation. If its own past leaves less, what is left is too little to judge by."""
 
@@ -152,13 +155,15 @@ class Influence:
             # With feedthrough, the outputs give away any input. But one that is held, or is white
             # noise, has not come from a controller.
             coloured = alone**2 < _size(u) ** 2 * (1 - 4 * (own.shape[1] + 5) / lagged.count)
-            free = np.mean(steps == 0) < _HELD
+            levels = np.hstack([record.u[:, channel] for record in self._records])
+            kurtosis = np.mean((levels - levels.mean()) ** 4) / levels.var() ** 2
+            free = np.mean(steps == 0) < _HELD and kurtosis > _TWO_LEVELS
             tied = _LOOSELY_TIED if proven else _TIED * coloured
             if free and (static < _STATIC or left < tied):
                 yield channel
 
     def few_sines(self) -> Iterator[tuple[int, int]]:
-        """Yield each input that is a few sines, and how many. They show the plant at no other rate."""
+        """Yield each input that is a few sines, and how many."""
         u, y = max(self._records, key=lambda record: len(record.u))
         if room_for_lags([Record(u, y)], self._lags) < self._lags:
             return

@@ -79,13 +79,17 @@ def _predictor(scenario: Scenario) -> Predictor:
 
 def check_simulation(scenario: Scenario) -> None:
     """Refuse a scenario that cannot be simulated."""
+    _checked_controller(scenario)
+
+
+def _checked_controller(scenario: Scenario) -> tuple[_Respond, ResilientController | None]:
     with located(scenario.name):
         if scenario.steps is None:
             raise InputError("a simulation cannot be endless. Set steps.")
     setup = scenario.plant_setup()
     with located(scenario.name):
         Simulator(setup, _RUN)
-    _controller(scenario.check())
+    return _controller(scenario.check())
 
 
 def simulate(scenario: Scenario, *, stop: object = False, describe: bool = True) -> Recording:
@@ -96,8 +100,7 @@ def simulate(scenario: Scenario, *, stop: object = False, describe: bool = True)
         stop: The run ends early once this is true.
         describe: False leaves out the forecast and the data, which only a report needs.
     """
-    check_simulation(scenario)
-    link, (respond, controller) = scenario.link, _controller(scenario)
+    (respond, controller), link = _checked_controller(scenario), scenario.link
     series: dict[str, list[Series]] = defaultdict(list)
     with np.errstate(all="ignore"):
         for topic, packet in _packets(scenario, respond, stop):

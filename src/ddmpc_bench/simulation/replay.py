@@ -218,6 +218,6 @@ def compare(recording: Recording, inputs: Array, *, exact: bool) -> Comparison:
     if largest:
         sentence = (
             f"All {count:,} commands are identical up to rounding ({largest:.1g}); the recording "
-            "was made with other libraries or on another processor."
+            "was made with another release, other libraries or another processor."
         )
     return Comparison(None, largest, sentence)

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from copy import copy
 from math import hypot, sqrt
 from typing import NamedTuple
 
@@ -10,6 +10,8 @@ import numpy as np
 
 from ddmpc_link.arrays import Array
 from ddmpc_link.status import MOST_BEHIND
+from ddmpc_link.packet import LARGEST_VALUE
+from ddmpc_ros.estimation.belief import NO_DOUBTS, Belief, Layout
 from ddmpc_ros.estimation.filter_gains import FilterGains, Uncertainty
 from ddmpc_ros.estimation.ledger import LONGEST_GAP, applied_since
 from ddmpc_ros.estimation.spikes import GATE, Doubts, find_suspects
@@ -20,31 +22,6 @@ _SURPRISE = 6.0  # root mean square of the innovations, in standard deviations
 _MEMORY = 16  # packets in the running mean; three surprises in a row lift it over 2.5²
 _PATIENCE = 10  # packets for which a new disturbance is learnt, surprising or not
 _LARGEST = 100.0  # a disturbance this many times the recorded inputs comes from a wrong value
-
-
-_NO_DOUBTS = Doubts({})
-
-
-@dataclass(slots=True)
-class _Belief:
-    """What the filter holds after a window.
-
-    Attributes:
-        window: The cleaned window, flat.
-        samples: The window as it was taken, with the predictions in the place of any spikes.
-        level: The root mean square of that window's innovations, in standard deviations.
-        misfit: The running mean of the squared levels.
-    """
-
-    step: int
-    state: Array
-    uncertainty: Uncertainty
-    window: Array
-    samples: Array
-    level: float
-    surprised: bool
-    doubts: Doubts = _NO_DOUBTS
-    misfit: float = 0.0
 
 
 class _Bridge(NamedTuple):
@@ -71,14 +48,14 @@ class WindowFilter:
         gains.forget()  # what an earlier run left would change this one's last digits
         self._size = len(gains.initial)
         self._window_end = self._size + gains.lag * (gains.inputs + gains.outputs)
-        self._known = np.empty(self._window_end)  # (the estimate, the window), for an update
-        self._known_state = self._known[: self._size]
-        self._known_window = self._known[self._size :].reshape(gains.lag, -1)
-        self._belief: _Belief | None = None
-        self._before: _Belief | None = None  # set until the surprises are over
+        self._values_end = end = 2 * self._window_end - self._size
+        parts = slice(self._size), slice(self._size, self._window_end), slice(self._window_end, end)
+        self._layout = Layout(*parts, (gains.lag, gains.inputs + gains.outputs))
+        self._belief: Belief | None = None
+        self._before: Belief | None = None  # set until the surprises are over
         self._patience = 0
         # Each window taken, with its step and with all that the filter held before it.
-        self._history: deque[tuple[int, Array, _Belief | None, _Belief | None, int]] = deque(
+        self._history: deque[tuple[int, Array, Belief | None, Belief | None, int]] = deque(
             maxlen=MOST_BEHIND + 1
         )
 
@@ -120,9 +97,9 @@ class WindowFilter:
             u, y = np.split(last.window, [gains.lag * gains.inputs])
             cleaned = np.hstack([y.reshape(gains.lag, -1), u.reshape(gains.lag, -1)])
             state = other._apply(gains.first, last.step, gains.initial, cleaned).state
-            other._belief = replace(
-                last, state=state, uncertainty=Uncertainty(last.uncertainty.root)
-            )
+            other._belief = belief = copy(last)
+            belief.values = np.append(state, last.values[self._size : self._values_end])
+            belief.uncertainty = Uncertainty(last.uncertainty.root)
         return other
 
     def insert(self, step: int, window: Array, commanded: Mapping[int, Array]) -> bool:
@@ -154,9 +131,11 @@ class WindowFilter:
 
         `commanded` holds the inputs of recent steps, which bridge an outage.
         """
+        if (past := self.update_as_usual(step, window, commanded)) is not None:
+            return past
         last = self._belief
         self._history.append((step, window, last, self._before, self._patience))
-        belief, doubts = None, last.doubts if last else _NO_DOUBTS
+        belief, doubts = None, last.doubts if last else NO_DOUBTS
         taken = window.copy()
         if last and (bridge := self._bridge(last, step, window, commanded)):
             if self._screens and (old := len(window) - step + last.step) > 0:
@@ -187,20 +166,55 @@ class WindowFilter:
         self._belief, belief.doubts = belief, doubts
         return belief.window
 
+    def update_as_usual(
+        self, step: int, window: Array, commanded: Mapping[int, Array]
+    ) -> Array | None:
+        """Do `update` as one product, if nothing is amiss. Otherwise do nothing, and return None.
+
+        Nearly every step comes this way, and its time is that of the calls, not of the arithmetic.
+        """
+        last = self._belief
+        if last is None or self._before or last.doubts.runs or not 0 < (gap := step - last.step) <= LONGEST_GAP:
+            return None
+        shortcut = last.uncertainty.shortcuts.get((gap, self._screens)) or self._gains.shortcut(
+            last.uncertainty, gap, keep_old=self._screens
+        )
+        if shortcut is None:
+            return None
+        matrix, node, end, count = shortcut
+        parts = [last.values[: self._window_end], window]
+        if gap > len(window):
+            try:
+                parts += [commanded[earlier] for earlier in range(last.step, step)]
+            except KeyError:
+                return None
+        known = np.concatenate(parts, axis=None)
+        if not hypot(*known.tolist()) < LARGEST_VALUE:
+            return None
+        values = matrix.dot(known)
+        checks = values[self._values_end :].tolist()
+        level = hypot(*checks[:end]) / count
+        if not level < _SURPRISE or any(checks[end:]):
+            return None
+        self._history.append((step, window, last, None, self._patience))
+        self._belief = belief = Belief(self._layout, step, values, node, level)
+        belief.doubts, belief.misfit = last.doubts, last.misfit + (level**2 - last.misfit) / _MEMORY
+        return values[self._layout.window]  # type: ignore[no-any-return]
+
     def prepare(self, step: int) -> None:
         """Work out ahead of time the gains for a packet at this step."""
         if self._belief and 0 < step - self._belief.step <= LONGEST_GAP:
             self._gains.prepare(self._belief.uncertainty, step - self._belief.step)
 
     def _advance(
-        self, last: _Belief, step: int, window: Array, commanded: Mapping[int, Array]
-    ) -> _Belief | None:
+        self, last: Belief, step: int, window: Array, commanded: Mapping[int, Array]
+    ) -> Belief | None:
         """Return what this window makes of a belief; None if the gap cannot be bridged."""
         bridge = self._bridge(last, step, window, commanded)
         return bridge and self._apply(bridge.update, step, bridge.state, window)
 
     def _bridge(
-        self, last: _Belief, step: int, window: Array, commanded: Mapping[int, Array]
+        self, last: Belief, step: int, window: Array, commanded: Mapping[int, Array]
     ) -> _Bridge | None:
         gains, gap, state = self._gains, step - last.step, last.state
         if not 0 < gap <= LONGEST_GAP:
@@ -215,8 +229,8 @@ class WindowFilter:
         return update and _Bridge(update, state)
 
     def _screen(
-        self, last: _Belief, belief: _Belief, bridge: _Bridge, given: Array
-    ) -> tuple[_Belief, Doubts]:
+        self, last: Belief, belief: Belief, bridge: _Bridge, given: Array
+    ) -> tuple[Belief, Doubts]:
         """Return the belief without the readings that may be spikes, and the doubts that remain."""
         gains, step, (matrix, node) = self._gains, belief.step, bridge.update
         p, new = gains.outputs, min(step - last.step, gains.lag)
@@ -242,7 +256,7 @@ class WindowFilter:
         if doubts.are_real() or (new > 1 and flags.all()):
             for output, run in doubts.runs.items():
                 samples[run[0] - step :, output] = given[run[0] - step :, output]
-            belief.samples = samples
+            belief.samples[...] = samples
             return belief, Doubts({}, doubts.spikes)
 
         # An update in which a reading is its own mean, given the rest, has the estimate of one
@@ -252,7 +266,7 @@ class WindowFilter:
             node = gains.widened(node, matrix[: self._size, columns] @ suspects.root)
         return self._apply((matrix, node), step, bridge.state, samples), doubts
 
-    def _start(self, step: int, window: Array, *, surprised: bool) -> _Belief:
+    def _start(self, step: int, window: Array, *, surprised: bool) -> Belief:
         """Return the belief from this window alone. A plausible disturbance is kept."""
         gains, update = self._gains, self._gains.first
         if surprised and gains.after_surprises:
@@ -264,13 +278,14 @@ class WindowFilter:
 
     def _apply(
         self, update: tuple[Array, Uncertainty], step: int, state: Array, window: Array
-    ) -> _Belief:
-        self._known_state[...], self._known_window[...] = state, window
-        result = update[0].dot(self._known)
-        innovations = result[self._window_end :].tolist()  # for so few, quicker than NumPy
-        level = hypot(*innovations) / sqrt(len(innovations))
-        estimate, filtered = result[: self._size], result[self._size : self._window_end]
-        return _Belief(step, estimate, update[1], filtered, window, level, not level < _SURPRISE)
+    ) -> Belief:
+        known = np.concatenate((state, window), axis=None)
+        estimate, cleaned, innovations = np.split(update[0].dot(known), [self._size, self._window_end])
+        level = hypot(*innovations.tolist()) / sqrt(len(innovations))
+        values = np.concatenate((estimate, window, cleaned), axis=None)
+        belief = Belief(self._layout, step, values, update[1], level)
+        belief.surprised = not level < _SURPRISE
+        return belief
 
-    def _is_plausible(self, belief: _Belief) -> bool:
+    def _is_plausible(self, belief: Belief) -> bool:
         return bool(np.abs(belief.state[self._gains.order :]).max() < _LARGEST)

@@ -40,6 +40,10 @@ gain that is slightly off costs variance only in second order; the figure itself
 _MOST_KEPT = 1000
 """Updates after which all are dropped, so that memory stays flat under any attack."""
 
+_WARM_PACKETS, _WARM_ENTRIES = 4000, 100_000
+"""The packets that `warm_up` goes through, after which a new pattern is rare, and the entries of
+all its matrices at most, which keeps it to about a tenth of a second."""
+
 
 @dataclass
 class Uncertainty:
@@ -47,6 +51,25 @@ class Uncertainty:
 
     root: Array
     after: dict[int, tuple[Array, "Uncertainty"]] = field(default_factory=dict)
+    shortcuts: dict[tuple[int, bool], "Shortcut"] = field(default_factory=dict)
+
+
+class Shortcut(NamedTuple):
+    """An update with the steps before it and after it, as one matrix.
+
+    It takes (the last estimate, the last window, this window) and, if the gap is longer than a
+    window, the inputs sent during it. It gives (the estimate, the window as taken, the cleaned
+    window, the whitened innovations) and then by how much the window's inputs are not those sent.
+
+    Attributes:
+        innovations: Their number.
+        root_count: Its square root.
+    """
+
+    matrix: Array
+    node: Uncertainty
+    innovations: int
+    root_count: float
 
 
 class _Prepared(NamedTuple):
@@ -81,8 +104,10 @@ class FilterGains:
         self.first = self._start(_DOUBT)
         self.after_surprises = [self._start(doubt) for doubt in _WIDER if model.disturbances]
         self._prepared = _Prepared(self.first[1], 0, self.first[1].root, None)
-        self._known: dict[int, list[Uncertainty]] = {}  # the nodes, by the gap that led to them
-        self.forget()
+        # The nodes, by the gap that led to them; and what `forget` goes back to.
+        self._known = {0: [node for _, node in (self.first, *self.after_surprises)]}
+        self._count = 0
+        self._keep()
 
     def after(self, before: Uncertainty, gap: int) -> tuple[Array, Uncertainty] | None:
         """Return the update for the next window and the node after it; None if it is hopeless."""
@@ -126,11 +151,52 @@ class FilterGains:
         y, u = np.split(by_sample.reshape(self.order, self.lag, -1), [self.outputs], axis=2)
         return np.hstack([u.reshape(self.order, -1), y.reshape(self.order, -1)])
 
+    def shortcut(self, before: Uncertainty, gap: int, *, keep_old: bool) -> Shortcut | None:
+        """Return `after` as a `Shortcut`. With `keep_old`, readings seen before stay as they were."""
+        if not (update := self.after(before, gap)):
+            return None
+        n, m, p, lag = len(self.a), self.inputs, self.outputs, self.lag
+        sizes = [n, lag * (p + m), lag * (p + m), gap * m * (gap > lag)]
+        # Each signal is held as the rows of the identity that select it.
+        state, old, window, sent = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
+        old, window = (rows.reshape(lag, p + m, -1) for rows in (old, window))
+        sent = sent.reshape(-1, m, sum(sizes))
+        for missed in sent[:-lag]:
+            state = self.a @ state + self.b @ missed
+        if keep_old and gap < lag:
+            window[: lag - gap, :p] = old[gap:, :p]
+        taken = window.reshape(sizes[1], -1)
+        estimate, rest = np.split(update[0] @ np.vstack([state, taken]), [n])
+        unsent = sent[-lag:] - window[:, p:] if len(sent) else sent
+        count = min(gap, lag) * p
+        found = Shortcut(np.vstack([estimate, taken, rest, *unsent]), update[1], count, count**0.5)
+        before.shortcuts[gap, keep_old] = found
+        return found
+
+    def warm_up(self, *, keep_old: bool) -> None:
+        """Work out now what a run with half its packets lost would need, so that no step has to."""
+        node, most = self.first[1], _WARM_ENTRIES // self.first[0].size
+        for gap in np.random.default_rng(0).geometric(0.5, _WARM_PACKETS).tolist():
+            if self._count >= min(most, _MOST_KEPT // 4):
+                break
+            found = node.shortcuts.get((gap, keep_old)) or self.shortcut(node, gap, keep_old=keep_old)
+            node = found.node if found else self.first[1]
+        self._keep()
+
+    def _keep(self) -> None:
+        self._kept = {
+            gap: [(node, dict(node.after), dict(node.shortcuts)) for node in group]
+            for gap, group in self._known.items()
+        }
+
     def forget(self) -> None:
-        """Drop the updates worked out so far."""
-        for other in (other for group in self._known.values() for other in group):
-            other.after.clear()
-        self._known, self._count = {0: [u for _, u in (self.first, *self.after_surprises)]}, 0
+        """Drop the updates worked out since the start, or since `warm_up`."""
+        for node in (node for group in self._known.values() for node in group):
+            node.after, node.shortcuts = {}, {}
+        for node, after, shortcuts in (entry for group in self._kept.values() for entry in group):
+            node.after, node.shortcuts = dict(after), dict(shortcuts)
+        self._known = {gap: [entry[0] for entry in group] for gap, group in self._kept.items()}
+        self._count = 0
 
     def _start(self, doubt: float) -> tuple[Array, Uncertainty]:
         """Return the update from L = diag(x unknown, δ within `doubt`, the constant exact)."""

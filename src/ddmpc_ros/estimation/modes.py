@@ -37,6 +37,9 @@ _BLURRED, _FAINT = 3.0, 0.25
 """A pole of the plant that lies near a drift's makes that error some times larger. Up to there, a
 mode is a drift if the noise moves it more, and it is a small share of the first response."""
 
+_AGES = (0, 15, 50)
+"""The steps after a push at which modes are judged together: up to the longest usual plan."""
+
 _RUNAWAY = 10.0
 """The fitted pole of a random walk of N samples hardly ever passes 1 + 4 / N (Dickey-Fuller).
 One beyond 1 + 10 / N is growth that the records really show."""
@@ -59,9 +62,9 @@ class _Modes(NamedTuple):
             return cls(poles[:0], right[:, :0], right[:0])
         return cls(poles, right, np.linalg.inv(right))
 
-    def projection(self, chosen: Flags) -> Array:
-        """Return P = Σ vᵢ wᵢ over the chosen modes."""
-        return np.asarray((self.right[:, chosen] @ self.left[chosen]).real)
+    def projection(self, chosen: Flags, age: int = 0) -> Array:
+        """Return Aᵃ P = Σ λᵢᵃ vᵢ wᵢ over the chosen modes, for the age a."""
+        return np.asarray((self.right[:, chosen] * self.poles[chosen] ** age @ self.left[chosen]).real)
 
 
 def _driven_by(
@@ -107,7 +110,7 @@ def _undriven_drift(
     """Return the modes near 1 whose residue for the inputs is within its error.
 
     Several drifts leave poles so close together that each has a large residue, which the others
-    cancel. So the slowest are also judged together, by the sum of their residues C P B.
+    cancel. So the slowest are also judged together, by their response C Aᵃ P B.
     """
     # The error of m p entries together is about √(m p) times that of one.
     chance = (_SIGNIFICANT + np.sqrt(2 * plant.d.size) - np.sqrt(2)) / np.sqrt(len(inputs))
@@ -121,7 +124,9 @@ def _undriven_drift(
         np.linalg.norm(white @ power @ pushes[:, : predictor.inputs]) for power in powers
     )
     for limit in distance[slow]:
-        residues = white @ modes.projection(distance <= limit) @ pushes
+        # A double integrator has no residue either, and shows only as time goes on.
+        later = np.array([modes.projection(distance <= limit, age) for age in _AGES])
+        residues = np.abs(white @ later @ pushes).max(axis=0)
         by_input, by_noise = map(np.linalg.norm, np.hsplit(residues, [predictor.inputs]))
         if by_input < max(chance, min(_BLURRED * chance, by_noise, _FAINT * response)):
             false |= distance <= limit

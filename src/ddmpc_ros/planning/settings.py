@@ -122,6 +122,9 @@ class MPCSettings(Section):
         "`reject` lets the filter leave out single wrong readings; `accept` believes every one.",
         "reject",
     )
+    warm_up: bool = setting(
+        checks.flag, "Work out the filter's gains for short outages before the run, not in it.", True
+    )
     learn: bool = setting(
         checks.flag, "Go on improving the predictor from the packets. Needs `filter`.", False
     )

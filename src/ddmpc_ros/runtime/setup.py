@@ -20,6 +20,9 @@ from ddmpc_ros.runtime.learned import pack_learned
 
 __all__ = ["ControllerSetup", "fingerprint", "unpack_records"]
 
+_ARITHMETIC = 2
+"""Raise this when a step's sums are taken in another order, which changes their last bits."""
+
 
 @dataclass(frozen=True)
 class ControllerSetup:
@@ -61,7 +64,8 @@ class ControllerSetup:
 def fingerprint(mpc: DataDrivenMPC) -> int:
     """Return a number that differs if a controller's matrices differ, even by rounding."""
     parts = [mpc.problem.gain, mpc.predictor.coefficients, mpc.filter_gains().first[0]]
-    return zlib.crc32(b"".join(part.tobytes() for part in parts) + mpc.limits.solver.encode())
+    means = f"{mpc.limits.solver} {_ARITHMETIC}".encode()
+    return zlib.crc32(b"".join(part.tobytes() for part in parts) + means)
 
 
 def unpack_records(description: dict[str, Any]) -> list[Record]:

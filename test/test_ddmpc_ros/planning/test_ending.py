@@ -57,7 +57,7 @@ def test_what_follows_a_plan_keeps_the_limits_and_ends_on_the_steady_input():
     assert (result.modes[34:] == Mode.ZERO).all()
     assert after.max() == pytest.approx(1.1)
     assert np.abs(np.diff(after, axis=0)).max() <= 0.03 + 1e-12
-    assert np.ptp(after[205:], axis=0).max() == 0
+    assert np.ptp(after[260:], axis=0).max() == 0
     np.testing.assert_allclose(result.outputs[-1], [0.65, 0.77], atol=0.05)
 
 

@@ -1,0 +1,126 @@
+"""A whole step of the controller beside one solve of TinyMPC, which knows the plant and its state.
+
+Both take turns at every step of one closed loop, so that they meet the same machine.
+"""
+
+import ctypes
+import os
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ddmpc_bench import load_scenario
+from ddmpc_bench.scenarios.scenario import Scenario
+from ddmpc_link.packet import Packet
+from ddmpc_ros import ResilientController
+from dos_channel.channel import Channel
+from plant_sim.dynamics import LinearDynamics
+from plant_sim.simulator import Simulator
+from tables import duration, judged, table
+
+_STEPS, _SEEDS = 10_000, range(9100, 9103)
+_HALF_LOST = "attack={kind: bernoulli, probability: 0.5, network_noise: 1e-3}"
+_BOX = ("controller.u_min=-0.004", "controller.u_max=0.004", "plant.x0=0")
+_POLYTOPE = (
+    "controller.input_set={kind: polytope, normals: [[1, 1], [1, -1], [-1, 1], [-1, -1]], "
+    "offsets: 0.006}"
+)
+
+
+@contextmanager
+def _silenced() -> Iterator[None]:
+    """TinyMPC prints a line on every solve, from C++."""
+    sys.stdout.flush()
+    kept, nowhere = os.dup(1), os.open(os.devnull, os.O_WRONLY)
+    os.dup2(nowhere, 1)
+    try:
+        yield
+    finally:
+        ctypes.CDLL(None).fflush(None)
+        os.dup2(kept, 1)
+        os.close(kept)
+        os.close(nowhere)
+
+
+def _tiny(scenario: Scenario, plant: LinearDynamics) -> Any:
+    """Return TinyMPC with our horizon, weights and box. It takes only a diagonal state weight."""
+    settings, solver = scenario.controller, import_module("tinympc").TinyMPC()
+    weights = np.diag(np.diag(plant.c.T @ plant.c)) * settings.output_weight
+    box = {k: np.full(2, v) for k in ("u_min", "u_max") if (v := getattr(settings, k)) is not None}
+    solver.setup(plant.a, plant.b, weights, np.eye(2) * settings.input_weight, settings.horizon + 1, **box)
+    return solver
+
+
+def _loop(changes: list[str], delay: int, *, prepared: bool) -> np.ndarray:
+    """Return for each step our time, TinyMPC's, whether a window came, and if a limit was met."""
+    scenario = load_scenario("batch_reactor", [_HALF_LOST, f"steps={_STEPS}", *changes])
+    plant, controller = Simulator(scenario.plant_setup(), 1), ResilientController(scenario.mpc)
+    channel, limits = Channel(scenario.channel_setup(), lockstep=False), scenario.mpc.limits
+    tiny = _tiny(scenario, LinearDynamics(scenario.plant, scenario.general.period))
+    rows, clock = [], time.perf_counter
+    while not plant.finished:
+        if sent := plant.advance():
+            window = next((packet.values for _, packet in channel.carry_window(sent)), None)
+            news, step = [] if window is None else [(sent.end, window)], sent.end + delay
+            state = plant._model._x  # the true one
+            took = {}
+            for ours in (True, False)[:: 1 - 2 * (step % 2)]:  # whoever goes first finds cold caches
+                started = clock()
+                if not ours:
+                    tiny.set_x0(state)
+                    tiny.solve()
+                elif delay:
+                    inputs = controller.decide(step, news)[1]
+                else:
+                    inputs = controller.step(step, window)[1]
+                took[ours] = clock() - started
+            active = limits.any and not all(limits.admits(1.000001 * u) for u in inputs)
+            rows.append([took[True], took[False], window is not None, active])
+            plant.actuator.offer(Packet(1, step, scenario.channels.inputs, inputs))
+            if prepared:
+                controller.prepare(delay)
+    if plant.diverged:
+        raise SystemExit(f"the plant was lost with {changes}")
+    return np.array(rows)
+
+
+def steps(python: Path) -> None:
+    """Print the median and the 99th percentile of both."""
+    sys.path.append(str(next(python.parents[1].glob("lib/*/site-packages"))))
+    medians = {}
+
+    def row(name: str, *changes: str, delay: int = 0, prepared: bool = False) -> list[object]:
+        with _silenced():
+            runs = [_loop([*changes, f"seed={seed}"], delay, prepared=prepared) for seed in _SEEDS]
+        ours, theirs, came, active = np.vstack(runs).T
+        came = came > 0
+        if active.any():
+            name += f", active in {active[came].mean():.0%} of plans"
+            medians[len(medians)] = np.median(ours[came & (active > 0)])
+        shipped, cells = not changes and not delay, []
+        for share, target in ((0.5, 1), (0.99, 2)):
+            mine, tiny = np.quantile(ours, share), np.quantile(theirs, share)
+            ratio = judged(mine / tiny, at_most=target if shipped else np.inf)
+            cells += [duration(mine), duration(tiny), ratio]
+        return [name, *cells, judged(np.median(ours[came]) / np.median(theirs[came]))]
+
+    def rows() -> Iterator[list[object]]:
+        yield row("shipped settings")
+        yield row("the same, with `prepare` between steps", prepared=True)
+        yield row("a box", *_BOX)
+        yield row("a polytope", _POLYTOPE, "plant.x0=0")
+        yield row("a delay of 2 steps", delay=2)
+        yield row("learning, with `prepare`", "controller.learn=true", prepared=True)
+        yield row("learning within `step`", "controller.learn=true")
+
+    head = ["", "median", "TinyMPC", "ratio", "p99", "TinyMPC", "ratio", "median with a window"]
+    table("A whole step, half the packets lost", head, rows())
+    box, polytope = medians.values()
+    row_of_limits = [duration(box), duration(polytope), judged(polytope / box, at_most=2)]
+    table("A step with a limit active", ["box", "polytope", "ratio"], [row_of_limits])

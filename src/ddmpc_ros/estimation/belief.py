@@ -1,0 +1,53 @@
+"""What the filter holds after a window."""
+
+from typing import NamedTuple
+
+from ddmpc_link.arrays import Array
+from ddmpc_ros.estimation.filter_gains import Uncertainty
+from ddmpc_ros.estimation.spikes import Doubts
+
+__all__ = ["NO_DOUBTS", "Belief", "Layout"]
+
+NO_DOUBTS = Doubts({})
+
+
+class Layout(NamedTuple):
+    """Where the parts of a belief lie in its `values`, and a window's shape."""
+
+    state: slice
+    samples: slice
+    window: slice
+    shape: tuple[int, int]
+
+
+class Belief:
+    """Its arrays lie in one, `values`, so that the usual step makes them all with one product.
+
+    Attributes:
+        level: The root mean square of that window's innovations, in standard deviations.
+        misfit: The running mean of the squared levels.
+    """
+
+    __slots__ = ("doubts", "layout", "level", "misfit", "step", "surprised", "uncertainty", "values")
+
+    def __init__(
+        self, layout: Layout, step: int, values: Array, uncertainty: Uncertainty, level: float
+    ) -> None:
+        self.layout, self.step, self.values = layout, step, values
+        self.uncertainty, self.level = uncertainty, level
+        self.surprised, self.doubts, self.misfit = False, NO_DOUBTS, 0.0
+
+    @property
+    def state(self) -> Array:
+        """The estimate at `step`."""
+        return self.values[self.layout.state]
+
+    @property
+    def samples(self) -> Array:
+        """The window as it was taken, with the predictions in the place of any spikes."""
+        return self.values[self.layout.samples].reshape(self.layout.shape)
+
+    @property
+    def window(self) -> Array:
+        """The cleaned window, flat."""
+        return self.values[self.layout.window]
