@@ -133,7 +133,7 @@ class DataDrivenMPC:
             self.problem = self._hankel_problem()
         yield
         self._limited = LimitedProblem(self.problem, self.limits) if self.limits.any else None
-        self._gain = np.ascontiguousarray((self._limited or self.problem).gain)
+        self.gain = np.ascontiguousarray((self._limited or self.problem).gain)
         self.default_target = self.target(settings.setpoint)
 
     def rebuilt(self, predictor: Predictor) -> Generator[None, None, "DataDrivenMPC"]:
@@ -143,7 +143,7 @@ class DataDrivenMPC:
             vars(other).pop(cached, None)
         other._start_from(predictor)
         yield from other._assemble()
-        if not np.isfinite(other._gain).all():
+        if not np.isfinite(other.gain).all():
             raise InputError("these coefficients give no finite plan.")
         return other
 
@@ -176,9 +176,12 @@ class DataDrivenMPC:
         """Solve for a window that is already checked and flat: all inputs, then all outputs."""
         if self._loads:
             past = past[self._loads_last]
-        values = self._gain.dot(past)
+        return self.finish(self.gain.dot(past), past, target)
+
+    def finish(self, values: Array, past: Array, target: Target) -> Plan:
+        """Like `solve_flat`, for one who has `values` = `gain` `past` already."""
         if target.offset is not None:
-            values += target.offset
+            values = values + target.offset
         if self._limited is None:
             return Plan(values.reshape(self._plan_shape), past, target, self.problem, 0.0)
         inputs, soft_cost = self._limited.solve(values, past, target.u)
@@ -218,7 +221,7 @@ class DataDrivenMPC:
             rest = (
                 self._limited.at_rest(u, y) if self._limited else np.tile(u, self.settings.horizon)
             )
-            offset = rest - self._gain @ past
+            offset = rest - self.gain @ past
         return Target(wanted, u, y, reached, past, offset)
 
     def violations(self, plan: Plan) -> list[Violation]:

@@ -8,8 +8,6 @@ from ddmpc_ros.planning.plan import Plan
 
 __all__ = ["ResilientPolicy"]
 
-_SOLVE, _REPLAY, _ZERO = Mode  # looked up once, for a step takes only microseconds
-
 
 class ResilientPolicy:
     """Decides, step by step, which inputs to send.
@@ -38,7 +36,7 @@ class ResilientPolicy:
         age = step - self.planned_at
         if solve and (self.plan is None or age >= self._solve_every) and (plan := solve()):
             self.plan, self.planned_at = plan, step
-            return _SOLVE, plan.inputs
+            return Mode.SOLVE, plan.inputs
         if self.plan and age < len(self.plan.inputs):
-            return _REPLAY, self.plan.inputs[age:]
-        return _ZERO, rest[None]
+            return Mode.REPLAY, self.plan.inputs[age:]
+        return Mode.ZERO, rest[None]

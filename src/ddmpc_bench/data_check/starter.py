@@ -24,8 +24,9 @@ _STEPS = 200
 _HORIZONS = 8
 """The horizons, each about a time constant, that a starter's run gives its move."""
 
-_CLEAR = 10.0
-"""The example's move is this many times the one-step error at least, if the limits allow."""
+_CLEAR, _CLEAR_IF_UNSTABLE = 10.0, 100.0
+"""The example's move is this many times the one-step error at least, if the limits allow. An
+unstable plant swings by far more than that error in every outage."""
 
 _SPARE = 0.25
 """The share of each input's range that the example setpoint leaves free at either end."""
@@ -53,7 +54,8 @@ def _example_setpoint(mpc: DataDrivenMPC) -> list[float]:
     start, limits, m = mpc.default_target, mpc.limits, mpc.objective.inputs
     inputs = np.vstack([u[:, :m] for u, _ in mpc.records]).std(axis=0)
     size = np.diag(mpc.objective.output_weight) ** -0.5
-    size *= max(1, (_CLEAR * mpc.predictor.noise_size / size).min())
+    clear = _CLEAR if mpc.predictor.is_stable else _CLEAR_IF_UNSTABLE
+    size *= max(1, (clear * mpc.predictor.noise_size / size).min())
     balance = mpc.predictor.balance() / size[:, None]
     steady = null_space(np.hstack([balance[:, :m] * inputs, balance[:, -len(size) :] * size]))[m:]
     direction = np.linalg.svd(steady)[0][:, 0]

@@ -23,19 +23,37 @@ class Layout(NamedTuple):
 class Belief:
     """Its arrays lie in one, `values`, so that the usual step makes them all with one product.
 
+    Between the samples and the cleaned window there is room for the next window.
+
     Attributes:
         level: The root mean square of that window's innovations, in standard deviations.
         misfit: The running mean of the squared levels.
     """
 
-    __slots__ = ("doubts", "layout", "level", "misfit", "step", "surprised", "uncertainty", "values")
+    __slots__ = (
+        "doubts",
+        "layout",
+        "level",
+        "misfit",
+        "step",
+        "surprised",
+        "uncertainty",
+        "values",
+    )
 
     def __init__(
-        self, layout: Layout, step: int, values: Array, uncertainty: Uncertainty, level: float
+        self,
+        layout: Layout,
+        step: int,
+        values: Array,
+        uncertainty: Uncertainty,
+        level: float,
+        doubts: Doubts = NO_DOUBTS,
+        misfit: float = 0.0,
     ) -> None:
         self.layout, self.step, self.values = layout, step, values
         self.uncertainty, self.level = uncertainty, level
-        self.surprised, self.doubts, self.misfit = False, NO_DOUBTS, 0.0
+        self.surprised, self.doubts, self.misfit = False, doubts, misfit
 
     @property
     def state(self) -> Array:

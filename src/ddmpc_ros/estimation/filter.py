@@ -4,13 +4,14 @@ from collections import deque
 from collections.abc import Mapping
 from copy import copy
 from math import hypot, sqrt
+from struct import Struct
 from typing import NamedTuple
 
 import numpy as np
 
 from ddmpc_link.arrays import Array
-from ddmpc_link.status import MOST_BEHIND
 from ddmpc_link.packet import LARGEST_VALUE
+from ddmpc_link.status import MOST_BEHIND
 from ddmpc_ros.estimation.belief import NO_DOUBTS, Belief, Layout
 from ddmpc_ros.estimation.filter_gains import FilterGains, Uncertainty
 from ddmpc_ros.estimation.ledger import LONGEST_GAP, applied_since
@@ -48,9 +49,13 @@ class WindowFilter:
         gains.forget()  # what an earlier run left would change this one's last digits
         self._size = len(gains.initial)
         self._window_end = self._size + gains.lag * (gains.inputs + gains.outputs)
-        self._values_end = end = 2 * self._window_end - self._size
-        parts = slice(self._size), slice(self._size, self._window_end), slice(self._window_end, end)
-        self._layout = Layout(*parts, (gains.lag, gains.inputs + gains.outputs))
+        # A belief's values: the estimate, then the samples, the room and the cleaned window.
+        ends = [self._size + k * (self._window_end - self._size) for k in range(4)]
+        state, samples, room, cleaned = map(slice, [0, *ends], ends)
+        self._layout = Layout(state, samples, cleaned, (gains.lag, gains.inputs + gains.outputs))
+        self._known, self._lag, gains.keep_old = slice(room.stop), gains.lag, screen
+        self._format, self._room = Struct(f"{room.stop - room.start}d"), 8 * room.start  # in bytes
+        self.cleaned, self.followed = cleaned, slice(ends[-1], ends[-1] + len(gains.follow))
         self._belief: Belief | None = None
         self._before: Belief | None = None  # set until the surprises are over
         self._patience = 0
@@ -98,7 +103,7 @@ class WindowFilter:
             cleaned = np.hstack([y.reshape(gains.lag, -1), u.reshape(gains.lag, -1)])
             state = other._apply(gains.first, last.step, gains.initial, cleaned).state
             other._belief = belief = copy(last)
-            belief.values = np.append(state, last.values[self._size : self._values_end])
+            belief.values = np.append(state, last.values[self._size :])
             belief.uncertainty = Uncertainty(last.uncertainty.root)
         return other
 
@@ -131,8 +136,9 @@ class WindowFilter:
 
         `commanded` holds the inputs of recent steps, which bridge an outage.
         """
-        if (past := self.update_as_usual(step, window, commanded)) is not None:
-            return past
+        window = np.asarray(window, dtype=float)
+        if (values := self.update_as_usual(step, window, commanded)) is not None:
+            return values[self.cleaned]
         last = self._belief
         self._history.append((step, window, last, self._before, self._patience))
         belief, doubts = None, last.doubts if last else NO_DOUBTS
@@ -171,35 +177,33 @@ class WindowFilter:
     ) -> Array | None:
         """Do `update` as one product, if nothing is amiss. Otherwise do nothing, and return None.
 
-        Nearly every step comes this way, and its time is that of the calls, not of the arithmetic.
+        The window must be of doubles. The result has the parts `cleaned` and `followed`. Nearly
+        every step comes this way, and its time is that of the calls into NumPy, so they are few.
         """
-        last = self._belief
-        if last is None or self._before or last.doubts.runs or not 0 < (gap := step - last.step) <= LONGEST_GAP:
+        last, samples = self._belief, self._format.unpack(window.tobytes())
+        if last is None or self._before or last.doubts.runs or not hypot(*samples) < LARGEST_VALUE:
             return None
-        shortcut = last.uncertainty.shortcuts.get((gap, self._screens)) or self._gains.shortcut(
-            last.uncertainty, gap, keep_old=self._screens
-        )
-        if shortcut is None:
+        gap = step - last.step
+        shortcut = last.uncertainty.shortcuts.get(gap)
+        if shortcut is None and not (
+            0 < gap <= LONGEST_GAP and (shortcut := self._gains.shortcut(last.uncertainty, gap))
+        ):
             return None
-        matrix, node, end, count = shortcut
-        parts = [last.values[: self._window_end], window]
-        if gap > len(window):
+        matrix, node, checks = shortcut
+        known = last.values[self._known]
+        self._format.pack_into(known, self._room, *samples)
+        if gap > self._lag:
             try:
-                parts += [commanded[earlier] for earlier in range(last.step, step)]
+                known = np.concatenate([known, *map(commanded.__getitem__, range(last.step, step))])
             except KeyError:
                 return None
-        known = np.concatenate(parts, axis=None)
-        if not hypot(*known.tolist()) < LARGEST_VALUE:
+        values: Array = matrix.dot(known)
+        if not (level := hypot(*checks(values))) < _SURPRISE:
             return None
-        values = matrix.dot(known)
-        checks = values[self._values_end :].tolist()
-        level = hypot(*checks[:end]) / count
-        if not level < _SURPRISE or any(checks[end:]):
-            return None
+        misfit = last.misfit + (level * level - last.misfit) / _MEMORY
         self._history.append((step, window, last, None, self._patience))
-        self._belief = belief = Belief(self._layout, step, values, node, level)
-        belief.doubts, belief.misfit = last.doubts, last.misfit + (level**2 - last.misfit) / _MEMORY
-        return values[self._layout.window]  # type: ignore[no-any-return]
+        self._belief = Belief(self._layout, step, values, node, level, last.doubts, misfit)
+        return values
 
     def prepare(self, step: int) -> None:
         """Work out ahead of time the gains for a packet at this step."""
@@ -280,9 +284,11 @@ class WindowFilter:
         self, update: tuple[Array, Uncertainty], step: int, state: Array, window: Array
     ) -> Belief:
         known = np.concatenate((state, window), axis=None)
-        estimate, cleaned, innovations = np.split(update[0].dot(known), [self._size, self._window_end])
+        estimate, cleaned, innovations = np.split(
+            update[0].dot(known), [self._size, self._window_end]
+        )
         level = hypot(*innovations.tolist()) / sqrt(len(innovations))
-        values = np.concatenate((estimate, window, cleaned), axis=None)
+        values = np.concatenate((estimate, window, window, cleaned), axis=None)
         belief = Belief(self._layout, step, values, update[1], level)
         belief.surprised = not level < _SURPRISE
         return belief

@@ -5,7 +5,9 @@ held. The covariances that a run has met form a graph, whose edges are the gaps 
 Each edge's update (`filter_updates.py`) is worked out once, so a step is then one product.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from struct import Struct
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +42,9 @@ gain that is slightly off costs variance only in second order; the figure itself
 _MOST_KEPT = 1000
 """Updates after which all are dropped, so that memory stays flat under any attack."""
 
+_EXACTLY = 2.0**100
+"""A power of two, so that equal inputs still cancel exactly."""
+
 _WARM_PACKETS, _WARM_ENTRIES = 4000, 100_000
 """The packets that `warm_up` goes through, after which a new pattern is rare, and the entries of
 all its matrices at most, which keeps it to about a tenth of a second."""
@@ -51,25 +56,24 @@ class Uncertainty:
 
     root: Array
     after: dict[int, tuple[Array, "Uncertainty"]] = field(default_factory=dict)
-    shortcuts: dict[tuple[int, bool], "Shortcut"] = field(default_factory=dict)
+    shortcuts: dict[int, "Shortcut"] = field(default_factory=dict)
 
 
 class Shortcut(NamedTuple):
     """An update with the steps before it and after it, as one matrix.
 
     It takes (the last estimate, the last window, this window) and, if the gap is longer than a
-    window, the inputs sent during it. It gives (the estimate, the window as taken, the cleaned
-    window, the whitened innovations) and then by how much the window's inputs are not those sent.
+    window, the inputs sent during it. It gives a belief's values, which begin with those three,
+    and go on with the cleaned window and what `FilterGains.follow` makes of that. Then come the
+    whitened innovations over the root of their number, and any errors of the inputs sent.
 
     Attributes:
-        innovations: Their number.
-        root_count: Its square root.
+        checks: Reads those last two from a result, as numbers.
     """
 
     matrix: Array
     node: Uncertainty
-    innovations: int
-    root_count: float
+    checks: Callable[[Array], tuple[float, ...]]
 
 
 class _Prepared(NamedTuple):
@@ -89,6 +93,8 @@ class FilterGains:
         initial: The estimate before any window: zero, and the one that carries the constant.
         first: The update for a first window, and the uncertainty that it leaves.
         after_surprises: The same, allowing for ever larger disturbances; empty without any.
+        follow: What a `Shortcut` multiplies the cleaned window by as well, such as a plan's gain.
+        keep_old: Whether a `Shortcut` leaves the readings that were seen before as they were.
     """
 
     def __init__(
@@ -106,6 +112,7 @@ class FilterGains:
         self._prepared = _Prepared(self.first[1], 0, self.first[1].root, None)
         # The nodes, by the gap that led to them; and what `forget` goes back to.
         self._known = {0: [node for _, node in (self.first, *self.after_surprises)]}
+        self.follow, self.keep_old = np.empty((0, lag * (self.inputs + self.outputs))), False
         self._count = 0
         self._keep()
 
@@ -151,8 +158,8 @@ class FilterGains:
         y, u = np.split(by_sample.reshape(self.order, self.lag, -1), [self.outputs], axis=2)
         return np.hstack([u.reshape(self.order, -1), y.reshape(self.order, -1)])
 
-    def shortcut(self, before: Uncertainty, gap: int, *, keep_old: bool) -> Shortcut | None:
-        """Return `after` as a `Shortcut`. With `keep_old`, readings seen before stay as they were."""
+    def shortcut(self, before: Uncertainty, gap: int) -> Shortcut | None:
+        """Return `after` as a `Shortcut`."""
         if not (update := self.after(before, gap)):
             return None
         n, m, p, lag = len(self.a), self.inputs, self.outputs, self.lag
@@ -163,23 +170,27 @@ class FilterGains:
         sent = sent.reshape(-1, m, sum(sizes))
         for missed in sent[:-lag]:
             state = self.a @ state + self.b @ missed
-        if keep_old and gap < lag:
+        if self.keep_old and gap < lag:
             window[: lag - gap, :p] = old[gap:, :p]
         taken = window.reshape(sizes[1], -1)
-        estimate, rest = np.split(update[0] @ np.vstack([state, taken]), [n])
-        unsent = sent[-lag:] - window[:, p:] if len(sent) else sent
-        count = min(gap, lag) * p
-        found = Shortcut(np.vstack([estimate, taken, rest, *unsent]), update[1], count, count**0.5)
-        before.shortcuts[gap, keep_old] = found
+        estimate, cleaned, white = np.split(
+            update[0] @ np.vstack([state, taken]), [n, n + len(taken)]
+        )
+        # Scaled like this, the least error of an input outweighs any surprise.
+        unsent = (sent[-lag:] - window[:, p:] if len(sent) else sent).reshape(-1, sum(sizes))
+        values = np.vstack([estimate, taken, 0 * taken, cleaned, self.follow @ cleaned])
+        checks = np.vstack([white / np.sqrt(len(white)), _EXACTLY * unsent])
+        read = Struct(f"{values[:, 0].nbytes}x{len(checks)}d").unpack
+        found = before.shortcuts[gap] = Shortcut(np.vstack([values, checks]), update[1], read)
         return found
 
-    def warm_up(self, *, keep_old: bool) -> None:
+    def warm_up(self) -> None:
         """Work out now what a run with half its packets lost would need, so that no step has to."""
         node, most = self.first[1], _WARM_ENTRIES // self.first[0].size
         for gap in np.random.default_rng(0).geometric(0.5, _WARM_PACKETS).tolist():
             if self._count >= min(most, _MOST_KEPT // 4):
                 break
-            found = node.shortcuts.get((gap, keep_old)) or self.shortcut(node, gap, keep_old=keep_old)
+            found = node.shortcuts.get(gap) or self.shortcut(node, gap)
             node = found.node if found else self.first[1]
         self._keep()
 

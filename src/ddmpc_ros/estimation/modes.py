@@ -64,7 +64,9 @@ class _Modes(NamedTuple):
 
     def projection(self, chosen: Flags, age: int = 0) -> Array:
         """Return Aᵃ P = Σ λᵢᵃ vᵢ wᵢ over the chosen modes, for the age a."""
-        return np.asarray((self.right[:, chosen] * self.poles[chosen] ** age @ self.left[chosen]).real)
+        return np.asarray(
+            (self.right[:, chosen] * self.poles[chosen] ** age @ self.left[chosen]).real
+        )
 
 
 def _driven_by(

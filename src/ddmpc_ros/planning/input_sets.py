@@ -1,6 +1,7 @@
 """Convex input sets other than a box."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -54,7 +55,12 @@ class Polytope(Section):
 
     def excess(self, inputs: Array) -> Array:
         """Return how far each row of (steps, inputs) lies outside; negative inside."""
-        return np.asarray((inputs @ np.transpose(self.normals) - self.offsets).max(axis=-1))
+        normals, offsets = self._faces
+        return np.asarray((inputs.dot(normals) - offsets).max(axis=-1))
+
+    @cached_property
+    def _faces(self) -> tuple[Array, Array]:
+        return np.transpose(self.normals), np.array(self.offsets)
 
     def constraints(self, inputs: Any) -> list[Any]:
         """State the set for a cvxpy expression of shape (steps, inputs)."""

@@ -2,7 +2,7 @@
 
 `problem.py` gives the best inputs u* when no limit is active, and a triangle R such that moving
 the free inputs by d from there costs |R d|² more. With x = R d the plan is u* + R⁻¹ x, and every
-limited quantity q (an input, its change, an output) is q* + S x. So the problem is
+limited quantity q (an input, its change, a face of a polytope, an output) is q* + S x. So the problem is
 
     minimise |x|²   subject to   lower - q* ≤ S x ≤ upper - q*,
 
@@ -20,7 +20,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ddmpc_link.arrays import Array, channel_limits, per_channel
-from ddmpc_ros.planning.input_sets import pull_inside
+from ddmpc_ros.planning.input_sets import Ball, Polytope, pull_inside
 from ddmpc_ros.planning.problem import Problem
 from ddmpc_ros.planning.settings import MPCSettings
 from ddmpc_ros.planning.solvers import SolverError, make_solver, solver_name
@@ -30,6 +30,8 @@ __all__ = ["LimitedProblem", "Limits"]
 _SOFTNESS = 1e5
 """The price of a slack, in units of its output's stage weight. A limit that can be kept is then
 missed by about 1e-5 of the push against it, and S still has a condition that solvers manage."""
+
+_HAIR = 1e-10
 
 _RAMP_MARGIN = 0.01
 """The share of one step's change that a ramp leaves spare, so that rounding leaves it feasible."""
@@ -45,7 +47,14 @@ class Limits:
         self.region = settings.input_set
         if self.region:
             self.region.check_size(inputs)
-        self.solver = solver_name("cvxpy" if self.region else settings.solver)
+        self.ball = self.region if isinstance(self.region, Ball) else None
+        # A polytope is N u ≤ b, drawn in by a hair so that rounding leaves a plan inside.
+        self.normals, self.offsets = np.empty((0, inputs)), np.empty(0)
+        if isinstance(self.region, Polytope):
+            self.normals = np.array(self.region.normals)
+            offsets = per_channel(self.region.offsets, len(self.normals), "input_set.offsets")
+            self.offsets = offsets - _HAIR * np.abs(offsets)
+        self.solver = solver_name("cvxpy" if self.ball else settings.solver)
         self.has_rate = bool(np.isfinite(self.rate).any())
         self.has_outputs = bool(np.isfinite([self.y_min, self.y_max]).any())
         has_box = np.isfinite([self.u_min, self.u_max]).any()
@@ -86,7 +95,7 @@ class _Quantity(NamedTuple):
 
 
 def _quantities(problem: Problem, limits: Limits, inverse: Array) -> list[_Quantity]:
-    """Return the inputs, then their changes and the outputs, if those have limits."""
+    """Return the inputs, then their changes, a polytope's faces and the outputs, where limited."""
     shape = problem.objective
     m, size = shape.inputs, shape.horizon * shape.inputs
     # u = u* + R⁻¹ x. The inputs that the terminal constraint fixes do not move.
@@ -98,6 +107,12 @@ def _quantities(problem: Problem, limits: Limits, inverse: Array) -> list[_Quant
         gain = change @ problem.gain
         gain[:m, (shape.lag - 1) * m : shape.lag * m] -= np.eye(m)
         found.append(_Quantity(gain, change @ moves, -limits.rate, limits.rate))
+    if len(limits.normals):
+        faces, below = (
+            np.kron(np.eye(shape.horizon), limits.normals),
+            np.full_like(limits.offsets, -np.inf),
+        )
+        found.append(_Quantity(faces @ problem.gain, faces @ moves, below, limits.offsets))
     if limits.has_outputs:
         response = problem.output_response @ inverse
         found.append(_Quantity(problem.output_gain, response, limits.y_min, limits.y_max))
@@ -108,8 +123,7 @@ class LimitedProblem:
     """A problem under limits.
 
     Attributes:
-        gain: (quantities, window): q* from the past. The quantities are the inputs, then their
-            changes, then the outputs, the last two only where they have limits.
+        gain: (quantities, window): q* from the past. They are those of `_quantities`.
     """
 
     def __init__(self, problem: Problem, limits: Limits) -> None:
@@ -143,17 +157,18 @@ class LimitedProblem:
         lengths = np.linalg.norm(rows, axis=1)
         rows /= lengths[:, None]
         self._per_move = np.array([1 / lengths, -1 / lengths])
-        if limits.region:
+        if limits.ball:
             from ddmpc_ros.planning.solvers.with_cvxpy import ConvexSetSolver
 
             free = self._moves[: len(inverse)]
-            self._set_solver = ConvexSetSolver(rows, free, limits.region, m)
+            self._set_solver = ConvexSetSolver(rows, free, limits.ball, m)
         else:
             self._solver = make_solver(limits.solver, rows)
 
     def at_rest(self, u: Array, y: Array) -> Array:
         """Return the limited quantities of a plan that stays at the steady state (u, y)."""
-        parts = [u] + [0 * u] * self._limits.has_rate + [y] * self._limits.has_outputs
+        limits = self._limits
+        parts = [u] + [0 * u] * limits.has_rate + [limits.normals @ u] + [y] * limits.has_outputs
         return np.concatenate([np.tile(part, self._shape[0]) for part in parts])
 
     def solve(self, values: Array, past: Array, steady_input: Array) -> tuple[Array, float]:
@@ -161,7 +176,7 @@ class LimitedProblem:
         limits, size = self._limits, self._size
         flat, gaps = values[:size], self._bounds - values
         inputs = flat.reshape(self._shape)
-        outside = limits.region and limits.region.excess(inputs).max() > 0
+        outside = limits.ball and limits.ball.excess(inputs).max() > 0
         misses, miss = self._misses(gaps)
         if not outside and miss <= 0:  # x = 0 keeps every limit
             return inputs, 0.0
@@ -169,7 +184,7 @@ class LimitedProblem:
         if limits.has_rate:
             previous = self._keep_rates_feasible(gaps[0], gaps[1], past, steady_input)
             misses, miss = self._misses(gaps)
-        if limits.region:
+        if limits.ball:
             point = self._set_solver.solve(misses[0], -misses[1], inputs[: self._free_steps])
         elif miss > 0:
             # x scales with the bounds, so they are scaled to one, where tolerances have a meaning.

@@ -123,7 +123,9 @@ class MPCSettings(Section):
         "reject",
     )
     warm_up: bool = setting(
-        checks.flag, "Work out the filter's gains for short outages before the run, not in it.", True
+        checks.flag,
+        "Work out the filter's gains for short outages before the run, not in it.",
+        True,
     )
     learn: bool = setting(
         checks.flag, "Go on improving the predictor from the packets. Needs `filter`.", False
@@ -166,8 +168,8 @@ class MPCSettings(Section):
                 "with disturbances, the predictor makes the plans. Leave lambda_g and lambda_h at "
                 "auto."
             )
-        if self.input_set and self.solver in ("daqp", "osqp"):
-            raise InputError(f"{self.solver} cannot handle input_set. Set solver: auto.")
+        if isinstance(self.input_set, Ball) and self.solver in ("daqp", "osqp"):
+            raise InputError(f"{self.solver} cannot handle a ball as input_set. Set solver: auto.")
         if np.min(self.noise_bound, initial=np.inf) == 0 < np.max(self.noise_bound, initial=0):
             raise InputError("noise_bound must be zero on all outputs, or above zero on all.")
         steps = [change.step for change in self.setpoint_schedule or ()]

@@ -58,12 +58,14 @@ class SteadyStates:
         inverse = solve_triangular(triangle(self._errors @ directions), np.eye(m))
         self._moves = directions @ inverse
         self._project = self._moves @ (self._errors @ self._moves).T @ self._errors
-        self._lengths = np.maximum(np.linalg.norm(self._moves[:m], axis=1), 1e-300)
-        if limits.region:
+        # The limited quantities are L u: each input, and the faces of any polytope.
+        self._limited = np.vstack([np.eye(m), limits.normals])
+        self._lengths = np.maximum(np.linalg.norm(self._limited @ self._moves[:m], axis=1), 1e-300)
+        self._rows = self._limited @ self._moves[:m] / self._lengths[:, None]
+        if limits.ball:
             from ddmpc_ros.planning.solvers.with_cvxpy import ConvexSetSolver
 
-            rows = self._moves[:m] / self._lengths[:, None]
-            self._set_solver = ConvexSetSolver(rows, self._moves[:m], limits.region, m)
+            self._set_solver = ConvexSetSolver(self._rows, self._moves[:m], limits.ball, m)
 
     def nearest(self, setpoint: Array, disturbance: Array | float = 0.0) -> SteadyState:
         """Return the steady state for a setpoint (outputs,), under an estimated disturbance."""
@@ -94,15 +96,15 @@ class SteadyStates:
 
     def _within_limits(self, point: Array) -> Array:
         limits, m = self._limits, self._predictor.inputs
-        lower = (limits.u_min - point[:m]) / self._lengths
-        upper = (limits.u_max - point[:m]) / self._lengths
+        now, unbounded = self._limited @ point[:m], np.full_like(limits.offsets, -np.inf)
+        lower = (np.append(limits.u_min, unbounded) - now) / self._lengths
+        upper = (np.append(limits.u_max, limits.offsets) - now) / self._lengths
         try:
-            if limits.region:
+            if limits.ball:
                 move = self._set_solver.solve(lower, upper, point[None, :m])
             else:
                 miss = np.maximum(lower, -upper).max()
-                rows = self._moves[:m] / self._lengths[:, None]
-                move = miss * finish(rows, lower / miss, upper / miss, np.zeros(m))
+                move = miss * finish(self._rows, lower / miss, upper / miss, 0 * now)
         except SolverError:
             raise InputError(
                 "the plant has no steady state within the input limits. Widen them."

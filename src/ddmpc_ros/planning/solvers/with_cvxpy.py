@@ -1,4 +1,4 @@
-"""cvxpy, for input sets that are not a box."""
+"""cvxpy, for an input set that is a ball, and as a solver by request."""
 
 import warnings
 
