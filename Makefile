@@ -5,12 +5,12 @@ BIN := $(VENV)/bin
 # The environment brings its own rclpy, which must never meet a sourced ROS.
 unexport PYTHONPATH AMENT_PREFIX_PATH LD_LIBRARY_PATH RMW_IMPLEMENTATION _ROS_WHEELS_BOOTSTRAP_COMPLETE
 
-.PHONY: demo test lint bench soak
+.PHONY: demo test lint browser bench soak
 
 demo: $(VENV)/.product
 	$(BIN)/ddmpc run batch_reactor
 
-test: lint
+test: lint browser
 	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: $(VENV)/.tools
@@ -18,6 +18,12 @@ lint: $(VENV)/.tools
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The report is tested in Chromium: one that is there, or Debian's, or else Playwright's own.
+browser: $(VENV)/.tools
+	command -v chromium || command -v chromium-browser || command -v google-chrome \
+		|| { test -w /var/lib/dpkg && apt-get update -qq && apt-get install -qqy chromium; } \
+		|| $(BIN)/playwright install chromium
 
 bench: $(VENV)/.tools $(VENV)-peers/.installed
 	$(BIN)/python benchmarks --peers $(VENV)-peers/bin/python $(ONLY)

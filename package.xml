@@ -31,7 +31,7 @@
   <exec_depend>python3-scipy</exec_depend>
   <exec_depend>python3-tqdm</exec_depend>
   <exec_depend>python3-yaml</exec_depend>
-  <!-- No rosdep key, so installed by the recipe in README.md: backports.zstd daqp lz4 osqp -->
+  <!-- No rosdep key, or too old a one; see README.md: backports.zstd daqp lz4 osqp bokeh -->
 
   <test_depend>python3-hypothesis</test_depend>
   <test_depend>python3-pytest</test_depend>

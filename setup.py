@@ -42,7 +42,7 @@ setup(
     python_requires=">=3.10",
     package_dir={"": "src"},
     packages=find_packages("src"),
-    package_data={"": ["py.typed"]},
+    package_data={"": ["py.typed", "*.js"]},
     data_files=[
         ("share/ament_index/resource_index/packages", ["resource/ddmpc_ros"]),
         ("share/ddmpc_ros", ["package.xml"]),
@@ -55,6 +55,7 @@ setup(
     install_requires=[
         "numpy>=1.26",
         "scipy>=1.11",
+        "bokeh>=3.8,<4",
         "daqp>=0.11",
         "osqp>=1.0",
         "cvxpy>=1.5",
@@ -75,7 +76,15 @@ setup(
         ],
         "mujoco": ["mujoco>=3.2.1"],
         "fmu": ["fmpy>=0.3.21"],
-        "test": ["pytest>=8", "pytest-xdist", "hypothesis", "mpmath", "mcap", "pythonfmu"],
+        "test": [
+            "pytest>=8",
+            "pytest-xdist",
+            "hypothesis",
+            "mpmath",
+            "mcap",
+            "pythonfmu",
+            "playwright",
+        ],
         "lint": ["ruff==0.17.8", "mypy==2.5.0", "import-linter==2.18", "types-PyYAML"],
     },
     entry_points={

@@ -31,6 +31,7 @@ def imported():
                 names |= {alias.name for alias in node.names}
             elif isinstance(node, ast.ImportFrom) and not node.level:
                 names.add(node.module)
+    names.add("bokeh")  # the report takes its script, and imports nothing of it
     ours = {path.parent.name for path in ROOT.glob("src/*/__init__.py")}
     standard = {*sys.stdlib_module_names, "compression"}  # the latter from Python 3.14
     return {name.partition(".")[0] for name in names} - ours - standard

@@ -70,23 +70,29 @@ def _usual_around(sizes: Array, row: int | np.integer[Any]) -> float:
     return float(np.quantile(sizes[max(row - _AROUND, 0) : row + _AROUND], 0.6))
 
 
-def _gross(y: Array, spans: list[tuple[int, int]]) -> Flags:
-    """Return the readings, up to three in a row, that are far off the median around them."""
-    off, steps = np.zeros(len(y)), np.zeros(len(y))
+def _steps(signal: Array, spans: list[tuple[int, int]]) -> tuple[Array, float]:
+    """Return the change into each row, 0 at a span's first, and the size of the larger ones."""
+    steps = np.zeros(len(signal))
     for start, end in spans:
-        part = y[start:end]
-        off[start:end] = np.abs(part - median_filter(part, 2 * _REACH + 1, mode="mirror"))
-        steps[start + 1 : end] = np.abs(np.diff(part))
-    flags = np.zeros(len(y), dtype=bool)
-    if steps.any():
-        for row in np.flatnonzero(off > _GROSS * np.quantile(steps[steps > 0], 0.8)):
-            # Both ways it must leap, or it is the top of a quick response.
-            near = steps[max(row - _REACH + 1, 0) : row + _REACH + 1]
-            at_an_end = not near.all()
-            leaps = (near > off[row] / 2).sum() >= 2 - (
-                at_an_end and off[row] > 50 * np.median(near)
-            )
-            flags[row] = leaps and off[row] > 3 * _GROSS * _usual_around(steps, row)
+        steps[start + 1 : end] = np.diff(signal[start:end])
+    return steps, float(np.quantile(np.abs(steps[steps != 0]), 0.8)) if steps.any() else np.inf
+
+
+def _gross(y: Array, spans: list[tuple[int, int]], jolted: Flags) -> Flags:
+    """Return the readings, up to three in a row, that leap from the median around them and back."""
+    off, (steps, large) = np.zeros(len(y)), _steps(y, spans)
+    for start, end in spans:
+        off[start:end] = y[start:end] - median_filter(y[start:end], 2 * _REACH + 1, mode="mirror")
+    flags, sizes, ends = np.zeros(len(y), dtype=bool), np.abs(steps), np.array(spans) - [0, 1]
+    for row in np.flatnonzero((np.abs(off) > _GROSS * large) & ~jolted):
+        before, after = (
+            (side / off[row]).max(initial=0) > 0.5
+            for side in (steps[max(row - _REACH + 1, 0) : row + 1], -steps[row + 1 : row + _REACH + 1])
+        )
+        # At a record's end there is one leap to see, so all beside it must be calm.
+        near = np.sort(sizes[max(row - 2, 0) : row + 3])
+        alone = row in ends and near[-2] < near[-1] / (3 * _GROSS)
+        flags[row] = ((before and after) or alone) and abs(off[row]) > 3 * _GROSS * _usual_around(sizes, row)
     return flags
 
 
@@ -134,8 +140,13 @@ def find_spikes(values: Array, inputs: int, spans: list[tuple[int, int]]) -> Fla
     spans = [(start, end) for start, end in spans if end - start > 2 * _REACH]
     for start, end in spans:
         inside[start + _REACH : end - _REACH] = True
-    for index in range(inputs, values.shape[1]) if inside.sum() >= _FEWEST else ():
-        gross = _gross(values[:, index], spans)
-        usable = inside & ~maximum_filter1d(gross, 2 * _REACH + 1)
+    if inside.sum() < _FEWEST:
+        return flags
+    # Where an input leaps, as a controller's does at the start of a run, so may the outputs.
+    leaps = [np.abs(steps) > _GROSS * large for steps, large in (_steps(u, spans) for u in values.T[:inputs])]
+    jolted = maximum_filter1d(np.any(leaps, axis=0), 2 * _REACH + 1)
+    for index in range(inputs, values.shape[1]):
+        gross = _gross(values[:, index], spans, jolted)
+        usable = inside & ~jolted & ~maximum_filter1d(gross, 2 * _REACH + 1)
         flags[:, index] = gross | _fine(values[:, :inputs], values[:, index], usable)
     return flags

@@ -1,6 +1,7 @@
-"""Puts the report together as one file that loads nothing and runs nothing."""
+"""Puts the report together as one file that loads nothing, and runs no script but its own."""
 
 import base64
+import hashlib
 import io
 from html import escape
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from ddmpc_bench.report import facts, statistics, timeline
+from ddmpc_bench.report.explorer import explorer
 from ddmpc_bench.report.style import styled
 from ddmpc_bench.report.summary import summarise
 from ddmpc_bench.report.verdict import FAILED
@@ -19,6 +21,8 @@ __all__ = ["write_report"]
 
 _MOST_SETTINGS = 20_000  # characters; scenario.yaml has them all
 _GOOD, _BAD = ("held", "identical"), (*FAILED, "differs")
+_ZOOM = "Drag or scroll to zoom, and double-click for the whole run. The toolbar has panning."
+_NO_ZOOM = "For plots that zoom, run `pip install bokeh`."
 _CSS = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1d2430; background: #f4f5f7; margin: 0 }
 main { max-width: 1040px; margin: 0 auto; padding: 24px 16px }
@@ -35,6 +39,16 @@ th, td { text-align: left; padding: 5px 12px 5px 0; border-top: 1px solid #e4e7e
 th { font-weight: 500; color: #4a5363; width: 30% } td { overflow-wrap: anywhere }
 pre { background: #f4f5f7; padding: 12px; overflow-x: auto; font-size: 13px }
 .note { background: #fdf3dc; color: #1d2430; padding: 8px 12px; margin: 12px 0 0 }
+#explorer { display: grid; grid-template-columns: minmax(0, 1fr) 200px; font-size: 12px }
+#readout > div { overflow-y: auto; box-sizing: border-box; padding: 4px 0 0 8px }
+#readout p { display: flex; gap: 6px; margin: 0; align-items: center; white-space: nowrap }
+#readout i { flex: 0 0 16px; border-top: 2px solid } #readout b { margin-left: auto }
+#readout span { overflow: hidden; text-overflow: ellipsis }
+h3 { font-size: 15px; margin: 12px 0 4px } .scroll { max-height: 260px; overflow-y: auto }
+#outages th { position: sticky; top: 0; background: #fff } #outages td { padding: 3px 12px 3px 0 }
+#outages tbody tr:hover { background: #eef3f8; cursor: pointer }
+button { all: unset; color: #0062a0; cursor: pointer } button[hidden] { display: none }
+button:focus-visible { outline: 2px solid }
 summary { cursor: pointer; margin-top: 8px }
 """
 
@@ -85,6 +99,40 @@ def _side_by_side(
     )
 
 
+def _image(name: str, figure: Figure | None) -> str:
+    if figure is None:
+        return ""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+    encoded = base64.b64encode(buffer.getvalue()).decode()
+    return f'<img alt="Figure: {name}" src="data:image/svg+xml;base64,{encoded}">'
+
+
+def _save_figures(
+    folder: Path, kind: str, run: Recording, summary: dict[str, Any], comparison: Figure | None
+) -> None:
+    folder.mkdir(exist_ok=True)
+    for name, figure in {
+        "comparison": comparison,
+        "signals": timeline.signals_figure(run),
+        "prediction": statistics.prediction_figure(run, summary.get("prediction_error")),
+        "model": statistics.model_figure(run),
+        "attack": statistics.attack_figure(run, summary),
+        "timing": statistics.timing_figure(run),
+    }.items():
+        if figure:
+            figure.savefig(folder / f"{name}.{kind}", dpi=200)
+
+
+def _policy(scripts: list[str]) -> str:
+    """Return the content security policy: no request, and no script but these."""
+    digests = (base64.b64encode(hashlib.sha256(s.encode()).digest()).decode() for s in scripts)
+    allowed = " ".join(f"'sha256-{digest}'" for digest in digests) or "'none'"
+    return (
+        f"default-src 'none'; img-src data: blob:; style-src 'unsafe-inline'; script-src {allowed}"
+    )
+
+
 def write_report(
     folder: Path,
     run: Recording,
@@ -95,18 +143,6 @@ def write_report(
     other_summary: dict[str, Any] | None = None,
 ) -> Path:
     """Write report.html and, with `figures` (png or pdf), each figure as a file."""
-
-    def image(name: str, figure: Figure | None) -> str:
-        if figure is None:
-            return ""
-        if figures:
-            (folder / "figures").mkdir(exist_ok=True)
-            figure.savefig(folder / "figures" / f"{name}.{figures}", dpi=200)
-        buffer = io.BytesIO()
-        figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
-        encoded = base64.b64encode(buffer.getvalue()).decode()
-        return f'<img alt="Figure: {name}" src="data:image/svg+xml;base64,{encoded}">'
-
     channels = run.link.channels
     settings = [("Inputs", ", ".join(channels.inputs)), ("Outputs", ", ".join(channels.outputs))]
     settings += [
@@ -115,46 +151,53 @@ def write_report(
     settings.append(("Versions", ", ".join(f"{k} {v}" for k, v in summary["versions"].items())))
     document = escape(dump_yaml(run.scenario)[:_MOST_SETTINGS])
     bounds = summary.get("prediction_error")
+    overlaid = other if other and other.link.period == run.link.period else None
+    plots, scripts = explorer(run, overlaid, summary["attack"]) or ("", [])
+    still = not scripts  # then the plots over time are pictures
     with styled():
         body = _header(summary)
+        comparison = timeline.comparison_figure(run, other, labels) if other else None
+        if figures:
+            _save_figures(folder / "figures", figures, run, summary, comparison)
         if other:
             body += _section(
                 "Side by side",
                 "The shading is that of the first run. Settings that differ end the table.",
-                image("comparison", timeline.comparison_figure(run, other, labels)),
+                _image("comparison", comparison),
                 _side_by_side((run, other), [summary, other_summary or summarise(other)], labels),
             )
         body += _section(
             "Signals",
             "The controller solves on each packet, replays its plan during an outage, and goes "
-            "to zero (or the steady input) once the plan has run out.",
-            image("signals", timeline.signals_figure(run)),
+            "to zero (or the steady input) once the plan has run out. "
+            + (_NO_ZOOM if still else _ZOOM),
+            plots or _image("signals", timeline.signals_figure(run)),
         )
         body += _section(
             "Predict, then reset",
             "The error grows with the age of the plan, and each packet resets it. The paper's "
             "bound is for the worst noise, and the band is where the fit expects 95% of the "
             "errors; each is drawn as its median at that age.",
-            image("prediction", statistics.prediction_figure(run, bounds)),
+            _image("prediction", statistics.prediction_figure(run, bounds, over_time=still)),
             _table(facts.bound_facts(bounds)) if bounds else "",
         )
         body += _section(
             "Is it still the plant that was recorded?",
             "The misfit is how far recent packets were from the predictor. About 1 is right.",
-            image("model", statistics.model_figure(run)),
+            _image("model", statistics.model_figure(run)) if still else "",
             _table(facts.model_facts(summary["model"])) if summary.get("model") else "",
         )
         body += _section(
             "The attack, as observed",
             "From the packets that the controller went without. The forecast is an estimate "
             "for the linear loop with no limit active, not a proof.",
-            image("attack", statistics.attack_figure(run, summary)),
+            _image("attack", statistics.attack_figure(run, summary, over_time=still)),
             _table(facts.attack_facts(summary)),
         )
         body += _section(
             "Timing and faults",
             f"The period is {run.link.period:g} s.",
-            image("timing", statistics.timing_figure(run)),
+            _image("timing", statistics.timing_figure(run, over_time=still)),
             _table(facts.timing_facts(summary)),
         )
     body += _section(
@@ -167,8 +210,10 @@ def write_report(
     path.write_text(
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f'<meta http-equiv="Content-Security-Policy" content="{_policy(scripts)}">'
         f"<title>ddmpc: {escape(summary['verdict'])}</title><style>{_CSS}</style></head>\n"
-        f"<body><main>\n{body}</main></body></html>\n",
+        f"<body><main>\n{body}</main>{''.join(f'<script>{s}</script>' for s in scripts)}"
+        "</body></html>\n",
         encoding="utf-8",
     )
     return path

@@ -10,10 +10,11 @@ from ddmpc_bench.report.predictions import OLDEST, prediction_errors
 from ddmpc_bench.report.style import COLOURS, log_scale, panels, thinned
 from ddmpc_bench.report.timeline import shade
 from ddmpc_bench.runs.recording import Recording
+from ddmpc_link.arrays import Array
 from ddmpc_ros.controller import MOVED
 from dos_channel.audit import outages
 
-__all__ = ["attack_figure", "model_figure", "prediction_figure", "timing_figure"]
+__all__ = ["attack_figure", "bounds_used", "model_figure", "prediction_figure", "timing_figure"]
 
 _BOUNDS = (("paper_bound", "the paper's bound", 3), ("band_95", "95% band", 2))
 _HIGHEST = 1e100  # a log axis overflows not far beyond
@@ -26,15 +27,18 @@ def _draw_bounds(axes: Any, bounds: dict[str, Any]) -> None:
         axes.plot(bounds["ages"], values, "--.", color=COLOURS[colour], label=label + beyond)
 
 
-def prediction_figure(run: Recording, bounds: dict[str, Any] | None = None) -> Figure | None:
-    """Draw the prediction error against the plan's age, and the optimal cost over time.
+def prediction_figure(
+    run: Recording, bounds: dict[str, Any] | None = None, *, over_time: bool = True
+) -> Figure | None:
+    """Draw the prediction error against the plan's age, and `over_time` the optimal cost.
 
     `bounds` is the summary's entry `prediction_error`.
     """
     ages, errors = prediction_errors(run)
     if not (errors > 0).any():
         return None
-    figure, (by_age, cost) = panels(1, 2, 4.0 if bounds else 3.0)
+    figure, axes = panels(1, 1 + over_time, 4.0 if bounds else 3.0)
+    by_age, cost = axes[0], axes[-1]
     seen = np.unique(ages[ages <= OLDEST])
     low, middle, high = np.array(
         [np.quantile(errors[ages == age], [0.1, 0.5, 0.9]) for age in seen]
@@ -50,6 +54,8 @@ def prediction_figure(run: Recording, bounds: dict[str, Any] | None = None) -> F
     by_age.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     by_age.legend()
     log_scale(by_age)
+    if not over_time:
+        return figure
 
     costs = run.controller("cost")
     cost.plot(*thinned(run.time, np.where(costs > 0, costs, np.nan)), ".-", ms=2.5, lw=0.7)
@@ -76,12 +82,27 @@ def model_figure(run: Recording) -> Figure | None:
     return figure
 
 
-def attack_figure(run: Recording, summary: dict[str, Any]) -> Figure | None:
-    """Draw the outages beside the forecast, and the use of the two bounds over time."""
+def bounds_used(run: Recording, attack: dict[str, Any]) -> dict[str, Array]:
+    """Return, for the attack's duration and frequency, the κ that each step needs."""
+    found = {}
+    for label, events in (
+        ("duration", run.lost),
+        ("frequency", np.diff(1 * run.lost, prepend=0) > 0),
+    ):
+        excess = np.append(0, np.cumsum(events - 1 / (attack[f"nu_{label[0]}"] or np.inf)))
+        found[label] = (excess - np.minimum.accumulate(excess))[1:]
+    return found
+
+
+def attack_figure(
+    run: Recording, summary: dict[str, Any], *, over_time: bool = True
+) -> Figure | None:
+    """Draw the outages beside the forecast, and `over_time` the use of the two bounds."""
     attack, spans = summary["attack"], outages(run.lost)
     if not len(spans):
         return None
-    figure, (lengths, budget) = panels(1, 2, 3.0)
+    figure, axes = panels(1, 1 + over_time, 3.0 if over_time else 2.2)
+    lengths, budget = axes[0], axes[-1]
     values, counts = np.unique(np.diff(spans), return_counts=True)
     lengths.vlines(values, 0, counts, lw=5, label="observed")
     forecast = summary["forecast"]
@@ -94,18 +115,13 @@ def attack_figure(run: Recording, summary: dict[str, Any]) -> Figure | None:
     for axis in (lengths.xaxis, lengths.yaxis):
         axis.set_major_locator(MaxNLocator(integer=True))
     lengths.legend(ncols=2, loc="upper left")
+    if not over_time:
+        return figure
 
-    starts = np.zeros(len(run.steps))
-    starts[spans[:, 0]] = 1
     highest = 0.0
-    for events, key, label, colour in (
-        (run.lost, "d", "duration", 0),
-        (starts, "f", "frequency", 2),
-    ):
-        excess = np.append(0, np.cumsum(events - 1 / (attack[f"nu_{key}"] or np.inf)))
-        used = (excess - np.minimum.accumulate(excess))[1:]
+    for (label, used), colour in zip(bounds_used(run, attack).items(), (0, 2), strict=True):
         budget.plot(*thinned(run.time, used), color=COLOURS[colour], label=label)
-        allowed = attack.get("budget", {}).get(f"kappa_{key}", 0)
+        allowed = attack.get("budget", {}).get(f"kappa_{label[0]}", 0)
         if allowed:
             budget.axhline(allowed, color=COLOURS[colour], ls="--", lw=0.9)
         highest = max(highest, used.max(), allowed)
@@ -115,7 +131,7 @@ def attack_figure(run: Recording, summary: dict[str, Any]) -> Figure | None:
     return figure
 
 
-def timing_figure(run: Recording) -> Figure | None:
+def timing_figure(run: Recording, *, over_time: bool = True) -> Figure | None:
     """Draw the distributions of the latency and of the controller's time, and the windows' age."""
     series = {
         "Window out to command in": run.latencies,
@@ -123,7 +139,7 @@ def timing_figure(run: Recording) -> Figure | None:
     }
     series = {title: 1e3 * s[(s > 0) & (s < 1e6)] for title, s in series.items()}
     series = {title: times for title, times in series.items() if len(times)}
-    late = bool((run.window_ages > 0).any())
+    late = over_time and bool((run.window_ages > 0).any())
     if not series and not late:
         return None
     figure, axes = panels(1, len(series) + late, 2.4)

@@ -1,4 +1,4 @@
-"""Figures over time: the signals, the attack and the controller's mode."""
+"""Pictures over time: the signals, the attack and the controller's mode."""
 
 from typing import Any
 
@@ -20,7 +20,7 @@ from ddmpc_link import topics
 from ddmpc_link.arrays import Array, Flags
 from dos_channel.audit import outages
 
-__all__ = ["comparison_figure", "shade", "signals_figure"]
+__all__ = ["comparison_figure", "groups_of", "limits_of", "loss_kinds", "shade", "signals_figure"]
 
 _MOST_SPANS = 400
 _OTHER_LOSS = "#f6d5c3"
@@ -45,17 +45,22 @@ def shade(axes: Any, flags: Flags, time: Array, period: float, colour: str = ATT
         axes.broken_barh(boxes, (0, 1), transform=place, color=colour, alpha=alpha, lw=0, zorder=0)
 
 
-def _shade_losses(axes: Any, run: Recording) -> list[tuple[Any, str]]:
+def loss_kinds(run: Recording) -> list[tuple[Flags, str, str]]:
+    """Return the steps that were jammed and those lost otherwise, with a colour and a name."""
     jammed = run.lost
     if run.has(topics.ATTACK):
         jammed = run.column(topics.ATTACK, "attacked") == 1
-    kinds = [(jammed, ATTACK, "attack"), (run.lost & ~jammed, _OTHER_LOSS, "other loss")]
+    return [(jammed, ATTACK, "attack"), (run.lost & ~jammed, _OTHER_LOSS, "other loss")]
+
+
+def _shade_losses(axes: Any, run: Recording) -> list[tuple[Any, str]]:
+    kinds = loss_kinds(run)
     for flags, colour, _ in kinds:
         shade(axes, flags, run.time, run.link.period, colour)
     return [(Patch(color=colour), label) for flags, colour, label in kinds if flags.any()]
 
 
-def _groups(values: Array) -> list[list[int]]:
+def groups_of(values: Array) -> list[list[int]]:
     """Put channels of like size in one panel, and others in panels of their own."""
     count = values.shape[1]
     ranges = np.nan_to_num(np.fmax.reduce(values) - np.fmin.reduce(values))
@@ -65,7 +70,8 @@ def _groups(values: Array) -> list[list[int]]:
     return [list(range(count))]
 
 
-def _limits(run: Recording, prefix: str, index: int) -> list[float]:
+def limits_of(run: Recording, prefix: str, index: int) -> list[float]:
+    """Return the finite limits of an input (`u`) or an output (`y`)."""
     found = []
     for section in ("controller", "plant") if prefix == "u" else ("controller",):
         for side in ("min", "max"):
@@ -91,7 +97,7 @@ def _draw_group(axes: Any, run: Recording, prefix: str, group: list[int]) -> Non
                 *points, "--", color=colour, lw=0.9, drawstyle="steps-post"
             )[0]
         size = np.fmax.reduce(np.abs(values[:, index]))
-        for limit in _limits(run, prefix, index):
+        for limit in limits_of(run, prefix, index):
             if abs(limit) < 20 * size:  # a far limit would flatten the signal
                 extras["limit"] = axes.axhline(limit, color=colour, ls=":", lw=1)
     legend(axes, [*entries[:12], *((line, label) for label, line in extras.items())])
@@ -125,7 +131,7 @@ def _draw_norm(axes: Any, run: Recording, **style: Any) -> Any:
 
 def signals_figure(run: Recording) -> Figure:
     """Draw outputs, inputs, the output's norm and the mode, with the attack shaded."""
-    groups = [("y", g) for g in _groups(run.outputs)] + [("u", g) for g in _groups(run.inputs)]
+    groups = [("y", g) for g in groups_of(run.outputs)] + [("u", g) for g in groups_of(run.inputs)]
     heights = [1.6] * (len(groups) + 1) + [0.35]
     figure, axes = panels(len(heights), 1, sum(heights) + 0.8, sharex=True, height_ratios=heights)
     for panel, (prefix, group) in zip(axes, groups, strict=False):

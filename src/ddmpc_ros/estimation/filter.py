@@ -4,7 +4,6 @@ from collections import deque
 from collections.abc import Mapping
 from copy import copy
 from math import hypot, sqrt
-from struct import Struct
 from typing import NamedTuple
 
 import numpy as np
@@ -51,10 +50,9 @@ class WindowFilter:
         self._window_end = self._size + gains.lag * (gains.inputs + gains.outputs)
         # A belief's values: the estimate, then the samples, the room and the cleaned window.
         ends = [self._size + k * (self._window_end - self._size) for k in range(4)]
-        state, samples, room, cleaned = map(slice, [0, *ends], ends)
+        state, samples, self._room, cleaned = map(slice, [0, *ends], ends)
         self._layout = Layout(state, samples, cleaned, (gains.lag, gains.inputs + gains.outputs))
-        self._known, self._lag, gains.keep_old = slice(room.stop), gains.lag, screen
-        self._format, self._room = Struct(f"{room.stop - room.start}d"), 8 * room.start  # in bytes
+        self._known, self._lag, gains.keep_old = slice(self._room.stop), gains.lag, screen
         self.cleaned, self.followed = cleaned, slice(ends[-1], ends[-1] + len(gains.follow))
         self._belief: Belief | None = None
         self._before: Belief | None = None  # set until the surprises are over
@@ -136,7 +134,6 @@ class WindowFilter:
 
         `commanded` holds the inputs of recent steps, which bridge an outage.
         """
-        window = np.asarray(window, dtype=float)
         if (values := self.update_as_usual(step, window, commanded)) is not None:
             return values[self.cleaned]
         last = self._belief
@@ -177,11 +174,16 @@ class WindowFilter:
     ) -> Array | None:
         """Do `update` as one product, if nothing is amiss. Otherwise do nothing, and return None.
 
-        The window must be of doubles. The result has the parts `cleaned` and `followed`. Nearly
+        The result has the parts `cleaned` and `followed`. Nearly
         every step comes this way, and its time is that of the calls into NumPy, so they are few.
         """
-        last, samples = self._belief, self._format.unpack(window.tobytes())
-        if last is None or self._before or last.doubts.runs or not hypot(*samples) < LARGEST_VALUE:
+        last, samples = self._belief, window.ravel()
+        if (
+            last is None
+            or self._before
+            or last.doubts.runs
+            or not hypot(*samples.tolist()) < LARGEST_VALUE
+        ):
             return None
         gap = step - last.step
         shortcut = last.uncertainty.shortcuts.get(gap)
@@ -191,7 +193,7 @@ class WindowFilter:
             return None
         matrix, node, checks = shortcut
         known = last.values[self._known]
-        self._format.pack_into(known, self._room, *samples)
+        known[self._room] = samples
         if gap > self._lag:
             try:
                 known = np.concatenate([known, *map(commanded.__getitem__, range(last.step, step))])

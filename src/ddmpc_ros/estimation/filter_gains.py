@@ -8,7 +8,7 @@ Each edge's update (`filter_updates.py`) is worked out once, so a step is then o
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from struct import Struct
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -73,7 +73,7 @@ class Shortcut(NamedTuple):
 
     matrix: Array
     node: Uncertainty
-    checks: Callable[[Array], tuple[float, ...]]
+    checks: Callable[[Any], tuple[float, ...]]
 
 
 class _Prepared(NamedTuple):

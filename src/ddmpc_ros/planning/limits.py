@@ -2,7 +2,7 @@
 
 `problem.py` gives the best inputs u* when no limit is active, and a triangle R such that moving
 the free inputs by d from there costs |R d|² more. With x = R d the plan is u* + R⁻¹ x, and every
-limited quantity q (an input, its change, a face of a polytope, an output) is q* + S x. So the problem is
+limited quantity q (an input, its change, a face of a polytope, an output) is q* + S x. That gives
 
     minimise |x|²   subject to   lower - q* ≤ S x ≤ upper - q*,
 
@@ -32,6 +32,7 @@ _SOFTNESS = 1e5
 missed by about 1e-5 of the push against it, and S still has a condition that solvers manage."""
 
 _HAIR = 1e-10
+"""Of a face's offset: ten times the solvers' tolerance."""
 
 _RAMP_MARGIN = 0.01
 """The share of one step's change that a ramp leaves spare, so that rounding leaves it feasible."""

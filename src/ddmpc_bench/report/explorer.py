@@ -1,0 +1,88 @@
+"""The report's time plots, which zoom and pan together. `explorer.js` draws them with Bokeh.
+
+The page holds every step of every curve, packed. The script thins what is in view to the lowest
+and the highest value at each pixel, so no peak is hidden, and a zoom shows every step.
+"""
+
+import base64
+import json
+import zlib
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ddmpc_bench.report.lanes import Curve, lanes_of
+from ddmpc_bench.report.style import MODE_COLOURS
+from ddmpc_bench.report.timeline import loss_kinds
+from ddmpc_bench.runs.recording import MODE_NAMES, Recording, known
+from ddmpc_link.arrays import Array
+
+__all__ = ["explorer"]
+
+_MOST_VALUES = 12_000_000
+"""In all curves together. More would take over a second to unpack, so they are thinned first."""
+
+_LARGEST = 1e38  # of single precision
+
+_MARKUP = """<div id="explorer"><div id="plots"></div><div id="readout"></div></div>
+<noscript><p class="note">These plots need JavaScript, or --figures png.</p></noscript>
+<div id="outages" hidden><h3>Outages</h3><div class="scroll"><table><thead><tr>
+<th><button data-order="start">From</button></th><th><button data-order="length">Steps</button></th>
+<th><button data-order="peak">Peak error</button></th></tr></thead><tbody></tbody></table>
+<button id="more">Show more</button></div></div>
+"""
+
+
+def _packed(data: Array) -> str:
+    return base64.b64encode(zlib.compress(data.tobytes(), 1)).decode()
+
+
+def _curve(curve: Curve, stride: int, *, centred: bool) -> dict[str, Any]:
+    """Pack the three high bytes of each value in single precision: five digits.
+
+    A large offset is taken off first, so that it costs none. Like bytes lie together.
+    """
+    values = curve.values
+    if stride > 1:
+        starts = np.arange(0, len(values), 2 * stride)
+        values = np.column_stack([f.reduceat(values, starts) for f in (np.fmin, np.fmax)]).ravel()
+    finite = known(values).clip(-_LARGEST, _LARGEST)
+    centre = 0.0
+    if centred and len(finite) and abs(middle := float(np.median(finite))) > 10 * finite.std():
+        centre = middle
+    bits = (values - centre).clip(-_LARGEST, _LARGEST).astype("<f4").view("<u4") + np.uint32(128)
+    planes = bits.astype("<u4").view(np.uint8).reshape(-1, 4).T[1:]
+    return curve._asdict() | {"values": _packed(planes), "centre": centre}
+
+
+def explorer(
+    run: Recording, other: Recording | None, attack: dict[str, float]
+) -> tuple[str, list[str]] | None:
+    """Return the markup, which holds the data, and the scripts; None if Bokeh is not installed."""
+    if not (spec := find_spec("bokeh")) or not spec.origin:
+        return None
+    folder = Path(spec.origin).parent / "server/static/js"
+    scripts = [folder / "bokeh.min.js", folder / "bokeh-api.min.js", Path(__file__).with_suffix(".js")]
+    lanes, kinds = lanes_of(run, other, attack), loss_kinds(run)
+    stride = -(-len(run.steps) * sum(len(lane.curves) for lane in lanes) // _MOST_VALUES) or 1
+    content = {
+        "first": int(run.steps[0]),
+        "period": run.link.period,
+        "stride": stride,
+        "lanes": [
+            lane._asdict()
+            | {"curves": [_curve(c, stride, centred=not lane.logarithmic) for c in lane.curves]}
+            for lane in lanes
+        ],
+        "lost": _packed(run.lost),
+        "shades": [{"flags": _packed(f), "colour": c, "name": n} for f, c, n in kinds if f.any()],
+        "modes": _packed(run.modes),
+        "modeNames": MODE_NAMES,
+        "modeColours": [MODE_COLOURS[k] * bool(n) for k, n in enumerate(np.bincount(run.modes))],
+    }
+    # With no < in it, nothing that a user has named can end the element.
+    data = json.dumps(content, allow_nan=False).replace("<", "\\u003c")
+    markup = f'{_MARKUP}<script type="application/json" id="run">{data}</script>'
+    return markup, [script.read_text(encoding="utf-8") for script in scripts]
