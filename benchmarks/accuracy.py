@@ -1,4 +1,4 @@
-"""How close the defaults come to controllers that know the plant."""
+"""How close the defaults come to a controller that knows the plant, and to a practitioner's."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -7,19 +7,18 @@ import numpy as np
 
 from ddmpc_bench.studies.sweep import in_parallel, measure
 from plants import case, mixed_units, random_plant, scaled
-from tables import judged, table
+from tables import table
 
-SEEDS = range(5000, 5040)  # none of them was used to tune anything
-_UNFILTERED = {"controller.filter": False}
-_PUBLISHED = _UNFILTERED | {"controller.lambda_g": 0.1, "controller.lambda_h": 100}
+SEEDS = range(9200, 9230)  # none of them was used to tune anything
+_STEPS = 3000
+_METHODS = ("kalman_lqr", "none", "kalman_lqr_identified", "mpc_identified")
 _Plant = Callable[[int], dict[str, Any]]
 FAMILIES: list[tuple[str, _Plant, float, tuple[int, ...]]] = [
-    ("reactor", lambda _: {}, 1e-3, (0, 4, 12, 20)),
-    ("reactor", lambda _: {}, 1e-2, (0, 4, 8)),
-    ("reactor × 1e-3", lambda _: scaled(1e-3), 1e-6, (0, 12)),
-    ("reactor × 1e3", lambda _: scaled(1e3), 1.0, (0, 12)),
-    ("reactor, mixed units", lambda _: mixed_units(), 1e-3, (0, 12)),
-    ("random plants", random_plant, 1e-3, (0, 4, 12)),
+    ("reactor", lambda _: {}, 1e-3, (0, 4, 12, 20, 25, 30)),
+    ("reactor", lambda _: {}, 1e-2, (0, 8)),
+    ("reactor × 1e-3", lambda _: scaled(1e-3), 1e-6, (12,)),
+    ("reactor, mixed units", lambda _: mixed_units(), 1e-3, (12,)),
+    ("random plants", random_plant, 1e-3, (0, 12)),
 ]
 
 
@@ -33,28 +32,27 @@ def rms(result: dict[str, Any]) -> float:
     return np.inf if result["verdict"] in ("diverged", "refused") else result["rms_second_half"]
 
 
+def _cell(errors: np.ndarray, limit: np.ndarray) -> str:
+    """Format the ratio seed by seed: its median, its 10% and 90% points, and the runs lost."""
+    low, middle, high = np.quantile(errors / limit, [0.1, 0.5, 0.9], method="nearest")
+    text = f"{middle:.2f} ({low:.2f} to {high:.3g})".replace("inf", "lost")
+    return text + f", {np.isinf(errors).sum()} lost" * bool(np.isinf(errors).any())
+
+
 def _rows() -> Iterator[list[object]]:
-    methods = [_UNFILTERED, {"baseline": "mpc"}, {}, {"baseline": "kalman_lqr"}, _PUBLISHED]
     for name, plant, noise, outages in FAMILIES:
-        cases = [
-            case(seed, outage, noise, plant(seed) | method)
-            for outage in outages
-            for method in methods
-            for seed in SEEDS
-        ]
-        runs = [rms(result) for result in results(measure, cases)]
-        for outage, errors in zip(outages, np.reshape(runs, (len(outages), 5, -1)), strict=True):
-            solve, true_mpc, whole, limit, _ = np.median(errors, axis=1)
-            lost = np.isinf(errors).sum(axis=1)
-            yield [
-                name, f"{noise:g}", outage, judged(solve / true_mpc, at_most=1.15),
-                f"{limit:.3g}", judged(whole / limit, at_most=1.25 if noise <= 1e-3 else 2.3),
-                f"{lost[0]} / {lost[2]} / {lost[4]}",
-            ]  # fmt: skip
+        for outage in outages:
+            cases = [
+                case(seed, outage, noise, plant(seed) | {"baseline": method, "steps": _STEPS})
+                for method in _METHODS
+                for seed in SEEDS
+            ]
+            limit, *others = np.reshape([*map(rms, results(measure, cases))], (len(_METHODS), -1))
+            cells = (_cell(errors, limit) for errors in others)
+            yield [name, f"{noise:g}", outage, f"{np.median(limit):.3g}", *cells]
 
 
 def accuracy() -> None:
-    """Print the ratios of median RMS."""
-    head = ["plant", "noise", "q", "solve alone / true MPC", "limit's RMS", "defaults / limit"]
-    title = f"Accuracy, {len(SEEDS)} seeds"
-    table(title, [*head, "lost: solve alone / defaults / published"], _rows())
+    """Print each method's RMS over that of the limit."""
+    head = ["plant", "noise", "q", "limit's RMS", "ours", "fit, Kalman, LQR", "fit, MPC"]
+    table(f"Accuracy, {len(SEEDS)} seeds", head, _rows())

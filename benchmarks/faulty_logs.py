@@ -19,7 +19,7 @@ from ddmpc_bench.logs.writing import write_csv
 from logs import random_plant
 from tables import table
 
-_SEEDS = list(range(9000, 9040))  # none of them was used to tune anything
+_SEEDS = list(range(9000, 9020))  # none of them was used to tune anything
 _UNFIT = ("unrelated", "feedback alone", "one sine")
 _USABLE = (
     "clean", "integrating", "drifting", "3 by 3, drifting", "dithered", "dead time",

@@ -18,6 +18,9 @@ from ddmpc_bench.logs.writing import write_csv
 from ddmpc_link.encoding import Decoder, encode
 from tables import duration, table
 
+sys.path.append(str(Path(__file__).parents[1] / "test"))
+from support.browser import chromium
+
 _MILLION, _LAP, _PERIOD = 1_000_000, 1000, 0.1
 _DDMPC = ("-m", "ddmpc_bench")
 _BUILD = """
@@ -75,7 +78,7 @@ def _write_bag(folder: Path) -> Path:
 
 def _rows(folder: Path) -> Iterator[list[str]]:
     log, out = folder / "log.csv", folder / "analysis"
-    for samples in (_MILLION // 4, _MILLION // 2, _MILLION):
+    for samples in (_MILLION // 4, _MILLION):
         _write_log(log, samples)
         yield [f"read {samples:,} samples (CSV) and build", *_cost("-c", _BUILD, log)]
     columns = ("--inputs", "u1,u2", "--outputs", "y1,y2")
@@ -84,6 +87,11 @@ def _rows(folder: Path) -> Iterator[list[str]]:
     steps = json.loads((out / "summary.json").read_text())["steps"]
     size = (out / "report.html").stat().st_size / 1e6
     yield [f"`ddmpc analyze`, {steps:,} steps (a report of {size:.1f} MB)", *cost]
+    with chromium() as show:
+        opened = [
+            int(show(out / "report.html").get_attribute("body", "data-ready")) for _ in range(3)
+        ]
+    yield ["that report, opened and drawn in Chromium", duration(np.median(opened) / 1e3), ""]
     yield ["`ddmpc --help`", *_cost(*_DDMPC, "--help")]
 
 

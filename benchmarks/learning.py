@@ -3,7 +3,6 @@
 import json
 import os
 import subprocess
-import time
 import tracemalloc
 from collections.abc import Iterator
 from functools import partial
@@ -20,7 +19,7 @@ from ddmpc_ros import ResilientController
 from ddmpc_ros.runtime.learned import unpack_learned
 from dos_channel.channel import Channel
 from plant_sim.simulator import Simulator
-from tables import duration, judged, periodic, spread, table
+from tables import judged, periodic, spread, table
 from trust import is_stable
 
 _SEEDS = list(range(8200, 8240))  # none of them was used to tune anything
@@ -118,33 +117,28 @@ def nonlinear(python: Path) -> None:
     table("Nonlinear plants", ["run", "seeds", "RMS miss"], rows())
 
 
-def _steps(
-    changes: list[str], *, prepared: bool
-) -> Iterator[tuple[float, float, ResilientController]]:
-    """Yield each step's duration and error. With `prepared`, idle time is used, as in a node."""
+def _steps(changes: list[str]) -> Iterator[tuple[float, ResilientController]]:
+    """Yield each step's error, and the controller."""
     scenario = load_scenario("batch_reactor", changes)
     plant, controller = Simulator(scenario.plant_setup(), 1), ResilientController(scenario.mpc)
     channel = Channel(scenario.channel_setup(), lockstep=False)
     while not plant.finished:
         if sent := plant.advance():
             window = next((packet.values for _, packet in channel.carry_window(sent)), None)
-            started = time.perf_counter()
             inputs = controller.step(sent.end, window)[1]
-            yield time.perf_counter() - started, float(np.linalg.norm(plant.y)), controller
+            yield float(np.linalg.norm(plant.y)), controller
             plant.actuator.offer(Packet(1, sent.end, scenario.channels.inputs, inputs))
-            if prepared:
-                controller.prepare()
 
 
 def quiet() -> None:
-    """Print 100,000 steps of learning with nothing to learn, and a step's time."""
+    """Print 100,000 steps of learning with nothing to learn."""
 
     def rows() -> Iterator[list[object]]:
         errors, changes = np.empty(20_000), [periodic(0), _LEARN, "steps=100003", "seed=8200"]
-        for step, (_, error, controller) in enumerate(_steps(changes, prepared=False)):
+        for step, (error, controller) in enumerate(_steps(changes)):
             errors[step % len(errors)] = error
             if not (step + 1) % len(errors):
-                tracemalloc.start()
+                tracemalloc.start()  # from the first row on
                 kept = tracemalloc.get_traced_memory()[0] / 1e3
                 rms = np.sqrt(np.mean(errors[100:] ** 2))
                 yield [f"{step + 1:,}", f"{rms:.3g}", f"{errors[100:].max():.2g}",
@@ -155,20 +149,4 @@ def quiet() -> None:
         "Quiet steps",
         ["steps", "RMS", "peak", "changes", "updates", "kB kept since 20,000"],
         rows(),
-    )
-
-    def times(label: str, learn: str, *, prepared: bool) -> list[object]:
-        changes = ["attack={kind: bernoulli, probability: 0.5, network_noise: 1e-3}", learn]
-        changes += ["steps=6000", "plant.gain=0.7", "plant.gain_start=3000"]
-        seconds = [taken for taken, *_ in _steps(changes, prepared=prepared)]
-        return [label, *map(duration, np.quantile(seconds, [0.5, 0.99, 1]))]
-
-    table(
-        "A step, with half the packets lost and a gain that changes",
-        ["", "median", "p99", "most"],
-        [
-            times("no learning, `prepare` between steps", "controller.learn=no", prepared=True),
-            times("learning, `prepare` between steps", _LEARN, prepared=True),
-            times("learning within `step`", _LEARN, prepared=False),
-        ],
     )

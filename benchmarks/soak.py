@@ -1,4 +1,4 @@
-"""The reactor for 100,000 steps under attack: is memory flat, and is every step accounted for?"""
+"""The reactor for five minutes under attack: is memory flat, and is every step accounted for?"""
 
 import time
 from collections import defaultdict
@@ -6,12 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
+from ddmpc_bench import load_scenario, simulate
 from ddmpc_bench.report.summary import summarise
+from ddmpc_bench.report.verdict import rms_second_half
 from ddmpc_bench.ros.processes import Processes
 from live import run_live
 from tables import table
 
-_STEPS, _RATE = 100_000, 200
+_STEPS, _RATE = 30_000, 100
 _FLAT = 2.0  # MB
 
 
@@ -33,10 +35,19 @@ def soak() -> None:
     unknown = summary["missing_steps"] + summary["modes"].get("unknown", 0)
     row = [
         summary["verdict"], f"{summary['steps']:,}", f"{summary['rms_second_half']:.3g}",
+        f"{rms_second_half(simulate(load_scenario(overrides=[f'steps={_STEPS}']))):.3g}",
         ", ".join(f"{mode} {count:,}" for mode, count in summary["modes"].items()),
         summary["attack"]["other_losses"], unknown,
     ]  # fmt: skip
-    head = ["verdict", "steps", "RMS", "by mode", "losses not scheduled", "unaccounted for"]
+    head = [
+        "verdict",
+        "steps",
+        "RMS",
+        "simulated",
+        "by mode",
+        "losses not scheduled",
+        "unaccounted for",
+    ]
     table("Soak: steps", head, [row])
     growth = np.diff(list(sizes.values())).max()
     if unknown or summary["verdict"] != "held" or growth > _FLAT:

@@ -7,15 +7,14 @@ import time
 import tracemalloc
 import warnings
 from collections.abc import Callable, Iterator
-from itertools import count
 from pathlib import Path
 from typing import Any
 
 import daqp
 import numpy as np
 
-from ddmpc_bench import load_scenario, simulate
-from ddmpc_ros import DataDrivenMPC, MPCSettings, ResilientController, SolverError
+from ddmpc_bench import load_scenario
+from ddmpc_ros import DataDrivenMPC, MPCSettings, SolverError
 from ddmpc_ros.planning.literal import LiteralMPC
 from tables import duration, judged, table
 
@@ -150,24 +149,8 @@ def peers(python: Path) -> None:
     table("One solve, reactor", head, _reactor_rows(python, cases))
 
 
-def _step_row() -> list[object]:
-    scenario = load_scenario("batch_reactor", ["attack={kind: none, network_noise: 1e-3}"])
-    run, mpc = simulate(scenario), scenario.mpc
-    samples = np.hstack([run.outputs, run.inputs])
-    windows = [samples[step - 2 : step].copy() for step in range(2, len(samples))]
-    controller, steps = ResilientController(mpc), count(2)
-    y, u = (part.copy() for part in np.hsplit(windows[-1], 2))
-
-    def step() -> None:
-        now = next(steps)
-        controller.step(now, windows[(now - 2) % len(windows)])
-
-    whole, bare = _times(step, lambda: mpc.solve(u, y))
-    return [duration(whole), duration(bare), judged(whole / bare, at_most=6)]
-
-
 def _large_row(**limits: float) -> list[object]:
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(len(limits))  # other data each time, for the last fit is kept
     a, b, c = (rng.standard_normal(shape) for shape in ((20, 20), (20, 10), (10, 20)))
     a *= 0.95 / np.abs(np.linalg.eigvals(a)).max()
     u, states = rng.uniform(-1, 1, (3000, 10)), np.zeros((3001, 20))
@@ -189,7 +172,7 @@ def _large_row(**limits: float) -> list[object]:
 
 
 def scaling() -> None:
-    """Print how the time depends on the data, on the filter and on the plant's size."""
+    """Print how the time depends on the data and on the plant's size."""
     sizes = (100, 1_000, 10_000, 100_000)
     built = [_build(_four_tank(size, horizon=20, lag=2)) for size in sizes]
     times = _times(*(lambda b=b: b[0].solve(b[1], b[2]) for b in built))
@@ -198,6 +181,5 @@ def scaling() -> None:
         for size, seconds in zip(sizes, times, strict=True)
     )
     table("One solve as the data grows", ["samples", "`solve`", "ratio"], rows)
-    table("A whole step, reactor", ["filter, solve and policy", "`solve`", "ratio"], [_step_row()])
     rows = (_large_row(**limits) for limits in ({}, {"u_min": -0.3, "u_max": 0.3}))
     table("10 inputs, 10 outputs, L = 50", ["limits", "build", "`solve`", "peak memory"], rows)

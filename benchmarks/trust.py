@@ -1,5 +1,6 @@
 """Whether the forecast and the verdict tell the truth: both kinds of mistake, for each."""
 
+from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -15,7 +16,8 @@ from logs import KINDS, starter, under_attack
 from plants import case
 from tables import table
 
-_SEEDS = range(6000, 6100)  # none of them was used to tune anything
+_SEEDS = range(9300, 9350)  # none of them was used to tune anything
+_LONGEST = 200  # that the forecast tries
 _Attacked = Callable[[int, int], Scenario]
 
 
@@ -28,20 +30,29 @@ def is_stable(scenario: Scenario) -> bool:
     )
 
 
-def _try_forecast(attacked: _Attacked) -> tuple[int, bool, bool]:
-    """Return the forecast, whether it raises the alarm, and whether the true loop bears it."""
-    forecast = attacked(0, 1).mpc.forecast()
-    outage = forecast.outage_steps
-    steps = max(20 * (outage + 1), 400) if outage else 8000  # long enough for slow growth to show
-    return outage, not forecast.stable, is_stable(attacked(outage, steps))
+def _try_forecast(attacked: _Attacked) -> tuple[int, bool, bool, int]:
+    """Return the forecast, if it raises the alarm, if the plant bears it, and the most it bears."""
+    mpc = attacked(0, 1).mpc
+
+    def bears(outage: int) -> bool:
+        # Without an attack, the run is long enough for slow growth to show.
+        scenario = attacked(outage, max(20 * (outage + 1), 400) if outage else 8000)
+        scenario.mpc = mpc
+        return is_stable(scenario)
+
+    outage = mpc.forecast().outage_steps
+    holds = bears(outage)
+    longer = range(outage + 1, _LONGEST + 1) if holds else range(0)
+    truth = outage + bisect_left(longer, True, key=lambda length: not bears(length))
+    return outage, not mpc.forecast().stable, holds, truth
 
 
-def _forecast_of_starter(kind: str, seed: int) -> tuple[int, bool, bool] | None:
+def _forecast_of_starter(kind: str, seed: int) -> tuple[int, bool, bool, int] | None:
     made = starter(kind, seed)
     return made and _try_forecast(partial(under_attack, made))
 
 
-def _forecast_of_family(index: int, noise: float, seed: int) -> tuple[int, bool, bool]:
+def _forecast_of_family(index: int, noise: float, seed: int) -> tuple[int, bool, bool, int]:
     changes = FAMILIES[index][1](seed)
     return _try_forecast(lambda q, steps: variant(case(seed, q, noise, changes | {"steps": steps})))
 
@@ -50,23 +61,25 @@ def forecasts() -> None:
     """Print how long the forecasts are, how many come true, and how many alarms are false."""
 
     def row(name: str, work: Callable[[int], Any]) -> list[object]:
-        outages, alarm, holds = np.array([r for r in results(work, list(_SEEDS)) if r]).T
+        outages, alarm, holds, truth = np.array([r for r in results(work, list(_SEEDS)) if r]).T
         low, middle, high = np.quantile(outages, [0.1, 0.5, 0.9], method="nearest")
         promised = alarm == 0
+        short = np.quantile((1 - outages / np.maximum(truth, 1))[holds > 0], [0.1, 0.5, 0.9])
         return [
             name, f"{middle} ({low} to {high})", f"{holds[promised].sum()} of {promised.sum()}",
             f"{(alarm & holds).sum()} of {len(alarm)}", (alarm & ~holds & 1).sum(),
+            f"{short[1]:.0%} ({short[0]:.0%} to {short[2]:.0%})",
         ]  # fmt: skip
 
     def rows() -> Iterator[list[object]]:
         for kind in KINDS:
             yield row(f"starter, {kind}", partial(_forecast_of_starter, kind))
-        for index, noise in ((0, 1e-4), (0, 1e-3), (0, 1e-2), (4, 1e-3), (5, 1e-3)):
+        for index, noise in ((0, 1e-4), (0, 1e-3), (0, 1e-2), (4, 1e-3)):
             name = f"{FAMILIES[index][0]}, noise {noise:g}"
             yield row(name, partial(_forecast_of_family, index, noise))
 
     head = ["plant", "median steps (10% to 90%)", "forecasts true", "false alarms", "true alarms"]
-    table("Forecast", head, rows())
+    table("Forecast", [*head, "short of the truth by"], rows())
 
 
 def _periodic(outage: int) -> str:

@@ -12,7 +12,11 @@ from ddmpc_link import topics
 
 def long_run(laps, peak_at):
     """Return `laps` thousand steps of the reactor, with y1 at 77 for one step. No two are alike."""
-    lap, series, rng = simulate(load_scenario("batch_reactor", ["steps=1000"])), {}, np.random.default_rng(0)
+    lap, series, rng = (
+        simulate(load_scenario("batch_reactor", ["steps=1000"])),
+        {},
+        np.random.default_rng(0),
+    )
     for topic, (part,) in lap.series.items():
         values = np.tile(part.values()[:, 0], (laps, 1))
         for column, name in enumerate(part.names):

@@ -87,12 +87,17 @@ def _gross(y: Array, spans: list[tuple[int, int]], jolted: Flags) -> Flags:
     for row in np.flatnonzero((np.abs(off) > _GROSS * large) & ~jolted):
         before, after = (
             (side / off[row]).max(initial=0) > 0.5
-            for side in (steps[max(row - _REACH + 1, 0) : row + 1], -steps[row + 1 : row + _REACH + 1])
+            for side in (
+                steps[max(row - _REACH + 1, 0) : row + 1],
+                -steps[row + 1 : row + _REACH + 1],
+            )
         )
         # At a record's end there is one leap to see, so all beside it must be calm.
         near = np.sort(sizes[max(row - 2, 0) : row + 3])
         alone = row in ends and near[-2] < near[-1] / (3 * _GROSS)
-        flags[row] = ((before and after) or alone) and abs(off[row]) > 3 * _GROSS * _usual_around(sizes, row)
+        flags[row] = ((before and after) or alone) and abs(off[row]) > 3 * _GROSS * _usual_around(
+            sizes, row
+        )
     return flags
 
 
@@ -143,7 +148,10 @@ def find_spikes(values: Array, inputs: int, spans: list[tuple[int, int]]) -> Fla
     if inside.sum() < _FEWEST:
         return flags
     # Where an input leaps, as a controller's does at the start of a run, so may the outputs.
-    leaps = [np.abs(steps) > _GROSS * large for steps, large in (_steps(u, spans) for u in values.T[:inputs])]
+    leaps = [
+        np.abs(steps) > _GROSS * large
+        for steps, large in (_steps(u, spans) for u in values.T[:inputs])
+    ]
     jolted = maximum_filter1d(np.any(leaps, axis=0), 2 * _REACH + 1)
     for index in range(inputs, values.shape[1]):
         gross = _gross(values[:, index], spans, jolted)

@@ -1,6 +1,6 @@
-"""The report's time plots, which zoom and pan together. `explorer.js` draws them with Bokeh.
+"""The report's time plots, which zoom and pan together. `scripts/` draws them with Bokeh.
 
-The page holds every step of every curve, packed. The script thins what is in view to the lowest
+The page holds every step of every curve, packed. It thins what is in view to the lowest
 and the highest value at each pixel, so no peak is hidden, and a zoom shows every step.
 """
 
@@ -64,7 +64,10 @@ def explorer(
     if not (spec := find_spec("bokeh")) or not spec.origin:
         return None
     folder = Path(spec.origin).parent / "server/static/js"
-    scripts = [folder / "bokeh.min.js", folder / "bokeh-api.min.js", Path(__file__).with_suffix(".js")]
+    scripts = [folder / "bokeh.min.js", folder / "bokeh-api.min.js"]
+    scripts += [
+        Path(__file__).parent / f"scripts/{name}.js" for name in ("curves", "outages", "plots")
+    ]
     lanes, kinds = lanes_of(run, other, attack), loss_kinds(run)
     stride = -(-len(run.steps) * sum(len(lane.curves) for lane in lanes) // _MOST_VALUES) or 1
     content = {

@@ -169,7 +169,9 @@ class MPCSettings(Section):
                 "auto."
             )
         if isinstance(self.input_set, Ball) and self.solver in ("daqp", "osqp"):
-            raise InputError(f"{self.solver} cannot handle input_set if that is a ball. Set solver: auto.")
+            raise InputError(
+                f"{self.solver} cannot handle input_set if that is a ball. Set solver: auto."
+            )
         if np.min(self.noise_bound, initial=np.inf) == 0 < np.max(self.noise_bound, initial=0):
             raise InputError("noise_bound must be zero on all outputs, or above zero on all.")
         steps = [change.step for change in self.setpoint_schedule or ()]

@@ -1,63 +1,9 @@
-// Draws the lanes that explorer.py has packed. A row is a step, counted from the run's first.
+// Draws the lanes with Bokeh, on one time axis, with the values under the pointer beside them.
 "use strict";
 
-const BINS = 900; // about one for each pixel
 const LANE = 150; // pixels
 const STRIP = 90;
 const TOOLBAR = 30;
-const PAGE = 100; // outages listed at a time
-const SETTLING = 10; // steps after an outage in which its peak may still come
-
-async function unpack(text) {
-  let bytes = Uint8Array.fromBase64?.(text);
-  if (!bytes) {
-    const characters = atob(text);
-    bytes = new Uint8Array(characters.length).map((_, i) => characters.charCodeAt(i));
-  }
-  const stream = new Response(bytes).body.pipeThrough(new DecompressionStream("deflate"));
-  return new Uint8Array(await new Response(stream).arrayBuffer());
-}
-
-function floats(planes) {
-  const count = planes.length / 3;
-  const bits = new Uint32Array(count);
-  for (let i = 0; i < count; i++) {
-    bits[i] = (planes[i] << 8) | (planes[count + i] << 16) | (planes[2 * count + i] << 24);
-  }
-  return new Float32Array(bits.buffer);
-}
-
-// The edges of at most BINS stretches that cover these rows.
-function bins(from, to) {
-  const count = Math.min(BINS, to - from);
-  return Array.from({ length: count + 1 }, (_, k) => from + Math.round((k * (to - from)) / count));
-}
-
-// The places of the lowest and the highest value in each stretch, in their order.
-function extremes(values, edges) {
-  const places = [];
-  for (let k = 0; k + 1 < edges.length; k++) {
-    let low = edges[k];
-    let high = low;
-    for (let i = low + 1, end = edges[k + 1]; i < end; i++) {
-      if (values[i] < values[low] || values[low] !== values[low]) low = i;
-      if (values[i] > values[high] || values[high] !== values[high]) high = i;
-    }
-    places.push(Math.min(low, high));
-    if (low !== high) places.push(Math.max(low, high));
-  }
-  return places;
-}
-
-// For each code, its share of each stretch.
-function shares(codes, edges, kinds) {
-  const found = Array.from({ length: kinds }, () => new Array(edges.length - 1).fill(0));
-  for (let k = 0; k + 1 < edges.length; k++) {
-    const part = 1 / (edges[k + 1] - edges[k]);
-    for (let i = edges[k], end = edges[k + 1]; i < end; i++) found[codes[i]][k] += part;
-  }
-  return found;
-}
 
 // Rectangles for each kind's shares, both stacked and as shades. Like neighbours are joined.
 function boxes(byKind, colours, times) {
@@ -280,61 +226,6 @@ class Explorer {
       end: this.time(Math.min(to, this.rows)),
     });
   }
-
-  outages() {
-    const { lost, lanes, stride } = this.run;
-    const errors =
-      lanes.find((lane) => lane.curves[0].name === "error" && lane.logarithmic)?.curves[0].values ??
-      [];
-    const found = [];
-    for (let start = lost.indexOf(1); start >= 0;) {
-      const end = lost.indexOf(0, start) < 0 ? this.rows : lost.indexOf(0, start);
-      const next = lost.indexOf(1, end);
-      const last = Math.min(end + SETTLING, next < 0 ? this.rows - 1 : next);
-      let peak = 0;
-      for (let row = start; row <= last; row++)
-        peak = Math.max(peak, errors[Math.floor(row / stride)] || 0);
-      found.push({ start, length: end - start, peak });
-      start = next;
-    }
-    return found;
-  }
-
-  listOutages(box) {
-    const outages = this.outages();
-    const body = box.querySelector("tbody");
-    const more = box.querySelector("#more");
-    const extend = () => {
-      for (const { start, length, peak } of outages.slice(
-        body.rows.length,
-        body.rows.length + PAGE,
-      )) {
-        const line = body.insertRow();
-        const jump = line.insertCell().appendChild(document.createElement("button"));
-        jump.textContent = `${this.time(start)} s, step ${this.run.first + start}`;
-        line.insertCell().textContent = length;
-        line.insertCell().textContent = Number(peak.toPrecision(3));
-        const margin = Math.max(length, SETTLING);
-        line.onclick = () => {
-          this.show(start - margin, start + length + margin);
-          this.element.scrollIntoView({ block: "nearest" });
-        };
-      }
-      more.hidden = body.rows.length === outages.length;
-    };
-    for (const button of box.querySelectorAll("[data-order]")) {
-      const key = button.dataset.order;
-      button.onclick = () => {
-        outages.sort((a, b) => (key === "start" ? a.start - b.start : b[key] - a[key]));
-        body.replaceChildren();
-        extend();
-      };
-    }
-    more.onclick = extend;
-    box.querySelector("h3").textContent = `Outages (${outages.length.toLocaleString("en")})`;
-    box.hidden = !outages.length;
-    extend();
-  }
 }
 
 (async () => {
@@ -356,6 +247,6 @@ class Explorer {
   );
   grid.toolbar.logo = null;
   await Bokeh.Plotting.show(grid, plots);
-  explorer.listOutages(outages);
+  listOutages(explorer, outages);
   requestAnimationFrame(() => (document.body.dataset.ready = Math.round(performance.now())));
 })();

@@ -1,0 +1,60 @@
+// The table of outages. A click on one shows it in the plots.
+"use strict";
+
+const PAGE = 100; // outages listed at a time
+const SETTLING = 10; // steps after an outage in which its peak may still come
+
+function findOutages(explorer) {
+  const { lost, lanes, stride } = explorer.run;
+  const errors =
+    lanes.find((lane) => lane.curves[0].name === "error" && lane.logarithmic)?.curves[0].values ??
+    [];
+  const found = [];
+  for (let start = lost.indexOf(1); start >= 0;) {
+    const end = lost.indexOf(0, start) < 0 ? explorer.rows : lost.indexOf(0, start);
+    const next = lost.indexOf(1, end);
+    const last = Math.min(end + SETTLING, next < 0 ? explorer.rows - 1 : next);
+    let peak = 0;
+    for (let row = start; row <= last; row++)
+      peak = Math.max(peak, errors[Math.floor(row / stride)] || 0);
+    found.push({ start, length: end - start, peak });
+    start = next;
+  }
+  return found;
+}
+
+function listOutages(explorer, box) {
+  const outages = findOutages(explorer);
+  const body = box.querySelector("tbody");
+  const more = box.querySelector("#more");
+  const extend = () => {
+    for (const { start, length, peak } of outages.slice(
+      body.rows.length,
+      body.rows.length + PAGE,
+    )) {
+      const line = body.insertRow();
+      const jump = line.insertCell().appendChild(document.createElement("button"));
+      jump.textContent = `${explorer.time(start)} s, step ${explorer.run.first + start}`;
+      line.insertCell().textContent = length;
+      line.insertCell().textContent = Number(peak.toPrecision(3));
+      const margin = Math.max(length, SETTLING);
+      line.onclick = () => {
+        explorer.show(start - margin, start + length + margin);
+        explorer.element.scrollIntoView({ block: "nearest" });
+      };
+    }
+    more.hidden = body.rows.length === outages.length;
+  };
+  for (const button of box.querySelectorAll("[data-order]")) {
+    const key = button.dataset.order;
+    button.onclick = () => {
+      outages.sort((a, b) => (key === "start" ? a.start - b.start : b[key] - a[key]));
+      body.replaceChildren();
+      extend();
+    };
+  }
+  more.onclick = extend;
+  box.querySelector("h3").textContent = `Outages (${outages.length.toLocaleString("en")})`;
+  box.hidden = !outages.length;
+  extend();
+}
