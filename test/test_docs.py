@@ -4,7 +4,7 @@ import shlex
 import pytest
 
 from ddmpc_bench.commands.cli import build_parser
-from support import ROOT, read_summary, reference
+from support import ROOT, api, read_summary, reference
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 
@@ -18,13 +18,13 @@ def commands(page):
     return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("ddmpc ")]
 
 
-def test_the_scenario_reference_is_in_step_with_the_code():
-    written = reference.PAGE.read_text(encoding="utf-8")
-    assert written == reference.page(), "run python test/support/reference.py"
+@pytest.mark.parametrize("made", [reference, api], ids=["scenario", "api"])
+def test_the_references_are_in_step_with_the_code(made):
+    assert made.PAGE.read_text(encoding="utf-8") == made.page(), f"run python {made.__file__}"
 
 
 def test_the_tutorial_leads_from_a_log_to_a_closed_loop(ddmpc):
-    steps = commands(ROOT / "docs/your-plant.md")
+    steps = commands(ROOT / "docs/your-plant.md")[:4]  # test_robots.py takes the rest
     assert [step[0] for step in steps] == ["collect", "check", "run", "simulate"]
     for step in steps:
         result = ddmpc(*step)

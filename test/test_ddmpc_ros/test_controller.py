@@ -8,6 +8,7 @@ import pytest
 from ddmpc_bench import load_scenario
 from ddmpc_bench.report.verdict import SURVIVED, rms_second_half, verdict
 from ddmpc_ros import DataDrivenMPC, ResilientController
+from ddmpc_ros.estimation.filter import WindowFilter
 from support import outages, relative_error, run
 
 SEEDS = [f"seed={seed}" for seed in range(500, 507)]
@@ -120,3 +121,16 @@ def test_work_in_idle_time_changes_no_command():
 )
 def test_each_variant_holds_the_reactor(changes):
     assert rms_second_half(run(outages(6, 3), *changes)) < 0.02
+
+
+@pytest.mark.parametrize("limits", [[], ["controller.u_min=-0.5", "controller.u_max=8"]])
+def test_the_short_way_through_a_step_gives_what_the_long_way_does(limits, monkeypatch):
+    attack = "attack={kind: bernoulli, probability: 0.6, network_noise: 1e-3, spikes: 0.01}"
+    moves = "controller.setpoint_schedule=[{step: 150, value: [0.01, 0.02]}]"
+    changes = [attack, moves, "plant.x0=0.01", "plant.kick=0.01", "plant.kick_step=99", *limits]
+    short = run(*changes, "steps=400")
+    monkeypatch.setattr(WindowFilter, "update_as_usual", lambda *_: None)
+    monkeypatch.setattr("ddmpc_ros.controller._SMALL", 0)
+    long = run(*changes, "steps=400")
+    assert short.modes.tolist() == long.modes.tolist()
+    np.testing.assert_allclose(short.inputs, long.inputs, atol=1e-8)

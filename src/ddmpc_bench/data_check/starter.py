@@ -41,7 +41,7 @@ _RIG_HEAD = """\
 _HEAD = """\
 # Written by `ddmpc check`. Try it with `ddmpc simulate` or `ddmpc run`.
 # The plant is a linear stand-in fitted to the same data, so it flatters the controller.
-# For the rig itself, set plant.kind to rig and add safe_input and the topics (docs/bench.md).
+# For the rig itself, set plant.kind to rig and add safe_input and the signals (docs/bench.md).
 # The setpoints and the attack are examples; any input limits are the range of the log.
 """
 

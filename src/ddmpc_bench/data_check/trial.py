@@ -60,8 +60,10 @@ def _failure(mpc: DataDrivenMPC, logs: Logs, patience: int) -> str:
     weight = np.diag(mpc.objective.output_weight) ** 0.5
     errors = (run.outputs - run.setpoints) * weight
     move = np.linalg.norm((run.setpoints[-1] - run.setpoints[0]) * weight)
+    if move < np.linalg.norm(mpc.predictor.noise_size * weight):
+        return "no setpoint that the inputs can hold stands out from the noise"
     left = np.linalg.norm(errors[-len(errors) // 4 :].mean(axis=0))
-    return f"it ends {left / move:.0%} of its move away" if left > _ARRIVED * move > 0 else ""
+    return f"it ends {left / move:.0%} of its move away" if left > _ARRIVED * move else ""
 
 
 def working_controller(logs: Logs, settings: MPCSettings) -> Trial:

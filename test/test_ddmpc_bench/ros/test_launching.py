@@ -98,3 +98,9 @@ def test_sigterm_to_the_launch_ends_every_node_and_leaves_the_rig_safe(graph, pr
     until(lambda: not any(map(is_alive, nodes)))
     until(lambda: drive[-5:] == [0] * 5)
     assert len(nodes) == 3
+
+
+def test_the_example_includes_the_loop_twice(graph, probe):
+    left, right = (probe.rows(f"/{space}/command") for space in ("left", "right"))
+    assert graph.start("ros2", "launch", ROOT / "examples/two_loops.launch.py").wait(120) == 0
+    assert max(row["u1"] for row in right) == 0.75 < max(row["u1"] for row in left)

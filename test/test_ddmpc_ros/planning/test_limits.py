@@ -1,3 +1,4 @@
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -89,3 +90,12 @@ def test_bounds_that_cannot_be_kept_never_give_the_solution_before(name, lower, 
     with pytest.raises(SolverError):
         solver.solve(np.array([lower, 1.0]), np.array([upper, 2.0]))
     assert solver.solve(*good).tolist() == pytest.approx([1, 1])
+
+
+def test_a_polytope_needs_no_cvxpy_for_plans_or_for_a_setpoint_beyond_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cvxpy", None)
+    monkeypatch.setitem(sys.modules, "ddmpc_ros.planning.solvers.with_cvxpy", None)
+    region = "controller.input_set={kind: polytope, normals: [[1, 1], [-1, 0]], offsets: [1.5, 0]}"
+    inputs = run(region, name="four_tank").inputs
+    assert inputs.sum(axis=1).max() <= 1.5 == pytest.approx(inputs[-1].sum())
+    assert inputs[:, 0].min() >= 0

@@ -4,8 +4,10 @@ import math
 import sys
 
 import numpy as np
+import rclpy
 from geometry_msgs.msg import Twist, TwistStamped
 from std_msgs.msg import Float64
+from trajectory_msgs.msg import JointTrajectory
 
 from ddmpc_bench import load_scenario
 from support import ROOT, read_summary, read_trace
@@ -87,3 +89,14 @@ def test_a_balancing_robot_is_recorded_under_its_pilot_then_driven_and_handed_ba
     changed = [k for k in range(1, 190) if (modes[k] == "pilot") != (modes[k - 1] == "pilot")]
     np.testing.assert_allclose(push[changed], push[np.subtract(changed, 1)], atol=1e-9)
     assert read_summary("out")["verdict"] == "uncontrolled"
+
+
+def test_a_rigs_measured_disturbance_travels_in_its_windows(graph, probe):
+    graph.start(sys.executable, ROBOTS / "wheeled.py", "--heading", 1.25)
+    windows = probe.rows("measured")
+    graph.node("plant_bridge", *BRIDGE, f"plant.disturbances=['{YAW}']")
+    other = rclpy.create_node("controller", context=probe.node.context, enable_rosout=False)
+    other.create_publisher(JointTrajectory, "command", 10)
+    other.create_subscription(JointTrajectory, "measured", lambda _: None, 10)
+    until(lambda: windows)
+    assert abs(windows[0][YAW] - 1.25) < 0.02

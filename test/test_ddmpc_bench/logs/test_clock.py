@@ -1,0 +1,84 @@
+"""Time columns as people write them, and columns with rates of their own."""
+
+from datetime import datetime, timedelta
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from ddmpc_bench import read_records
+from ddmpc_link.errors import InputError
+
+
+def read(head, cells, **options):
+    rows = (f"{cell},{k % 3},{k % 7}" for k, cell in enumerate(cells))
+    Path("log.csv").write_text("\n".join([f"{head},u,y", *rows]))
+    return read_records("log.csv", "u", "y", **options)
+
+
+def moments(start, count=30):
+    return [datetime.fromisoformat(start) + timedelta(seconds=2 * k) for k in range(count)]
+
+
+@pytest.mark.parametrize(
+    ("head", "start", "step", "period"),
+    [
+        ("time (minutes)", 0, 1, 60),
+        ("Elapsed Time [hours]", 0, 0.5, 1800),
+        ("time_millis", 5, 20, 0.02),
+        ("minutes", 0, 2, 120),
+        ("timestamp", 1_770_000_000, 2, 2),
+        ("timestamp", 1_770_000_000_000, 100, 0.1),
+        ("time", 1_770_000_000_000_000, 100_000, 0.1),
+        ("%time", 1_770_000_000_000_000_000, 10**8, 0.1),
+    ],
+)
+def test_the_unit_comes_from_the_name_or_the_size(head, start, step, period):
+    logs = read(head, [start + step * k for k in range(30)])
+    assert (len(logs.records), logs.period) == (1, pytest.approx(period, rel=1e-5))
+
+
+@pytest.mark.parametrize(("head", "step"), [("time (ticks)", 1), ("time", 10**8)])
+def test_an_unclear_unit_is_asked_for(head, step):
+    cells = [step * k for k in range(30)]
+    with pytest.raises(InputError, match="Say which with --time-unit"):
+        read(head, cells)
+    assert read(head, cells, time_unit="ns").period == pytest.approx(step * 1e-9)
+
+
+def test_a_doubtful_unit_is_noted_and_a_period_that_fits_the_bare_numbers_still_holds():
+    assert "Is it in seconds" in read("time", range(0, 3000, 100)).notes[0]
+    assert "seems to be in min" in read("time (minutes)", range(30), period=1).notes[0]
+
+
+FORMS = ["%d.%m.%Y %H:%M:%S", "%d/%m/%y %H:%M:%S", "%m/%d/%Y %I:%M:%S %p", "%Y/%m/%d %H:%M:%S"]
+FORMS += ["%d-%b-%Y %H:%M:%S", "%Y-%m-%dT%H:%M:%S.%fZ", "%d.%m.%Y,%H:%M:%S"]
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("day", ["2026-03-04", "2025-12-31"])
+def test_midnight_splits_nothing_and_days_between_do(form, day):
+    head, first = "date,time" if "," in form else "time", moments(f"{day} 23:59:30")
+    logs = read(head, [f"{moment:{form}}" for moment in first])
+    assert (len(logs.records), logs.period, logs.notes) == (1, 2, [])
+    both = first[:20] + [moment + timedelta(days=3) for moment in first[20:]]
+    assert [len(u) for u, _ in read(head, [f"{m:{form}}" for m in both]).records] == [20, 10]
+
+
+def test_a_clock_with_no_date_wraps_and_dates_that_read_two_ways_are_noted():
+    assert len(read("time", [f"{m:%H:%M:%S}" for m in moments("2026-03-04 23:59:30")]).records) == 1
+    apart = moments("2026-02-01 08:00", 15) + moments("2026-02-04 08:00", 15)
+    assert "day first or month first" in read("time", [f"{m:%d/%m/%Y %X}" for m in apart]).notes[0]
+
+
+def test_columns_with_their_own_rates_and_empty_cells_are_resampled_if_asked():
+    u = np.random.default_rng(0).integers(0, 9, 100)
+    rows = [(k / 10, f"{value},") for k, value in enumerate(u)]
+    rows += [(k / 50 + 0.003, f",{k}") for k in range(500)]
+    lines = (f"{1.77e9 + time:.3f},{cells}" for time, cells in sorted(rows))
+    Path("log.csv").write_text("\n".join(["__time,/a/data,/b/data", *lines]))
+    with pytest.raises(InputError, match=r"/b/data every 0.02 s. Resample it with --period 0.1 "):
+        read_records("log.csv", 2, 3)
+    ((inputs, outputs),) = read_records("log.csv", 2, 3, period=0.1, resample=True).records
+    assert inputs[:, 0].tolist() == u[1:].tolist()
+    assert outputs[:, 0].tolist() == list(range(4, 495, 5))

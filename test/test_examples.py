@@ -1,0 +1,29 @@
+"""The examples. The robots are in test_robots.py, and the launch file in test_launching.py."""
+
+import runpy
+
+import pytest
+
+from support import ROOT
+from support.ros import NODE, until
+
+EXAMPLES = ROOT / "examples"
+
+
+def test_the_own_loop_reaches_its_setpoint():
+    assert runpy.run_path(EXAMPLES / "own_loop.py")["plant"].state[0] == pytest.approx(1, abs=0.02)
+
+
+def test_the_parameter_file_runs_the_three_nodes(graph, probe):
+    status, commands = probe.rows("controller_status"), probe.rows("command")
+    arguments = [
+        "--ros-args",
+        "--params-file",
+        EXAMPLES / "parameters.yaml",
+        "-p",
+        "lockstep:=true",
+    ]
+    for name in ("ddmpc_controller", "dos_channel", "plant_sim"):
+        graph.start(*NODE, name, *arguments)
+    until(lambda: status and status[-1]["step"] == 99)
+    assert (status[-1]["setpoint/y1"], max(row["u1"] for row in commands)) == (0.3, 0.75)
