@@ -1,4 +1,4 @@
-"""The controller in a loop of your own, with no ROS. The plant is unstable, and packets get lost."""
+"""The controller in a loop of your own, with no ROS. The plant is unstable; packets are lost."""
 
 from collections import deque
 

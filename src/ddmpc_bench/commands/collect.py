@@ -167,6 +167,8 @@ def main(options: Namespace) -> int:
     folder = output.finish(whole=well and not stop)
     inputs, outputs = (shlex.quote(",".join(names)) for names in scenario.channels)
     files = f"{shlex.quote(str(folder))}/data/*.csv"
+    if loads := scenario.link.disturbances:
+        outputs += f" --disturbances {shlex.quote(','.join(loads))}"
     print(f"check them: ddmpc check {files} --inputs {inputs} --outputs {outputs}")
     if well:
         print(f"use them:   ddmpc run {shlex.quote(str(folder / path.name))}")

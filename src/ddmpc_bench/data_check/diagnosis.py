@@ -35,7 +35,7 @@ class Prediction(NamedTuple):
     fits: Array
     measured: Array
     predicted: Array
-    gains: Array
+    gains: Array = np.zeros(0)
 
 
 def suggest_lag(records: list[Record]) -> int:

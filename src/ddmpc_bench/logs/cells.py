@@ -3,10 +3,19 @@
 import math
 import re
 from collections.abc import Iterable
+from datetime import datetime, timezone
 
 from ddmpc_link.errors import InputError
 
-__all__ = ["decimal_mark", "is_missing", "is_numeric", "parse_number", "parse_time"]
+__all__ = [
+    "date_and_time",
+    "decimal_mark",
+    "is_missing",
+    "is_numeric",
+    "is_time",
+    "parse_number",
+    "parse_time",
+]
 
 _MISSING = {"", "-", "--", "?", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "inf", "-inf"}
 _NUMERIC = re.compile(r"[-+]?(\d+([.,' ]\d+)*\.?|[.,]\d+)([ed][-+]?\d+)?", re.IGNORECASE)
@@ -30,6 +39,12 @@ def is_missing(cell: str) -> bool:
 def is_numeric(cell: str) -> bool:
     """Return whether the cell is a number under some convention."""
     return bool(_NUMERIC.fullmatch(_clean(cell)))
+
+
+def is_time(cell: str) -> bool:
+    """Return whether the cell is a date or a time of day, and nothing else."""
+    match = _CLOCK.fullmatch(text := _clean(cell))
+    return bool(_DATE.fullmatch(text) or (match and (not match[1] or _DATE.fullmatch(match[1]))))
 
 
 def _grouped(cell: str, marks: str) -> bool:
@@ -75,7 +90,7 @@ def parse_number(cell: str, mark: str) -> float:
     return float((whole + "." * bool(point) + fraction).lower().replace("d", "e"))
 
 
-def parse_time(cell: str, mark: str) -> tuple[str | None, float]:
+def date_and_time(cell: str, mark: str) -> tuple[str | None, float]:
     """Return a cell's date, as it is written, and its seconds of that day. Raises ValueError.
 
     The date is empty for a time of day alone, and None for a plain number.
@@ -93,3 +108,13 @@ def parse_time(cell: str, mark: str) -> tuple[str | None, float]:
     if zone and zone[0] in "+-":
         seconds -= (int(zone[1:3]) * 3600 + int(zone[-2:]) * 60) * (1 if zone[0] == "+" else -1)
     return date or "", seconds
+
+
+def parse_time(cell: str) -> float:
+    """Return the seconds in one time of day, after an ISO date if any. Raises ValueError."""
+    date, seconds = date_and_time(cell, ".")
+    if date is None:
+        raise ValueError(cell)
+    if re.fullmatch(r"\d{4}-\d\d-\d\d", date):
+        seconds += datetime.fromisoformat(date).replace(tzinfo=timezone.utc).timestamp()
+    return seconds

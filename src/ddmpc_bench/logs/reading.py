@@ -13,7 +13,7 @@ from ddmpc_bench.logs.columns import Table, find_column
 from ddmpc_bench.logs.delimited import text_grid
 from ddmpc_bench.logs.grid import MOST_BYTES
 from ddmpc_bench.logs.settings import Source
-from ddmpc_bench.logs.splitting import LeftOut, split
+from ddmpc_bench.logs.splitting import LeftOut, records_of
 from ddmpc_bench.logs.tabular import read_grid
 from ddmpc_bench.logs.workbook import workbook_grid
 from ddmpc_link import checks
@@ -114,7 +114,7 @@ def read_logs(sources: Sequence[Source], period: float | None) -> Logs:
                 raise InputError(
                     f"over {MOST_CHANNELS} channels are chosen, the limit. Choose fewer."
                 )
-            found, period, remarks, outliers = split(table, source, period)
+            found, period, remarks, outliers = records_of(table, source, period)
             before = sum(len(u) for u, _ in records)
             left_out += [entry._replace(sample=before + entry.sample) for entry in outliers]
             records += found

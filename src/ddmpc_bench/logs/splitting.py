@@ -16,7 +16,7 @@ from ddmpc_link.packet import LARGEST_VALUE
 from ddmpc_ros.data.records import Record
 from dos_channel.audit import outages
 
-__all__ = ["LeftOut", "Split", "split"]
+__all__ = ["LeftOut", "Split", "records_of", "split"]
 
 _JITTER = 0.5  # of a period
 _MISMATCH = 0.02
@@ -139,7 +139,12 @@ def _spans(whole: Flags, jumps: Flags) -> list[tuple[int, int]]:
     ]
 
 
-def split(table: Table, reading: Reading, period: float | None) -> Split:
+def split(table: Table, period: float | None) -> tuple[list[Record], float | None, list[str]]:
+    """Return the first three of what `records_of` does, with every value believed."""
+    return records_of(table, Reading(outliers="keep"), period)[:3]
+
+
+def records_of(table: Table, reading: Reading, period: float | None) -> Split:
     """Return the records of a table. Without `period`, its time column gives one."""
     if table.time is not None and np.fmin.reduce(table.time) == np.fmax.reduce(table.time):
         note = "its time column holds a single value, so time is not checked"

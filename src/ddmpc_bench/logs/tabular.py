@@ -9,7 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddmpc_bench.logs.cells import decimal_mark, is_missing, is_numeric, parse_number, parse_time
+from ddmpc_bench.logs.cells import (
+    date_and_time,
+    decimal_mark,
+    is_missing,
+    is_numeric,
+    is_time,
+    parse_number,
+)
 from ddmpc_bench.logs.clock import with_dates
 from ddmpc_bench.logs.columns import (
     Selection,
@@ -93,7 +100,7 @@ def _layout(grid: Grid, reading: Reading) -> tuple[list[str], int, str, Selectio
                 "separate the columns with semicolons."
             )
         first = found + 1
-        while not head[first].numbers or head[first].comment or _is_units(head[first], head[-1]):
+        while not _has_data(head[first]) or _is_units(head[first], head[-1]):
             units = units or head[first].cells
             first += 1
     chosen = select(names, reading)
@@ -104,7 +111,13 @@ def _layout(grid: Grid, reading: Reading) -> tuple[list[str], int, str, Selectio
     return names, head[first].number, unit, chosen, head[first:]
 
 
+def _has_data(row: Row) -> bool:
+    return not row.comment and bool(row.numbers or any(map(is_time, row.cells)))
+
+
 def _is_units(row: Row, typical: Row) -> bool:
+    if any(map(is_time, row.cells)):
+        return False
     return row.words > max(typical.words, row.numbers - 1) and all(
         cell.strip() == "1" for cell in row.cells if is_numeric(cell)
     )
@@ -121,7 +134,7 @@ class _Reader:
         self.day = 0  # that of the last row
 
     def _time(self, cell: str, row: Row) -> float:
-        date, seconds = parse_time(cell, self._mark)
+        date, seconds = date_and_time(cell, self._mark)
         if date is not None:
             if not date and (column := self._chosen.date) is not None and column < len(row.cells):
                 date = row.cells[column].strip().removesuffix(" 00:00:00")

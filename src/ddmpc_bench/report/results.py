@@ -90,8 +90,16 @@ def write_results(
     columns = [recording.steps, recording.time, recording.received.astype(int), modes]
     write_csv(
         folder / "trace.csv",
-        ["step", "time", "received", "mode", *names.inputs, *names.outputs],
-        [*columns, *recording.inputs.T, *recording.outputs.T],
+        [
+            "step",
+            "time",
+            "received",
+            "mode",
+            *names.inputs,
+            *names.outputs,
+            *recording.link.disturbances,
+        ],
+        [*columns, *recording.inputs.T, *recording.outputs.T, *recording.disturbances.T],
     )
     (folder / "summary.json").write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
     if recording.learned:

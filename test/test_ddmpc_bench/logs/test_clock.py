@@ -82,3 +82,10 @@ def test_columns_with_their_own_rates_and_empty_cells_are_resampled_if_asked():
     ((inputs, outputs),) = read_records("log.csv", 2, 3, period=0.1, resample=True).records
     assert inputs[:, 0].tolist() == u[1:].tolist()
     assert outputs[:, 0].tolist() == list(range(4, 495, 5))
+
+
+def test_a_spoilt_first_row_under_a_date_is_not_taken_for_units():
+    rows = [f"{moment:%d.%m.%Y %X},1,{k % 7}" for k, moment in enumerate(moments("2026-03-04"))]
+    Path("log.csv").write_text("\n".join(["time,u,y", rows[0][:-1] + "#DIV/0!", *rows[1:]]))
+    with pytest.raises(InputError, match="row 2, y: '#DIV/0!' is not a number"):
+        read_records("log.csv", "u", "y")

@@ -1,0 +1,32 @@
+"""The `plant` section of a scenario."""
+
+from plant_sim.settings.common import PlantSettings
+from plant_sim.settings.rig import Rig
+from plant_sim.settings.simulated import (
+    FittedPlant,
+    FmuPlant,
+    FourTanks,
+    LinearPlant,
+    ModelFile,
+    MujocoPlant,
+    Pendulum,
+    SimulatedPlant,
+    StirredTank,
+)
+
+__all__ = [
+    "PLANTS",
+    "FittedPlant",
+    "FmuPlant",
+    "FourTanks",
+    "LinearPlant",
+    "ModelFile",
+    "MujocoPlant",
+    "Pendulum",
+    "PlantSettings",
+    "Rig",
+    "SimulatedPlant",
+    "StirredTank",
+]
+
+PLANTS = (LinearPlant, Pendulum, StirredTank, FourTanks, MujocoPlant, FmuPlant, FittedPlant, Rig)

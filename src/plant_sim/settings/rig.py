@@ -1,0 +1,134 @@
+"""A real plant, and the signals that it is wired by."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ddmpc_link import checks
+from ddmpc_link.arrays import channel_limits, per_channel
+from ddmpc_link.checks import Numbers
+from ddmpc_link.errors import InputError
+from ddmpc_link.schema import setting
+from ddmpc_link.signals import Signal
+from plant_sim.settings.common import PlantSettings
+
+__all__ = ["Rig"]
+
+_positive = checks.number(0, above=True)
+
+
+def _signals(value: Any) -> tuple[str, ...]:
+    return tuple(str(Signal.parse(name)) for name in checks.names(value))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rig(PlantSettings):
+    """A real plant behind `plant_bridge`."""
+
+    kind = "rig"
+    read: tuple[str, ...] | None = setting(
+        _signals,
+        "The signal TOPIC:FIELD behind each output. It is also its default name.",
+        None,
+    )
+    write: tuple[str, ...] | None = setting(_signals, "Likewise for each input.", None)
+    state_topic: str = setting(
+        checks.text, "Without `read`: the rig's sensor_msgs/JointState.", "joint_states"
+    )
+    command_topic: str = setting(
+        checks.text,
+        "Without `write`: the rig's std_msgs/Float64MultiArray, with the inputs in their order.",
+        "forward_command_controller/commands",
+    )
+    joints: tuple[str, ...] | None = setting(
+        checks.list_of(checks.text),
+        "Without `read`: the joint behind each output. Unset: the output's name.",
+        None,
+    )
+    fields: tuple[str, ...] = setting(
+        checks.list_of(checks.choice("position", "velocity", "effort")),
+        "Without `read`: `position`, `velocity` or `effort`; one for all outputs, or one each.",
+        "position",
+    )
+    stale_after: Numbers | None = setting(
+        checks.numbers(_positive),
+        "Seconds after which a reading is too old to send: a number or one per output. Unset: one "
+        "period; with `read`, 2.5 of its topic's intervals if that is longer.",
+        None,
+    )
+    pilot: tuple[str, ...] | None = setting(
+        _signals, "The signal on which the rig's own controller commands each input.", None
+    )
+    pilot_role: str = setting(
+        checks.choice("fallback", "base", "none"),
+        "`fallback`: the pilot takes the place of the safe input. `base`: commands are added to "
+        "its own, as in `collect`. `none`: it serves `collect` alone.",
+        "fallback",
+    )
+
+    @property
+    def sensed(self) -> tuple[Signal, ...]:
+        """The signal behind each output."""
+        if self.read:
+            return tuple(map(Signal.parse, self.read))
+        joints = self.joints or self.channels.outputs
+        pairs = zip(self.fields * (len(joints) // len(self.fields)), joints, strict=True)
+        return tuple(Signal(self.state_topic, f"{f}[{joint}]", (f, joint)) for f, joint in pairs)
+
+    @property
+    def driven(self) -> tuple[Signal, ...]:
+        """The signal behind each input."""
+        if self.write:
+            return tuple(map(Signal.parse, self.write))
+        count = self.sizes[0]
+        return tuple(
+            Signal(self.command_topic, f"data[{i}]", ("data", str(i))) for i in range(count)
+        )
+
+    @property
+    def loading(self) -> tuple[Signal, ...]:
+        """The signal behind each measured disturbance."""
+        return tuple(map(Signal.parse, self.disturbances or ()))
+
+    @property
+    def piloted(self) -> tuple[Signal, ...]:
+        """The pilot's signals; none if it has no part."""
+        return tuple(map(Signal.parse, self.pilot or ())) if self.pilot_role != "none" else ()
+
+    @property
+    def angle_outputs(self) -> tuple[int, ...]:
+        """The indices of the outputs that are angles."""
+        pairs = enumerate(zip(self.channels.outputs, self.sensed, strict=True))
+        given = {*(self.angles or ())}
+        return tuple(i for i, (name, s) in pairs if s.is_angle or given & {name, str(s)})
+
+    def _output_names(self) -> tuple[str, ...]:
+        return self.channels.outputs + (self.read or ())
+
+    def validate(self) -> None:
+        """Insist on what cannot be guessed for real hardware."""
+        object.__setattr__(self, "inputs", self.inputs or self.write)
+        object.__setattr__(self, "outputs", self.outputs or self.read)
+        for key in ("inputs", "outputs", "u_min", "u_max", "safe_input"):
+            if getattr(self, key) is None:
+                raise InputError(
+                    f"a rig needs '{key}'. Add it, or --set plant.{key}=...: nothing is guessed "
+                    "for hardware."
+                )
+        super().validate()
+        m, p = self.sizes
+        if not np.isfinite(channel_limits(self.u_min, self.u_max, m, "u")).all():
+            raise InputError("a rig needs finite u_min and u_max on every input.")
+        if len(self.fields) not in (1, p) or (self.joints is not None and len(self.joints) != p):
+            raise InputError(f"joints and fields need one entry for each of the {p} outputs.")
+        for key, count, side in (
+            ("read", p, "outputs"),
+            ("write", m, "inputs"),
+            ("pilot", m, "inputs"),
+        ):
+            if len(getattr(self, key) or range(count)) != count:
+                raise InputError(f"{key} needs one signal for each of the {count} {side}.")
+        per_channel(self.stale_after, p, "stale_after")
+        if self.disturbances:
+            object.__setattr__(self, "disturbances", _signals(self.disturbances))
