@@ -1,5 +1,6 @@
 """Is this data fit for a controller, with which settings, and what should be done about it?"""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -23,7 +24,7 @@ __all__ = ["AHEAD", "Fitness", "assess"]
 AHEAD = 10
 _MOST_SAMPLES = 20_000  # for the suggestions; the controller is built from all
 _MOST_FITTED = 3000
-_POOR, _USELESS = 70.0, 10.0  # ten-step fits, in percent
+_POOR, _USELESS, _NEARLY = 70.0, 10.0, 5.0  # ten-step fits, in percent
 
 _LEAST_EXCITATION, _MOST_EXCITATION = 11, 30
 """The order that the inputs need, which five sines do not have, and the highest that is sought."""
@@ -100,10 +101,7 @@ def assess(
     result = Fitness(logs, window, order, shape.horizon, found, dead_time=steps.tolist())
     _judge_signals(result, records, sample)
     if not result.faults:
-        predictor = fit_predictor(
-            sample_of(sample, _MOST_FITTED), window, affine=True, loads=loads or 0
-        )
-        predictor = without_false_gain(predictor, sample) if predictor.is_stable else predictor
+        predictor = _fit(sample, window, loads or 0)
         result.prediction = diagnosis.held_out_prediction(sample, window, AHEAD, loads or 0)
         _judge_prediction(result, predictor)
         _judge_influence(result, sample)
@@ -111,15 +109,47 @@ def assess(
     if not result.faults:
         needed = max(predictor.lag, -(-order // predictor.outputs))
         shape = replace(shape, lag=lag or min(window, needed + _SPARE_LAG))
-        shape = replace(
-            shape, horizon=horizon or suggestion.suggest_horizon(predictor, records, shape)
-        )
-        _try_controller(
-            result, records, sample, suggestion.suggest_settings(predictor, sample, shape)
-        )
+        trials = []
+        for candidate, fit in _with_shorter_lags(result, sample, shape, predictor):
+            planned = horizon or suggestion.suggest_horizon(fit, records, candidate)
+            settings = suggestion.suggest_settings(fit, sample, replace(candidate, horizon=planned))
+            trials.append(_try_controller(result, records, sample, settings))
+            if lag or not (trials[-1].faults or _in_doubt(trials[-1])):
+                break
+        result = min(trials, key=lambda trial: (bool(trial.faults), _in_doubt(trial)))
     if result.faults:
         result.forecast = None  # it rests on a fit that means nothing
     return result
+
+
+def _in_doubt(result: Fitness) -> bool:
+    return not (result.forecast and result.forecast.stable)
+
+
+def _with_shorter_lags(
+    result: Fitness, sample: list[data.Record], shape: MPCSettings, predictor: Predictor
+) -> Iterator[tuple[MPCSettings, Predictor]]:
+    """Yield the suggested shape with its fit, and then the shortest that predicts nearly as well.
+
+    In records with little noise, spare states fit a slight nonlinearity as false modes.
+    """
+    yield shape, predictor
+    loads = shape.disturbances or 0
+    for lag in range(1, min(shape.lag, predictor.lag)) if result.prediction else ():
+        shorter = diagnosis.held_out_prediction(sample, lag, AHEAD, loads)
+        if (
+            shorter
+            and result.prediction
+            and (shorter.fits > result.prediction.fits - _NEARLY).all()
+        ):
+            order = min(shape.assumed_order, lag * predictor.outputs)
+            yield replace(shape, lag=lag, order=order), _fit(sample, lag, loads)
+            return
+
+
+def _fit(sample: list[data.Record], lag: int, loads: int) -> Predictor:
+    predictor = fit_predictor(sample_of(sample, _MOST_FITTED), lag, affine=True, loads=loads)
+    return without_false_gain(predictor, sample) if predictor.is_stable else predictor
 
 
 def _judge_signals(result: Fitness, records: list[data.Record], sample: list[data.Record]) -> None:
@@ -227,13 +257,16 @@ def _judge_pace(result: Fitness, records: list[data.Record]) -> None:
 
 
 def _try_controller(
-    result: Fitness, records: list[data.Record], sample: list[data.Record], settings: MPCSettings
-) -> None:
-    result.lag, result.horizon, depth = (
+    found: Fitness, records: list[data.Record], sample: list[data.Record], settings: MPCSettings
+) -> Fitness:
+    """Return the findings with those of these settings added."""
+    result = replace(found, faults=[*found.faults], weaknesses=[*found.weaknesses])
+    result.lag, result.order, result.horizon = (
         settings.lag,
+        settings.assumed_order,
         settings.horizon,
-        settings.lag + settings.horizon,
     )
+    depth = settings.lag + settings.horizon
     result.noise_bound = np.ravel(settings.noise_bound).tolist()
     try:
         data.check_size(records, depth)
@@ -241,7 +274,7 @@ def _try_controller(
         result.mpc, failure, result.patience = working_controller(result.logs, settings)
     except InputError as error:
         result.faults.append(str(error))
-        return
+        return result
     if failure:
         result.faults.append(
             "no settings were found that work, even on a stand-in fitted to this data "
@@ -269,3 +302,4 @@ def _try_controller(
             "the loop may be unstable even without an attack. Record more data, with larger inputs "
             "and from different states, or try another --lag, --order or --horizon."
         )
+    return result

@@ -7,7 +7,7 @@ from datetime import datetime
 import numpy as np
 
 from ddmpc_bench.logs.columns import Table
-from ddmpc_bench.logs.settings import SECONDS
+from ddmpc_bench.logs.settings import SECONDS, Reading
 from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError
 
@@ -89,15 +89,21 @@ def _guess_unit(table: Table, start: float, step: float) -> tuple[str, str]:
     return "s", ""
 
 
-def in_seconds(table: Table, unit: str | None, period: float | None) -> Table:
-    """Return the table with its time in seconds. `unit` and `period` are the user's, if given."""
+def in_seconds(table: Table, reading: Reading, period: float | None) -> Table:
+    """Return the table with its time in seconds. `period` is the user's, if given."""
+    unit = reading.time_unit
     if table.time is None or not (step := _usual_step(table.time)):
         return table
     start, note = float(np.nanmin(table.time)), ""
     if not (found := unit or table.time_unit * (table.time_unit in SECONDS)):
         found, note = _guess_unit(table, start, step)
-    if period and not unit and np.isclose(step, period, rtol=0.02):
-        # The period says that the numbers are seconds, and that settles it.
+    # A stored scenario whose period fits the bare numbers goes on working, with a note.
+    if (
+        period
+        and not unit
+        and np.isclose(step, period, rtol=0.02)
+        and (found == "s" or not reading.resample)
+    ):
         note = f"its time seems to be in {found}, but the period takes it as s" * (found != "s")
         found = "s"
     elif not period and not unit and (step * SECONDS[found] > LONGEST_PERIOD or "unknown" in note):

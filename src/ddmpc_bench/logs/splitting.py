@@ -121,7 +121,8 @@ def _without(table: Table, flags: Flags, what: str) -> tuple[Table, list[tuple[i
         rows, values = table.rows[flags[:, channel]], table.values[flags[:, channel], channel]
         named = ", ".join(map(str, rows[:_MOST_NAMED]))
         more = f" and {len(rows) - _MOST_NAMED:,} more" * (len(rows) > _MOST_NAMED)
-        shown = ", ".join([*dict.fromkeys(f"{value:.6g}" for value in values[:100])][:3])
+        seen = [*dict.fromkeys(f"{value:.6g}" for value in values[:100])]
+        shown = ", ".join(seen[:3]) + ", ..." * (len(seen) > 3)
         notes.append(
             f"{table.row_word}{'s' * (len(rows) > 1)} {named}{more}: "
             f"{sum(table.channels, ())[channel]} has {what} ({shown}), left out. "
@@ -150,7 +151,7 @@ def records_of(table: Table, reading: Reading, period: float | None) -> Split:
         note = "its time column holds a single value, so time is not checked"
         table = table._replace(time=None, notes=[*table.notes, note])
     m, clean = len(table.channels.inputs), reading.outliers != "keep"
-    table = in_seconds(table, reading.time_unit, period)
+    table = in_seconds(table, reading, period)
     outliers: list[tuple[int, int, float]] = []
     with np.errstate(invalid="ignore"):
         if clean:

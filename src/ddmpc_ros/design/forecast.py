@@ -95,7 +95,8 @@ class Forecast:
         length = "any length tried, up to " if self.unbounded else "up to "
         text = f"should survive repeated outages of {length}{self.outage_steps} steps{slow}"
         if self.delay_steps:
-            text += f"; with no attack, a delay of up to {self.delay_steps}"
+            text += f"; with no attack, a delay of up to {self.delay_steps} step"
+            text += "s" * (self.delay_steps > 1)
         return text
 
 

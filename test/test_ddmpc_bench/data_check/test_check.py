@@ -88,3 +88,10 @@ def test_an_unstable_plant_is_collected_in_short_records_that_hold_it(ddmpc):
     for folder in ("short", "s"):
         assert ddmpc("simulate", f"{folder}/scenario.yaml", "--out", f"{folder}/run").code == 0
     assert abs(float(read_trace("short/run")[-1]["y1"])) < 0.2
+
+
+def test_a_mechanism_with_no_noise_gets_a_lag_short_enough_to_work(ddmpc):
+    ddmpc("collect", "balancer", "--out", "robot")
+    columns = ["--inputs", "left,right", "--outputs", "distance,imu.pitch,imu.yaw", "--json"]
+    found = json.loads(ddmpc("check", *Path("robot/data").iterdir(), *columns).out)
+    assert (found["faults"], found["forecast"]["stable"]) == ([], True)

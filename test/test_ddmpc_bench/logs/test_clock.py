@@ -89,3 +89,8 @@ def test_a_spoilt_first_row_under_a_date_is_not_taken_for_units():
     Path("log.csv").write_text("\n".join(["time,u,y", rows[0][:-1] + "#DIV/0!", *rows[1:]]))
     with pytest.raises(InputError, match="row 2, y: '#DIV/0!' is not a number"):
         read_records("log.csv", "u", "y")
+
+
+def test_a_period_in_the_logs_own_unit_is_refused_where_the_user_has_just_typed_it():
+    with pytest.raises(InputError, match=r"30 s apart, but the period is 0.5 s"):
+        read("Time (min)", np.arange(30) / 2, period=0.5, resample=True)
