@@ -47,7 +47,7 @@ class Split(NamedTuple):
 def _measure_period(steps: Array, table: Table, period: float | None) -> float:
     """Return the time from row to row, and refuse one that is not the period."""
     usable = steps[np.isfinite(steps)]
-    typical = float(np.median(usable))
+    typical = float(np.quantile(usable, 0.5, method="higher"))
     if np.mean(usable == 0) > 0.2 or typical <= 0:
         raise InputError(
             "its time column does not rise from row to row: it runs backwards, or is rounded to "

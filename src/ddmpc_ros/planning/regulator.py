@@ -46,7 +46,9 @@ def regulate(plant: Realisation, output_weight: Array, input_weight: Array) -> R
         step, reach = step @ damped[:, :n], reach + step @ damped[:, n:] @ step.T
 
     # A root of H, taken with a unit diagonal so that the states' units do not matter.
-    size = np.sqrt(np.maximum(np.diag(cost), np.finfo(float).tiny))
+    size = np.sqrt(
+        np.maximum(np.diag(cost), max(1e-100 * np.abs(cost).max(), np.finfo(float).tiny))
+    )
     values, vectors = np.linalg.eigh(cost / size / size[:, None])
     root = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * size
     # One more step gives F = -T⁻¹ U, from the triangle [T, U; 0, S] of [the stage; root (B, A)].
