@@ -23,7 +23,7 @@ _DIRECT = "direct-data-driven-mpc"
 _Case = dict[str, Any]
 
 
-def _times(*calls: Callable[[], object]) -> list[float]:
+def median_times(*calls: Callable[[], object]) -> list[float]:
     """Return the median time of each call. They take turns, so that all meet the same machine."""
     rounds = np.empty((41, len(calls)))
     for row in rounds:
@@ -93,7 +93,7 @@ def _four_tank_row(python: Path, *, limited: bool) -> list[object]:
     difference = _error(peer["inputs"], plan.inputs)
     if difference > 1e-2 or _error(bare(), plan.inputs.ravel()[: len(bare())]) > 1e-6:
         raise SystemExit(f"the plans do not agree (the peer's is {difference:.2g} away)")
-    ours, least = _times(lambda: mpc.solve(u, y), bare)
+    ours, least = median_times(lambda: mpc.solve(u, y), bare)
     active = int((np.abs(plan.inputs) > 1 - 1e-9).sum())
     return [
         f"±1, {active} active" if limited else "none", duration(ours), duration(peer["seconds"]),
@@ -117,7 +117,7 @@ def _literal(case: _Case, solver: str) -> dict[str, Any]:
 
 def _ours(case: _Case, solver: str) -> dict[str, Any]:
     mpc, u, y = _build(case | {"settings": case["settings"] | {"solver": solver}})
-    return {"inputs": mpc.solve(u, y).inputs, "seconds": _times(lambda: mpc.solve(u, y))[0]}
+    return {"inputs": mpc.solve(u, y).inputs, "seconds": median_times(lambda: mpc.solve(u, y))[0]}
 
 
 def _reactor_rows(python: Path, cases: list[_Case]) -> Iterator[list[object]]:
@@ -166,7 +166,7 @@ def _large_row(**limits: float) -> list[object]:
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     active = (np.abs(mpc.solve(u[-2:], y[-2:]).inputs) > limits.get("u_max", np.inf) - 1e-9).sum()
-    (solve,) = _times(lambda: mpc.solve(u[-2:], y[-2:]))
+    (solve,) = median_times(lambda: mpc.solve(u[-2:], y[-2:]))
     name = f"{active} active" if limits else "none"
     return [name, duration(built), duration(solve), f"{peak / 1e6:.0f} MB"]
 
@@ -175,7 +175,7 @@ def scaling() -> None:
     """Print how the time depends on the data and on the plant's size."""
     sizes = (100, 1_000, 10_000, 100_000)
     built = [_build(_four_tank(size, horizon=20, lag=2)) for size in sizes]
-    times = _times(*(lambda b=b: b[0].solve(b[1], b[2]) for b in built))
+    times = median_times(*(lambda b=b: b[0].solve(b[1], b[2]) for b in built))
     rows = (
         [f"{size:,}", duration(seconds), judged(seconds / times[0], at_most=1.2)]
         for size, seconds in zip(sizes, times, strict=True)

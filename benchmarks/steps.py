@@ -9,6 +9,7 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from ddmpc_ros import ResilientController
 from dos_channel.channel import Channel
 from plant_sim.dynamics import LinearDynamics
 from plant_sim.simulator import Simulator
+from solves import median_times
 from tables import duration, judged, table
 
 _STEPS, _SEEDS = 10_000, range(9100, 9103)
@@ -95,10 +97,22 @@ def _loop(changes: list[str], delay: int, *, prepared: bool) -> np.ndarray:
     return np.array(rows)
 
 
+def _box_and_polytope() -> list[str]:
+    """Return the time of a solve with the same limits, written both ways."""
+    faces = "normals: [[1, 0], [0, 1], [-1, 0], [0, -1]], offsets: 0.02"
+    ways = _BOX, [f"controller.input_set={{kind: polytope, {faces}}}"]
+    u, y = np.zeros((2, 2)), np.full((2, 2), 0.02)
+    solves = [partial(load_scenario("batch_reactor", way).mpc.solve, u, y) for way in ways]
+    plans = [solve().inputs for solve in solves]
+    if np.abs(plans[0]).max() < 0.02 or not np.allclose(*plans, atol=1e-9):
+        raise SystemExit("the two plans differ, or no limit is active")
+    box, polytope = median_times(*solves)
+    return [duration(box), duration(polytope), judged(polytope / box, at_most=2)]
+
+
 def steps(python: Path) -> None:
     """Print the median and the 99th percentile of both."""
     sys.path.append(str(next(python.parents[1].glob("lib/*/site-packages"))))
-    medians = {}
 
     def row(name: str, *changes: str, delay: int = 0, prepared: bool = False) -> list[object]:
         with _silenced():
@@ -107,7 +121,6 @@ def steps(python: Path) -> None:
         came = came > 0
         if active.any():
             name += f", active in {active[came].mean():.0%} of plans"
-            medians[len(medians)] = np.median(ours[came & (active > 0)])
         shipped, cells = not changes and not delay, []
         for share, target in ((0.5, 1), (0.99, 2)):
             mine, tiny = np.quantile(ours, share), np.quantile(theirs, share)
@@ -126,6 +139,4 @@ def steps(python: Path) -> None:
 
     head = ["", "median", "TinyMPC", "ratio", "p99", "TinyMPC", "ratio", "median with a window"]
     table("A whole step, half the packets lost", head, rows())
-    box, polytope = medians.values()
-    row_of_limits = [duration(box), duration(polytope), judged(polytope / box, at_most=2)]
-    table("A step with a limit active", ["box", "polytope", "ratio"], [row_of_limits])
+    table("One solve with limits active", ["box", "as a polytope", "ratio"], [_box_and_polytope()])

@@ -40,7 +40,13 @@ _MOST_FITTED = 5000
 
 
 def _markers_in(column: Array, *, is_output: bool) -> list[float]:
-    levels, found = np.unique(column[np.isfinite(column)]), []
+    column = column[np.isfinite(column)]
+    found: list[float] = []
+    ends = (column.min(), column.max()) if len(column) else ()
+    suspect = (_USUAL.fullmatch(f"{v:.10g}") or (column == v).sum() > 1 for v in ends)
+    if len(column) > 20 * _MOST_FITTED and not any(suspect):  # spares a long log the sorting
+        return []
+    levels = np.unique(column)
     usual = [v for v in (*levels[:3], *levels[-3:]) if _USUAL.fullmatch(f"{v:.10g}")]
     rest = levels[~np.isin(levels, usual)]
     if len(rest) > 1:
@@ -75,7 +81,9 @@ def _steps(signal: Array, spans: list[tuple[int, int]]) -> tuple[Array, float]:
     steps = np.zeros(len(signal))
     for start, end in spans:
         steps[start + 1 : end] = np.diff(signal[start:end])
-    return steps, float(np.quantile(np.abs(steps[steps != 0]), 0.8)) if steps.any() else np.inf
+    some = steps[steps != 0]
+    some = some[:: len(some) // (20 * _MOST_FITTED) + 1]
+    return steps, float(np.quantile(np.abs(some), 0.8)) if len(some) else np.inf
 
 
 def _gross(y: Array, spans: list[tuple[int, int]], jolted: Flags) -> Flags:

@@ -56,9 +56,9 @@ _NO_GAIN = 0.05
 _HOPE = 2.0
 """A structure is given up if it would lose even with every step gaining twice the last one's."""
 
-_LARGE, _CONDITION = 200_000, 1e12
+_LARGE, _CONDITION = 200_000, 1e13
 """The entries of J from which R comes from Jᵀ J, in a fraction of the time, and the worst condition
-of that matrix. It leaves four digits: enough for a step or a standard error."""
+of that matrix. It leaves three digits: enough for a step or a standard error."""
 
 _WIDE = 1000
 """Numbers in one sample of a signal from which a loop over the samples beats a band solver."""
