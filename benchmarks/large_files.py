@@ -15,11 +15,14 @@ from ddmpc_bench.bags.contents import Contents
 from ddmpc_bench.bags.reader import read_messages
 from ddmpc_bench.bags.writer import BagWriter
 from ddmpc_bench.logs.writing import write_csv
+from ddmpc_bench.report.page import write_report
+from ddmpc_bench.report.summary import summarise
 from ddmpc_link.encoding import Decoder, encode
 from tables import duration, table
 
 sys.path.append(str(Path(__file__).parents[1] / "test"))
 from support.browser import chromium
+from support.long_run import long_run
 
 _MILLION, _LAP, _PERIOD = 1_000_000, 1000, 0.1
 _DDMPC = ("-m", "ddmpc_bench")
@@ -85,13 +88,16 @@ def _rows(folder: Path) -> Iterator[list[str]]:
     yield ["`ddmpc check` on the last", *_cost(*_DDMPC, "check", log, *columns)]
     cost = _cost(*_DDMPC, "analyze", _write_bag(folder), "--out", out)
     steps = json.loads((out / "summary.json").read_text())["steps"]
-    size = (out / "report.html").stat().st_size / 1e6
-    yield [f"`ddmpc analyze`, {steps:,} steps (a report of {size:.1f} MB)", *cost]
+    yield [f"`ddmpc analyze`, {steps:,} steps", *cost]
+    # That bag repeats itself and packs well, so the browser gets a run in which no two steps do.
+    run = long_run(_MILLION // _LAP, peak_at=654_321)
+    report = write_report(folder, run, summarise(run), None, ("", ""), None)
     with chromium() as show:
-        opened = [
-            int(show(out / "report.html").get_attribute("body", "data-ready")) for _ in range(3)
-        ]
-    yield ["that report, opened and drawn in Chromium", duration(np.median(opened) / 1e3), ""]
+        opened = np.median(
+            [int(show(report).get_attribute("body", "data-ready")) for _ in range(5)]
+        )
+    name = f"a report of as many steps ({report.stat().st_size / 1e6:.0f} MB), drawn in Chromium"
+    yield [name, duration(opened / 1e3), ""]
     yield ["`ddmpc --help`", *_cost(*_DDMPC, "--help")]
 
 

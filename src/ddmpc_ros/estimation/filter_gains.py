@@ -45,9 +45,11 @@ _MOST_KEPT = 1000
 _EXACTLY = 2.0**100
 """A power of two, so that equal inputs still cancel exactly."""
 
-_WARM_PACKETS, _WARM_ENTRIES = 4000, 100_000
-"""The packets that `warm_up` goes through, after which a new pattern is rare, and the entries of
-all its matrices at most, which keeps it to about a tenth of a second."""
+_WARM_PACKETS = 4000
+"""The packets that `warm_up` goes through, after which a new pattern is rare."""
+
+_WARM_ROOM, _ROOM = 4_000_000, 500_000
+"""Bytes of shortcuts that `warm_up` may make, and then a run. Rarer patterns take the long way."""
 
 
 @dataclass
@@ -159,8 +161,8 @@ class FilterGains:
         return np.hstack([u.reshape(self.order, -1), y.reshape(self.order, -1)])
 
     def shortcut(self, before: Uncertainty, gap: int) -> Shortcut | None:
-        """Return `after` as a `Shortcut`."""
-        if not (update := self.after(before, gap)):
+        """Return `after` as a `Shortcut`; None also once they have used up their room."""
+        if self._room <= 0 or not (update := self.after(before, gap)):
             return None
         n, m, p, lag = len(self.a), self.inputs, self.outputs, self.lag
         sizes = [n, lag * (p + m), lag * (p + m), gap * m * (gap > lag)]
@@ -182,19 +184,21 @@ class FilterGains:
         checks = np.vstack([white / np.sqrt(len(white)), _EXACTLY * unsent])
         read = Struct(f"{values[:, 0].nbytes}x{len(checks)}d").unpack
         found = before.shortcuts[gap] = Shortcut(np.vstack([values, checks]), update[1], read)
+        self._room -= found.matrix.nbytes
         return found
 
     def warm_up(self) -> None:
         """Work out now what a run with half its packets lost would need, so that no step has to."""
-        node, most = self.first[1], _WARM_ENTRIES // self.first[0].size
+        node, self._room = self.first[1], _WARM_ROOM
         for gap in np.random.default_rng(0).geometric(0.5, _WARM_PACKETS).tolist():
-            if self._count >= min(most, _MOST_KEPT // 4):
+            if self._room <= 0 or self._count >= _MOST_KEPT // 4:
                 break
             found = node.shortcuts.get(gap) or self.shortcut(node, gap)
             node = found.node if found else self.first[1]
         self._keep()
 
     def _keep(self) -> None:
+        self._room = _ROOM
         self._kept = {
             gap: [(node, dict(node.after), dict(node.shortcuts)) for node in group]
             for gap, group in self._known.items()
@@ -207,7 +211,7 @@ class FilterGains:
         for node, after, shortcuts in (entry for group in self._kept.values() for entry in group):
             node.after, node.shortcuts = dict(after), dict(shortcuts)
         self._known = {gap: [entry[0] for entry in group] for gap, group in self._kept.items()}
-        self._count = 0
+        self._count, self._room = 0, _ROOM
 
     def _start(self, doubt: float) -> tuple[Array, Uncertainty]:
         """Return the update from L = diag(x unknown, δ within `doubt`, the constant exact)."""
