@@ -36,6 +36,7 @@ controller:
   input_weight: 1
   output_weight: [0.2, 10]
   terminal: soft
+  offset_free: true  # a fit to so short a log misjudges where the robot rests
   u_min: -5
   u_max: 5
   setpoint: [2, 0]

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import rclpy
+from rclpy.duration import Duration
 from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
 from std_msgs.msg import String
@@ -29,6 +30,7 @@ __all__ = ["Role", "run_role"]
 
 _LOOK_AROUND = 0.02  # seconds between looks at discovery while starting
 _REPORT = 1.0  # seconds between diagnostics
+_LINGER = 4.0  # seconds; Fast DDS sends a lost message again at its next heartbeat, within three
 _DISPLAY = 0.01  # seconds
 _LONGEST_WAIT = 0.1  # so that a stop request is noticed
 
@@ -119,6 +121,12 @@ class Role:
     def close(self) -> None:
         """Leave things safe. Called however the node ends, short of being killed."""
 
+    def linger(self) -> None:
+        """In lockstep, stay until the recorder has all that was sent, for it may be far behind."""
+        until = time.monotonic() + _LINGER
+        for publisher in self.feeds + self.shows if self.lockstep else ():
+            publisher.wait_for_all_acked(Duration(seconds=max(until - time.monotonic(), 0)))
+
     def waiting_for(self) -> list[str]:
         """Return what is not connected yet."""
         return self._handshake.missing()
@@ -183,6 +191,7 @@ def run_role(make: Callable[[], Role], stop: object, arguments: list[str] | None
     finally:
         if role:
             role.close()
+            role.linger()
             role.spinner.close()
             role.node.destroy_node()
         rclpy.try_shutdown()
