@@ -22,6 +22,7 @@ _PARTS = {
     "learning": "learning",
     "nonlinear": "learning",
     "quiet": "learning",
+    "campaign": "campaign.tally",
     "forecasts": "trust",
     "verdicts": "trust",
     "checks": "faulty_logs",

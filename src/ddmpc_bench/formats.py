@@ -1,7 +1,9 @@
 """The versions of scenarios and bags. No other module knows of any but today's.
 
 Format 1 dropped every late window, and believed every reading, in the loop and in logs. It
-worked out each of the filter's gains when it was needed. Format 2 has a setting for each.
+worked out each of the filter's gains when it was needed. Format 2 has a setting for each. Both
+took the noise before a record to be zero, and planned as if the fit were certain. Format 3 has a
+setting for each of those.
 """
 
 from typing import Any
@@ -11,7 +13,12 @@ from ddmpc_link.status import FORMAT_VERSION
 
 __all__ = ["in_todays_format"]
 
-_CONTROLLER_1 = {"late": "drop", "spikes": "accept", "warm_up": False}
+_CONTROLLER_2 = {"likelihood": "conditional", "cautious": False}
+_CONTROLLER = {
+    "1": {"late": "drop", "spikes": "accept", "warm_up": False} | _CONTROLLER_2,
+    "2": _CONTROLLER_2,
+}
+"""What the controller's settings were in each earlier format, where the default is now another."""
 
 
 def in_todays_format(document: dict[str, Any], version: Any) -> dict[str, Any]:
@@ -24,13 +31,14 @@ def in_todays_format(document: dict[str, Any], version: Any) -> dict[str, Any]:
             f"it has format {version}, and this release reads up to {FORMAT_VERSION}. "
             "Upgrade ddmpc_ros."
         )
-    if version is not None and str(version).strip() not in ("1", "1.0"):
+    number = "1" if version is None else str(version).strip().removesuffix(".0")
+    if number not in _CONTROLLER:
         return document
     upgraded = document | {"format": FORMAT_VERSION}
     if isinstance(controller := document.get("controller"), dict):
         upgraded["controller"] = controller | {
-            key: controller.get(key, value) for key, value in _CONTROLLER_1.items()
+            key: controller.get(key, value) for key, value in _CONTROLLER[number].items()
         }
-    if isinstance(data := document.get("data"), dict) and data.get("files"):
+    if number == "1" and isinstance(data := document.get("data"), dict) and data.get("files"):
         upgraded["data"] = {"outliers": "keep"} | data
     return upgraded

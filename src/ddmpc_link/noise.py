@@ -33,8 +33,8 @@ def generator(seed: int, stream: Stream, part: int = 0) -> np.random.Generator:
     return np.random.default_rng([int(stream), part % 2**32, seed])
 
 
-def ball(rng: np.random.Generator, count: int, size: int, radius: float) -> Array:
-    """Draw (count, size) points, uniform in the Euclidean ball."""
+def ball(rng: np.random.Generator, count: int, size: int, radius: float | Array) -> Array:
+    """Draw (count, size) points, uniform in a ball, or in an ellipsoid with these half-axes."""
     points = rng.standard_normal((count, size))
     lengths = radius * rng.random((count, 1)) ** (1 / size)
     return np.asarray(points * lengths / np.linalg.norm(points, axis=1, keepdims=True))
@@ -58,6 +58,6 @@ class StepDraws:
         return rows
 
 
-def ball_noise(seed: int, stream: Stream, size: int, radius: float) -> StepDraws:
+def ball_noise(seed: int, stream: Stream, size: int, radius: float | Array) -> StepDraws:
     """Return noise that is uniform in a ball of `size` dimensions."""
     return StepDraws(seed, stream, lambda rng, count: ball(rng, count, size, radius))

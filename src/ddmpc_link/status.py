@@ -27,7 +27,7 @@ __all__ = [
     "windows_taken",
 ]
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 """The version of scenarios, summaries and what bags hold."""
 
 ATTACK_FIELDS = ("attacked", "manual", "command_attacked")

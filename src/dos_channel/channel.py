@@ -29,7 +29,13 @@ class ChannelSetup:
     seed: int
 
     def __post_init__(self) -> None:
-        _ = self.spike_size
+        _ = self.spike_size, self.noise
+
+    @property
+    def noise(self) -> Array:
+        """The radius of the noise on each output."""
+        outputs = len(self.link.channels.outputs)
+        return per_channel(self.attack.network.network_noise, outputs, "attack.network_noise")
 
     @property
     def spike_size(self) -> Array:
@@ -66,7 +72,7 @@ class Channel:
         self._outputs = len(setup.link.channels.outputs)
         self._windows = Schedule(setup.attack.pattern, seed)
         self._commands = Schedule(network.command or NoAttack(), seed, Stream.COMMAND_ATTACK)
-        self._noise = ball_noise(seed, Stream.NETWORK, self._outputs, network.network_noise)
+        self._noise = ball_noise(seed, Stream.NETWORK, self._outputs, setup.noise)
         self._spikes = _spikes(setup) if network.spikes else None
         self._chance = StepDraws(seed, Stream.TRANSPORT, lambda rng, count: rng.random((count, 4)))
         self._disturbs = any((network.delay, network.jitter, network.duplicate, network.reorder))

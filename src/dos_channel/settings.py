@@ -38,7 +38,11 @@ def _split(section: Mapping[str, Any], own: type[Section]) -> tuple[dict[str, An
 class Network(Section):
     """What the channel does besides losing windows."""
 
-    network_noise: float = setting(checks.number(0), "Radius of the noise on the outputs.", 0.0)
+    network_noise: Numbers = setting(
+        checks.numbers(checks.number(0)),
+        "Radius of the noise on the outputs: a number or one per output.",
+        0.0,
+    )
     spikes: float = setting(
         checks.number(0, 1), "Probability that a reading, one output at one step, is a spike.", 0.0
     )

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ddmpc_link.arrays import Array, per_channel
+from ddmpc_link.arrays import Array, per_channel, per_input
 from ddmpc_link.errors import InputError
 from plant_sim.processes import FourTankDynamics, StirredTankDynamics
 from plant_sim.settings import FourTanks, LinearPlant, Pendulum, SimulatedPlant, StirredTank
@@ -47,14 +47,35 @@ class LinearDynamics:
             self.a, self.b = held[:n, :n].copy(), held[:n, n:].copy()
         self.input_offset = per_channel(plant.input_offset, m, "input_offset")
         self.output_offset = per_channel(plant.output_offset, p, "output_offset")
+        self._deadband, self._curvature, self._friction = flaws = [
+            per_input(getattr(plant, name), m - plant.loads, plant.loads, name)
+            for name in ("deadband", "curvature", "friction")
+        ]
+        self._is_linear = not np.any(flaws)
+        # Row i gives the speed that input i drives, in units of what one step of it adds.
+        speeds = np.transpose(plant.B)
+        added = np.diag(speeds @ self.b)[:, None]
+        self._speeds = np.divide(speeds, added, out=np.zeros_like(speeds), where=added != 0)
+
+    def _effective(self, u: Array) -> Array:
+        """Return the input less its offset, after the deadband and the curvature."""
+        v = u - self.input_offset
+        if not self._is_linear:
+            v = v - np.clip(v, -self._deadband, self._deadband)
+            v = v * (1 + self._curvature * v / (1 + 2 * np.abs(self._curvature * v)))
+        return np.asarray(v)
 
     def output(self, x: Array, u: Array) -> Array:
         """Return the output at this step."""
-        return np.asarray(self.c.dot(x) + self.d.dot(u - self.input_offset) + self.output_offset)
+        return np.asarray(self.c.dot(x) + self.d.dot(self._effective(u)) + self.output_offset)
 
     def advance(self, x: Array, u: Array) -> Array:
         """Return the state one period later."""
-        return np.asarray(self.a.dot(x) + self.b.dot(u - self.input_offset))
+        x = self.a.dot(x) + self.b.dot(self._effective(u))
+        if not self._is_linear:
+            # Coulomb's law over one step: the force that stops the motion, as far as it reaches.
+            x = x - self.b.dot(np.clip(self._speeds.dot(x), -self._friction, self._friction))
+        return np.asarray(x)
 
 
 class PendulumDynamics:

@@ -52,8 +52,10 @@ class Experiment(Section):
         "A simulated record starts at a random state, each entry at most this far from rest.",
         0.0,
     )
-    measurement_noise: float = setting(
-        checks.number(0), "Radius of the noise on a simulated plant's recorded outputs.", 0.0
+    measurement_noise: Numbers = setting(
+        checks.numbers(checks.number(0)),
+        "Radius of the noise on a simulated plant's recorded outputs: a number or one per output.",
+        0.0,
     )
 
     def validate(self) -> None:

@@ -46,6 +46,7 @@ def run_experiment(
     model, (m, p), spread = make_model(plant, period), plant.sizes, _spread(experiment, plant)
     limited = limited or isinstance(plant, ModelFile)  # which may clip them itself
     bound = per_channel(experiment.output_bound, p, "data.output_bound", np.inf).clip(max=_OVERFLOW)
+    radius = per_channel(experiment.measurement_noise, p, "data.measurement_noise")
     model.start(0 * spread)
     rest = model.output(per_channel(plant.rest_input, m, "input_offset"))
     for record in range(records or experiment.records):
@@ -62,7 +63,7 @@ def run_experiment(
             model.advance(u[step])
             model.push(noise[step])
         if end > experiment.settle:
-            measured = y[:end] + ball(rng, end, p, experiment.measurement_noise)
+            measured = y[:end] + ball(rng, end, p, radius)
             yield u[experiment.settle : end], measured[experiment.settle :]
         if stop:
             return

@@ -30,11 +30,12 @@ class Simulator(Station):
                 "To simulate a stand-in for it, set plant.kind=fitted."
             )
         m, self._plant = plant.sizes[0], plant
-        self._model = model = make_model(plant, setup.link.period)
+        self._model = model = make_model(plant, setup.link.period, in_loop=True)
         x0 = per_channel(plant.x0, state_count(plant), "x0")
         self._noise = ball_noise(setup.seed, Stream.PROCESS, model.pushes, plant.process_noise)
         self._kick = per_channel(plant.kick, model.pushes, "kick")
         self._gain = per_channel(plant.gain, m, "gain")
+        self._jump = per_channel(plant.jump, plant.sizes[1], "jump")
         self._disturbance = per_input(plant.disturbance, m, plant.loads, "disturbance")
         self.load = self._rest_load = rest_inputs(plant)[m:]
 
@@ -66,6 +67,8 @@ class Simulator(Station):
             if self.step == plant.kick_step:
                 model.push(self._kick)
             y = model.output(u)
+            if self.step >= plant.jump_start:
+                y = y + self._jump
             model.advance(u)
             model.push(self._noise.rows(self.step, 1)[0])
         self.diverged = not math.dist(y, self._rest) <= self._bound

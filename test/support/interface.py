@@ -50,5 +50,5 @@ if __name__ == "__main__":
     paths = (path.relative_to(source).with_suffix("") for path in sorted(source.rglob("*.py")))
     names = [".".join(path.parts).removesuffix(".__init__") for path in paths]
     found = {n: dict(offered(import_module(n))) for n in names if not n.endswith("__main__")}
-    found["flags"] = flags(import_module("ddmpc_bench.cli").build_parser())
+    found["flags"] = flags(import_module("ddmpc_bench.commands.cli").build_parser())
     print("{\n" + ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in found.items()) + "\n}")

@@ -10,8 +10,8 @@ from ddmpc_bench.commands.cli import build_parser
 from support import FIXTURES
 from support.interface import flags, parameters
 
-RELEASED = json.loads((FIXTURES / "interface_1.0.json").read_text())
-FLAGS = RELEASED.pop("flags")
+RELEASES = {p.stem: json.loads(p.read_text()) for p in sorted(FIXTURES.glob("interface_*.json"))}
+FLAGS = [entry for release in RELEASES.values() for entry in release.pop("flags").items()]
 
 
 def still_takes(old, new):
@@ -31,19 +31,19 @@ def test_the_comparison_of_parameters_notices_a_break():
         assert not still_takes(["a", "*b="], new)
 
 
-@pytest.mark.parametrize("path", RELEASED)
-def test_a_released_module_keeps_its_names_and_their_arguments(path):
+@pytest.mark.parametrize(("release", "path"), [(r, p) for r in RELEASES for p in RELEASES[r]])
+def test_a_released_module_keeps_its_names_and_their_arguments(release, path):
     if path.endswith("launching"):
         pytest.importorskip("launch_ros", reason="launch_ros is not on PyPI")
     module = import_module(path)
-    for name, old in RELEASED[path].items():
+    for name, old in RELEASES[release][path].items():
         found = reduce(getattr, name.split("."), module)
         assert old is None or still_takes(old, parameters(found)), name
 
 
 def test_every_released_flag_is_still_taken():
     today = flags(build_parser())
-    assert all({*old} <= {*today[command]} for command, old in FLAGS.items())
+    assert all({*old} <= {*today[command]} for command, old in FLAGS)
 
 
 @pytest.mark.parametrize(

@@ -231,7 +231,7 @@ def _deviations(recording: Recording, yardstick: _Yardstick, count: int) -> Arra
     settings, predictor, dead_time, *weights = yardstick
     horizon, p = settings.horizon, predictor.outputs
     # The link's noise is what the controller was told, or what a simulated channel really adds.
-    added = checks.number(0)(recording.scenario.get("attack", {}).get("network_noise", 0))
+    added = np.array(recording.scenario.get("attack", {}).get("network_noise", 0))
     network = np.maximum(predictor.network_noise(settings.noise_bound), added / np.sqrt(p + 2))
     all_ages = recording.ages
     ages = all_ages[-count - _MEMORY - int(all_ages[-count - _MEMORY :][0]) :]

@@ -10,6 +10,7 @@ from ddmpc_bench.logs.reading import Logs, read_logs
 from ddmpc_bench.scenarios.document import named_files
 from ddmpc_bench.scenarios.sections import Sections
 from ddmpc_link import checks
+from ddmpc_link.arrays import per_channel
 from ddmpc_link.errors import InputError, located
 from ddmpc_link.link import Link
 from ddmpc_link.packet import Channels
@@ -191,7 +192,9 @@ class Scenario(Sections):
                 f"{self.name}: the data has {found[0]} inputs and {found[1]} outputs, but the "
                 f"plant has {wanted[0]} and {wanted[1]}. Check data.inputs and data.outputs."
             )
-        return ControllerSetup(settings, records, link, self.learned)
+        with located(self.name):
+            per_channel(self.general.tolerance, wanted[1], "tolerance")
+        return ControllerSetup(settings, records, link, self.learned, self.general.tolerance)
 
     @cached_property
     def mpc(self) -> DataDrivenMPC:

@@ -10,6 +10,7 @@ from typing import Any
 from ddmpc_bench.formats import in_todays_format
 from ddmpc_bench.logs.settings import DataSettings
 from ddmpc_link import checks
+from ddmpc_link.checks import Numbers
 from ddmpc_link.errors import InputError, located
 from ddmpc_link.schema import Section, build, one_of, refuse_unknown, setting
 from ddmpc_link.status import FORMAT_VERSION
@@ -47,6 +48,11 @@ class General(Section):
         checks.or_word("endless", checks.integer(1, 10_000_000)),
         "The length of a run, or `endless`.",
         200,
+    )
+    tolerance: Numbers | None = setting(
+        checks.numbers(checks.number(0, above=True, infinite=True)),
+        "The RMS error at the end up to which a run is held: a number or one per output.",
+        None,
     )
     baseline: str = setting(
         checks.choice(*BASELINES),

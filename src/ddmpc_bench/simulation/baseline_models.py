@@ -109,9 +109,9 @@ def _true(scenario: Scenario) -> Knowledge:
     true, n, p = LinearDynamics(plant, scenario.general.period), plant.states, plant.sizes[1]
     # Noise that is uniform in a ball of radius r in k dimensions has the variance r² / (k + 2).
     process = plant.process_noise**2 / (n + 2)
-    network = scenario.attack.network.network_noise**2 / (p + 2)
-    floor = 1e-8 * (process + network) or 1.0  # keeps the filter's matrices invertible
-    noise = np.diag([process + floor] * n + [network + floor] * p)
+    network = scenario.channel_setup().noise ** 2 / (p + 2)
+    floor = 1e-8 * (process + network.max()) or 1.0  # keeps the filter's matrices invertible
+    noise = np.diag(np.append([process] * n, network) + floor)
     model = Model(true.a, true.b, true.c, true.d)
     return Knowledge(model, true.input_offset, true.output_offset, noise)
 

@@ -28,6 +28,7 @@ from plant_sim.simulator import Simulator
 __all__ = ["check_simulation", "simulate"]
 
 _RUN = 1
+_Watcher = Callable[[Packet], None]
 _Respond = Callable[[list[Packet]], tuple[list[Packet], Packet | None]]
 """From the packets of one round, those that answer it, and the status row if a step was decided."""
 
@@ -51,7 +52,9 @@ def _controller(scenario: Scenario) -> tuple[_Respond, ResilientController | Non
     return respond, session.controller
 
 
-def _packets(scenario: Scenario, respond: _Respond, stop: object) -> Iterator[tuple[str, Packet]]:
+def _packets(
+    scenario: Scenario, respond: _Respond, stop: object, on_command: _Watcher | None
+) -> Iterator[tuple[str, Packet]]:
     plant = Simulator(scenario.plant_setup(), _RUN)
     channel = Channel(scenario.channel_setup(), lockstep=True)
     while not plant.finished:
@@ -61,6 +64,9 @@ def _packets(scenario: Scenario, respond: _Respond, stop: object) -> Iterator[tu
             return
         if window:
             answer, status = respond([packet for _, packet in channel.carry_window(window)])
+            for sent in answer:
+                if on_command and not sent.is_marker:
+                    on_command(sent)
             if plant.setup.commands_attacked:
                 answer = [packet for sent in answer for _, packet in channel.deliver_command(sent)]
             for command in answer:
@@ -92,18 +98,25 @@ def _checked_controller(scenario: Scenario) -> tuple[_Respond, ResilientControll
     return _controller(scenario.check())
 
 
-def simulate(scenario: Scenario, *, stop: object = False, describe: bool = True) -> Recording:
+def simulate(
+    scenario: Scenario,
+    *,
+    stop: object = False,
+    describe: bool = True,
+    on_command: _Watcher | None = None,
+) -> Recording:
     """Run a scenario without ROS. The result equals that of the nodes in lockstep.
 
     Args:
         scenario: From `load_scenario`.
         stop: The run ends early once this is true.
         describe: False leaves out the forecast and the data, which only a report needs.
+        on_command: Is given each command as the controller sends it.
     """
     (respond, controller), link = _checked_controller(scenario), scenario.link
     series: dict[str, list[Series]] = defaultdict(list)
     with np.errstate(all="ignore"):
-        for topic, packet in _packets(scenario, respond, stop):
+        for topic, packet in _packets(scenario, respond, stop, on_command):
             if not series[topic]:
                 series[topic].append(Series(packet.names, 1))
             series[topic][0].add(packet.step * link.period, packet.values[0].tolist())
@@ -113,6 +126,8 @@ def simulate(scenario: Scenario, *, stop: object = False, describe: bool = True)
         topics.CHANNEL_SETUP: scenario.channel_setup().description(),
     }
     parts[topics.PLANT_SETUP]["scenario"]["baseline"] = scenario.general.baseline
+    if scenario.general.tolerance is not None:
+        parts[topics.PLANT_SETUP]["scenario"]["tolerance"] = scenario.general.tolerance
     if describe and scenario.general.baseline == "none":
         parts[topics.CONTROLLER_SETUP] = scenario.controller_setup().description(scenario.mpc)
     else:

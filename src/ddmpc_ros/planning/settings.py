@@ -130,6 +130,14 @@ class MPCSettings(Section):
     learn: bool = setting(
         checks.flag, "Go on improving the predictor from the packets. Needs `filter`.", False
     )
+    likelihood: str = setting(
+        checks.choice("exact", "conditional"),
+        "`exact` lets the fit estimate the noise before each record; `conditional` takes it as 0.",
+        "exact",
+    )
+    cautious: bool = setting(
+        checks.flag, "Plans from the predictor also pay for the uncertainty of its fit.", True
+    )
     angles: tuple[int, ...] | None = setting(
         checks.list_of(checks.integer(1)),
         "Outputs, by number from 1, whose setpoint means the nearest turn. Unset: the plant's.",

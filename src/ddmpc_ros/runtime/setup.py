@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy
 
+from ddmpc_link.checks import Numbers
 from ddmpc_link.errors import InputError
 from ddmpc_link.link import Link
 from ddmpc_link.schema import plain
@@ -26,12 +27,16 @@ _ARITHMETIC = 2
 
 @dataclass(frozen=True)
 class ControllerSetup:
-    """Settings and data. It holds nothing of the plant's equations or of the attack."""
+    """Settings and data. It holds nothing of the plant's equations or of the attack.
+
+    `tolerance` changes no command. It is published for whoever judges the recording.
+    """
 
     settings: MPCSettings
     records: list[Record]
     link: Link
     learned: Predictor | None = None
+    tolerance: Numbers | None = None
 
     def build(self) -> DataDrivenMPC:
         """Return the controller."""
@@ -41,8 +46,9 @@ class ControllerSetup:
         """Return what the setup topic carries: all that is needed to build `mpc` again."""
         values = np.vstack([np.hstack(record) for record in self.records]).astype("<f8")
         forecast = mpc.forecast()
+        judged = {} if self.tolerance is None else {"tolerance": self.tolerance}
         return {
-            "scenario": {"controller": plain(self.settings)},
+            "scenario": judged | {"controller": plain(self.settings)},
             "record_lengths": [len(u) for u, _ in self.records],
             "record_values": base64.b64encode(values.tobytes()).decode(),
             "learned": self.learned and pack_learned(self.learned, self.link),

@@ -18,9 +18,12 @@ from plant_sim.settings import FmuPlant, LinearPlant, ModelFile, MujocoPlant, Si
 __all__ = ["Model", "make_model", "resolve", "rest_inputs", "state_count"]
 
 
-def make_model(plant: SimulatedPlant, period: float) -> Model:
-    """Return the model that the settings describe. Call `start` before anything else."""
-    model = _bare_model(plant, period)
+def make_model(plant: SimulatedPlant, period: float, *, in_loop: bool = False) -> Model:
+    """Return the model that the settings describe. Call `start` before anything else.
+
+    Only `in_loop` does `later_A` apply.
+    """
+    model = _bare_model(plant, period, in_loop=in_loop)
     if not plant.loads and not np.any(plant.dead_time):
         return model
     dead_time = per_input(plant.dead_time, plant.sizes[0], plant.loads, "dead_time")
@@ -33,7 +36,7 @@ def rest_inputs(plant: SimulatedPlant) -> Array:
     return per_channel(rest, plant.sizes[0] + plant.loads, "input_offset")
 
 
-def _bare_model(plant: SimulatedPlant, period: float) -> Model:
+def _bare_model(plant: SimulatedPlant, period: float, *, in_loop: bool) -> Model:
     if isinstance(plant, FmuPlant | MujocoPlant):
         with located(plant.file):
             return (
@@ -41,7 +44,10 @@ def _bare_model(plant: SimulatedPlant, period: float) -> Model:
                 if isinstance(plant, FmuPlant)
                 else MujocoModel(plant, period)
             )
-    return Equations(make_dynamics(plant, period), plant.states)
+    later = None
+    if in_loop and isinstance(plant, LinearPlant) and plant.later_A:
+        later = plant.later_start, make_dynamics(replace(plant, A=plant.later_A), period)
+    return Equations(make_dynamics(plant, period), plant.states, later)
 
 
 def _describe(plant: FmuPlant | MujocoPlant) -> Description:

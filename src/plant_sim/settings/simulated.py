@@ -25,6 +25,7 @@ __all__ = [
 ]
 
 _numbers = checks.numbers()
+_sizes = checks.numbers(checks.number(0))
 _positive = checks.number(0, above=True)
 
 
@@ -55,6 +56,10 @@ class SimulatedPlant(PlantSettings):
     )
     kick: Numbers = setting(_numbers, "Added to the state once, as a knock would.", 0.0)
     kick_step: int = setting(checks.integer(0), "The first step that shows the kick.", 0)
+    jump: Numbers = setting(
+        _numbers, "Added to the outputs in the loop, as a relocalisation would.", 0.0
+    )
+    jump_start: int = setting(checks.integer(0), "The first step that shows the jump.", 0)
     diverged_above: float | None = setting(
         _positive, "The run stops once the outputs are this far from rest. Unset: automatic.", None
     )
@@ -75,6 +80,7 @@ class SimulatedPlant(PlantSettings):
             per_input(self.disturbance, self.sizes[0], self.loads, "disturbance")
             per_input(self.dead_time, self.sizes[0], self.loads, "dead_time")
             per_channel(self.gain, self.sizes[0], "gain")
+            per_channel(self.jump, self.sizes[1], "jump")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,6 +98,19 @@ class LinearPlant(SimulatedPlant):
     )
     input_offset: Numbers = setting(_numbers, "The input at which the plant rests.", 0.0)
     output_offset: Numbers = setting(_numbers, "The output at rest.", 0.0)
+    deadband: Numbers = setting(
+        _sizes, "An input acts only by as much as it is farther than this from rest.", 0.0
+    )
+    curvature: Numbers = setting(
+        _numbers, "With this c, an input v from rest acts as v (1 + c v / (1 + 2 abs(c v))).", 0.0
+    )
+    friction: Numbers = setting(
+        _sizes, "Dry friction on the states that each input drives, in that input's unit.", 0.0
+    )
+    later_A: Matrix | None = setting(  # noqa: N815
+        checks.matrix, "Takes the place of A in the loop, not in the data.", None
+    )
+    later_start: int = setting(checks.integer(0), "The step from which it does.", 0)
 
     @property
     def sizes(self) -> tuple[int, int]:
@@ -114,7 +133,8 @@ class LinearPlant(SimulatedPlant):
         n, m, p = self.states, len(self.B[0]), len(self.C)
         if m <= self.loads:
             raise InputError("B needs a column for each input, and then one for each disturbance.")
-        for name, shape in {"A": (n, n), "B": (n, m), "C": (p, n), "D": (p, m)}.items():
+        shapes = {"A": (n, n), "B": (n, m), "C": (p, n), "D": (p, m), "later_A": (n, n)}
+        for name, shape in shapes.items():
             value = getattr(self, name)
             if value is not None and np.shape(value) != shape:
                 raise InputError(
@@ -124,6 +144,8 @@ class LinearPlant(SimulatedPlant):
                 )
         per_channel(self.input_offset, m, "input_offset")
         per_channel(self.output_offset, p, "output_offset")
+        for name in ("deadband", "curvature", "friction"):
+            per_input(getattr(self, name), m - self.loads, self.loads, name)
         super().validate()
 
 

@@ -1,0 +1,213 @@
+"""Draws a whole case from a seed: plant, records, settings, link and events."""
+
+from copy import deepcopy
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from campaign.true_plants import TruePlant, draw_plant, log_uniform
+from ddmpc_link.status import FORMAT_VERSION
+
+PERIOD, STEPS = 0.1, 400
+Document = dict[str, Any]
+_Rng = np.random.Generator
+
+_EVENTS = (100, 180)
+"""The steps between which things happen, so that over half of a run is left to recover in."""
+
+_MOST_GROWTH = 2.0
+"""The logarithm of how much an unstable plant may grow while it is not seen: about sevenfold."""
+
+LIMITS = ("output limit", "box", "rate limit", "input set")
+SWITCHES = {
+    "spikes": ("accept", "reject"),
+    "offset_free": (False, True),
+    "learn": (False, True),
+    "filter": (False, True),
+}
+"""Each safeguard among the settings, when it is off and when it is on."""
+
+_KEYS = {
+    "output limit": ("y_min", "y_max"),
+    "box": ("u_min", "u_max"),
+    "rate limit": ("rate_limit",),
+    "input set": ("input_set",),
+}
+
+
+class Case(NamedTuple):
+    """A scenario in the plant's own units, and what the judge knows of it.
+
+    Attributes:
+        setpoints: (moves, outputs): those after the start, each farther out than the last.
+        records: `good`, or how they are careless.
+        events: What happens to the plant besides its moves, and its nonlinearities.
+        safeguard: The one that the scenario lacks, and that a second run gets.
+    """
+
+    seed: int
+    document: Document
+    plant: TruePlant
+    setpoints: np.ndarray
+    records: str
+    events: tuple[str, ...]
+    safeguard: str
+
+    def changed(self, **controller: Any) -> "Case":
+        """Return the case with other settings of the controller."""
+        document = deepcopy(self.document)
+        document["controller"] |= controller
+        return self._replace(document=document)
+
+
+def _records(rng: _Rng, plant: TruePlant, noise: float) -> tuple[str, Document]:
+    hold, size = int(rng.integers(1, 4)), len(plant.c)
+    data = {"hold": hold, "amplitude": 1.0, "measurement_noise": noise}
+    data["signal"] = str(rng.choice(["uniform", "prbs"]))
+    if plant.growth < 0:
+        data |= {"samples": int(rng.integers(300, 600)) * size, "records": 1}
+    else:
+        data |= {"samples": int(rng.integers(55, 75)), "records": int(rng.integers(8, 14)) * size}
+    kinds = ["good", "too few", "too small", "too large", "noisy"]
+    kind = str(rng.choice(kinds, p=[0.72, 0.07, 0.07, 0.07, 0.07]))
+    if kind == "too few":
+        data |= {"samples": 100 * size} if plant.growth < 0 else {"records": 2 * size}
+    elif kind == "noisy":
+        data["measurement_noise"] *= log_uniform(rng, 5, 50)
+    elif kind != "good":
+        data["amplitude"] = log_uniform(rng, *((0.003, 0.1) if kind == "too small" else (5, 30)))
+    return kind, data
+
+
+def _link(rng: _Rng, plant: TruePlant, noise: float, dead_time: int) -> Document:
+    blind = _MOST_GROWTH / PERIOD / max(plant.growth, 1e-3) - dead_time
+    delay = int(rng.integers(1, 4)) * (rng.random() < 0.25)
+    outage = int(rng.integers(1, min(blind - delay, 16 if rng.random() < 0.8 else 35)))
+    patterns = [
+        {"kind": "none"},
+        {"kind": "periodic", "attacked": outage, "free": int(rng.integers(1, 6)), "start": 10},
+        {"kind": "random", "start": 10, "kappa_f": 1, "nu_f": 12, "kappa_d": outage / 2, "nu_d": 2},
+    ]
+    link = patterns[rng.choice(3, p=[0.25, 0.5, 0.25])] | {"network_noise": noise}
+    if delay:
+        link |= {"delay": delay * PERIOD, "jitter": PERIOD * (rng.random() < 0.3)}
+    if rng.random() < 0.15:
+        link |= {"spikes": 0.01, "spike_size": log_uniform(rng, 0.05, 2)}
+    return link
+
+
+def _events(rng: _Rng, plant: TruePlant) -> dict[str, Document]:
+    """Return the plant's keys for each event or nonlinearity that the case has."""
+    (n, m), p = plant.b.shape, len(plant.c)
+
+    def when() -> int:
+        return int(rng.integers(*_EVENTS))
+
+    def some(size: float, count: int) -> list[float]:
+        return (size * rng.uniform(-1, 1, count)).tolist()
+
+    jump = (some(1, p) * plant.steered).tolist()
+    chances = {
+        "load": (0.2, {"disturbance": some(0.3, m), "disturbance_start": when()}),
+        "knock": (0.15, {"kick": some(0.5, n), "kick_step": when()}),
+        "jump": (0.12, {"jump": jump, "jump_start": when()}),
+        "gain": (0.12, {"gain": rng.uniform(0.7, 1.3, m).tolist(), "gain_start": when()}),
+        "spring": (
+            0.3 * (plant.softer != plant.a).any(),
+            {"later_A": plant.softer.tolist(), "later_start": when()},
+        ),
+        "friction": (0.06, {"friction": log_uniform(rng, 0.003, 0.05)}),
+        "deadband": (0.06, {"deadband": log_uniform(rng, 0.003, 0.05)}),
+        "curvature": (0.08, {"curvature": some(0.15, m)}),
+    }
+    return {name: keys for name, (chance, keys) in chances.items() if rng.random() < chance}
+
+
+def _settings(rng: _Rng, plant: TruePlant, noise: float) -> Document:
+    lag = plant.lag + int(rng.integers(0, 3))
+    settings = {
+        "horizon": max(int(rng.integers(12, 28)), lag + max(lag, len(plant.a)) + 4),
+        "lag": lag,
+        "noise_bound": noise,
+        "input_weight": log_uniform(rng, 3e-3, 1),
+        "output_weight": 1.0,
+        "terminal": str(rng.choice(["equality", "soft", "none"], p=[0.4, 0.52, 0.08])),
+        "spikes": "reject" if rng.random() < 0.85 else "accept",
+        "offset_free": bool(rng.random() < 0.4),
+        "learn": bool(rng.random() < 0.15),
+        "solve_every": 1 if rng.random() < 0.93 else 3,
+        "warm_up": bool(rng.random() < 0.2),
+        "late": "use",
+        "cautious": bool(rng.random() < 0.95),
+        "likelihood": "exact" if rng.random() < 0.95 else "conditional",
+    }
+    needed = settings["offset_free"] or settings["learn"]
+    return settings | {"filter": bool(needed or rng.random() < 0.85)}
+
+
+def input_set(rng: _Rng, inputs: np.ndarray) -> Document:
+    """Return a polytope, or now and then a ball, that just holds these inputs (rows)."""
+    if rng.random() < 0.08:  # each plan that it limits takes milliseconds
+        return {"kind": "ball", "radius": float(np.linalg.norm(inputs, axis=1).max())}
+    normals = rng.choice([-1.0, 1.0], (3, inputs.shape[1])) * rng.uniform(0.5, 1, (3, 1))
+    offsets = np.maximum((inputs @ normals.T).max(axis=0), 0.1 * np.abs(inputs).max())
+    return {"kind": "polytope", "normals": normals.tolist(), "offsets": offsets.tolist()}
+
+
+def output_limit(rng: _Rng, setpoints: np.ndarray, output: int, gap: float) -> Document:
+    """Return a limit this far beyond an output's last setpoint."""
+    last, count = setpoints[-1, output], setpoints.shape[1]
+    side = np.sign(last) or rng.choice([-1, 1])
+    values = np.where(np.arange(count) == output, last + side * gap, side * np.inf)
+    return {"y_max" if side > 0 else "y_min": values.tolist()}
+
+
+def _limits(rng: _Rng, plant: TruePlant, setpoints: np.ndarray) -> Document:
+    """Return limits that leave room for the steady input, and more if the plant can run away."""
+    steady = plant.at_rest(setpoints[-1])[1]
+    room = np.abs(steady) + rng.uniform(*((2, 5) if plant.growth > 0 else (0.5, 3)))
+    output = rng.choice(np.flatnonzero(plant.steered))
+    chances = [
+        (0.4, {"u_min": (-room).tolist(), "u_max": room.tolist()}),
+        (0.15, {"rate_limit": (room * rng.uniform(0.2, 1)).tolist()}),
+        (0.15, {"input_set": input_set(rng, np.vstack([np.diag(room), -np.diag(room), room]))}),
+        (0.2, output_limit(rng, setpoints, output, rng.choice([0, 0.01, 0.05]))),
+    ]
+    return {k: v for chance, keys in chances if rng.random() < chance for k, v in keys.items()}
+
+
+def draw_case(seed: int) -> Case:
+    """Return the case of a seed."""
+    rng = np.random.default_rng([seed, 21])
+    plant, noise = draw_plant(rng), log_uniform(rng, 3e-4, 1e-2)
+    m, p = plant.b.shape[1], len(plant.c)
+    last = rng.choice([-1, 1], p) * rng.uniform(0.5, 1, p) * plant.steered
+    setpoints = np.array([last * share for share in ((0.5, 1) if rng.random() < 0.3 else (1,))])
+    dead_time = rng.integers(0, 5, m) * (rng.random() < 0.2)
+    records, data = _records(rng, plant, noise)
+    events = _events(rng, plant)
+
+    settings = _settings(rng, plant, noise) | _limits(rng, plant, setpoints)
+    moves = zip((15, 90), setpoints.tolist(), strict=False)
+    settings["setpoint"] = [0.0] * p
+    settings["setpoint_schedule"] = [{"step": step, "value": value} for step, value in moves]
+    safeguard = str(rng.choice([*LIMITS, *SWITCHES], p=np.array([7, 2, 2, 2, 2, 2, 2.5, 0.5]) / 20))
+    for key in _KEYS.get(safeguard, ()):
+        settings.pop(key, None)
+    if safeguard in SWITCHES:
+        settings |= {"filter": True, safeguard: SWITCHES[safeguard][0]}
+        settings |= {"offset_free": False, "learn": False} if safeguard == "filter" else {}
+
+    section = {"kind": "linear", "time": "continuous"}
+    section |= {"A": plant.a.tolist(), "B": plant.b.tolist(), "C": plant.c.tolist()}
+    section |= {"process_noise": noise * log_uniform(rng, 0.05, 1), "diverged_above": 1e3}
+    for keys in events.values():
+        section |= keys
+    if dead_time.any():
+        section["dead_time"] = settings["dead_time"] = dead_time.tolist()
+    document = {"format": FORMAT_VERSION, "seed": seed, "period": PERIOD, "steps": STEPS}
+    if rng.random() < 0.15:
+        document["tolerance"] = log_uniform(rng, 0.003, 0.1)
+    link = _link(rng, plant, noise, int(dead_time.max()))
+    document |= {"plant": section, "attack": link, "data": data, "controller": settings}
+    return Case(seed, document, plant, setpoints, records, tuple(events), safeguard)

@@ -1,0 +1,126 @@
+"""Runs a case, and says what happened by the true plant. It asks no verdict for the truth."""
+
+from copy import deepcopy
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from campaign.cases import PERIOD, STEPS, Case, Document
+from campaign.units import Units
+from ddmpc_bench import simulate
+from ddmpc_bench.runs.recording import Recording
+from ddmpc_bench.scenarios.scenario import Scenario
+from ddmpc_link.packet import Packet
+
+_ROUNDING = 1e-9
+"""By how much a hard limit may be passed, in units of a move's input."""
+
+_GOOD, _BAD = (3, 0.02), (10, 0.1)
+"""A run is good if each output ends within 3 times the best's error or 0.02, and bad if one ends
+beyond both 10 times and 0.1. A move is 0.5 to 1. In between, either verdict can be defended."""
+
+_FARTHER, _HIGHER, _NEGLIGIBLE = 2.0, 2.0, 0.005
+"""Harm is to end twice as far out, or to peak twice as high. An end within twice the best's
+error, or within twice 0.005, is none."""
+
+
+class Run(NamedTuple):
+    """One run. The signals are the true ones, in the plant's own units, one row a step."""
+
+    scenario: Scenario
+    recording: Recording
+    inputs: np.ndarray
+    outputs: np.ndarray
+    errors: np.ndarray
+    commands: list[tuple[int, np.ndarray]]
+
+    def rms(self, steps: int = STEPS // 4) -> np.ndarray:
+        """Return each output's RMS error over the last steps; infinite if the plant was lost."""
+        if len(self.errors) < self.scenario.steps:
+            return np.full(self.errors.shape[1], np.inf)
+        return np.sqrt((self.errors[-steps:] ** 2).mean(axis=0))
+
+
+def run_case(case: Case, units: Units) -> Run:
+    """Simulate a case in these units. Raises InputError if the product refuses it."""
+    scenario, sent = Scenario(units.of(case), Path(), f"case {case.seed}"), list[Packet]()
+    recording = simulate(scenario, describe=False, on_command=sent.append)
+    outputs = (recording.outputs - units.y_offset) / units.y_scale
+    wanted = np.zeros_like(outputs)
+    for change in case.document["controller"]["setpoint_schedule"]:
+        wanted[change["step"] :] = change["value"]
+    inputs = (recording.inputs - units.u_offset) / units.u_scale
+    commands = [(packet.step, (packet.values - units.u_offset) / units.u_scale) for packet in sent]
+    return Run(scenario, recording, inputs, outputs, outputs - wanted, commands)
+
+
+def best_error(case: Case) -> np.ndarray:
+    """Return each output's RMS error under a true-model Kalman filter with LQR.
+
+    It has the same noise, packets and weights, but the plant is linear, at rest and left alone.
+    With no limit active, that is the best MPC. A dead time is to it a slower link.
+    """
+    document = deepcopy(case.document)
+    plant, link, settings = (document[key] for key in ("plant", "attack", "controller"))
+
+    def only(section: Document, keys: str) -> Document:
+        return {key: section[key] for key in keys.split()}
+
+    link |= {"spikes": 0, "delay": link.get("delay", 0) + PERIOD * max(plant.get("dead_time", [0]))}
+    document |= {
+        "baseline": "kalman_lqr",
+        "plant": only(plant, "time A B C process_noise"),
+        "data": {"samples": 2},
+        "controller": only(settings, "horizon lag noise_bound input_weight output_weight"),
+    }
+    outputs = simulate(Scenario(document, Path(), "the best"), describe=False).outputs
+    return np.sqrt((outputs[STEPS // 4 :] ** 2).mean(axis=0))
+
+
+def truth(case: Case, run: Run, best: np.ndarray) -> str:
+    """Return `good`, `bad` or `fair`, by the errors of the last three horizons."""
+    errors = run.rms(min(3 * case.document["controller"]["horizon"], STEPS // 4))
+    if tolerance := case.document.get("tolerance"):
+        return "good" if (errors <= tolerance).all() else "bad"
+    if (errors <= np.maximum(_GOOD[0] * best, _GOOD[1])).all():
+        return "good"
+    return "bad" if (errors > np.maximum(_BAD[0] * best, _BAD[1])).any() else "fair"
+
+
+def broken_limit(case: Case, run: Run) -> str:
+    """Describe the first command that passes a hard limit; empty if none does."""
+    settings, before = case.document["controller"], (-1, np.empty(0))
+    region, rate = settings.get("input_set", {}), np.array(settings.get("rate_limit", np.inf))
+    for step, u in run.commands:
+        # The first change counts from what the last command had for the step before, or, if that
+        # came late, from what the plant really got.
+        earlier = [*before[1][step - 1 - before[0] :][:1], *run.inputs[step - 1 : step]]
+        excess = {
+            "u_min": settings.get("u_min", -np.inf) - u,
+            "u_max": u - settings.get("u_max", np.inf),
+            "rate_limit": np.append(
+                np.abs(np.diff(u, axis=0)) - rate,
+                min(((np.abs(u[0] - other) - rate).max() for other in earlier), default=0),
+            ),
+        }
+        if "normals" in region:
+            excess["input_set"] = u @ np.transpose(region["normals"]) - region["offsets"]
+        elif region:
+            excess["input_set"] = np.linalg.norm(u, axis=1) - region["radius"]
+        for name, amounts in excess.items():
+            if not amounts.max() <= _ROUNDING:
+                return f"the command for step {step} passes {name} by {amounts.max():.3g}"
+        before = step, u
+    return ""
+
+
+def harm(before: Run, after: Run, best: np.ndarray) -> str:
+    """Describe how one more safeguard made a run worse; empty if it did not."""
+    ends = [np.linalg.norm(run.rms()) for run in (before, after)]
+    peaks = [np.linalg.norm(run.errors, axis=1).max() for run in (before, after)]
+    if not ends[1] <= _FARTHER * max(ends[0], np.linalg.norm(best), _NEGLIGIBLE):
+        return f"it ends {ends[1]:.3g} out, and {ends[0]:.3g} without"
+    if not peaks[1] <= _HIGHER * peaks[0]:
+        return f"it peaks at {peaks[1]:.3g}, and at {peaks[0]:.3g} without"
+    return ""

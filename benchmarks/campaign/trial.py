@@ -1,0 +1,105 @@
+"""Puts one seed's case through every property."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from campaign.cases import SWITCHES, Case, Document, draw_case, input_set, output_limit
+from campaign.judge import Run, best_error, broken_limit, harm, run_case, truth
+from campaign.units import Units, draw_units
+from ddmpc_bench.report.verdict import verdict
+from ddmpc_ros import InputError
+
+_HOLDS = 0.1
+"""A loop holds if it is not judged bad, and each output ends within this."""
+
+_UNITS_EVERY, _SAME = 4, 1e-3
+"""Every fourth case is run in other units too, and may differ by this much of a move."""
+
+
+@dataclass
+class Outcome:
+    """What one case showed.
+
+    Attributes:
+        tried: The properties that were put to the test, once for each time.
+        faults: For each that failed: the property, what happened, and the scenario that shows it.
+        ratio: The error over the best's, where the records were good and nothing happened.
+    """
+
+    seed: int
+    tried: list[str] = field(default_factory=list)
+    faults: list[tuple[str, str, Document]] = field(default_factory=list)
+    ratio: float | None = None
+
+    def note(self, name: str, fault: str, document: Document) -> None:
+        """Count one test of a property, which failed unless `fault` is empty."""
+        self.tried.append(name)
+        if fault:
+            self.faults.append((name, fault, document))
+
+
+def guarded(case: Case, run: Run, rng: np.random.Generator) -> Case:
+    """Return the case with its safeguard, or with a limit that this run shows it can keep.
+
+    An input limit binds only if the plant cannot run away and nothing knocks it about.
+    """
+    if case.safeguard in SWITCHES:
+        return case.changed(**{case.safeguard: SWITCHES[case.safeguard][1]})
+    if case.safeguard == "output limit":
+        output = int(rng.integers(len(case.plant.c)))
+        gap = rng.choice([0, 0.003, 0.01, 0.05])
+        if not case.plant.steered[output]:  # a limit on a rate, which makes the move slower
+            gap = rng.uniform(0.5, 1) * np.abs(run.outputs[:, output]).max()
+        return case.changed(**output_limit(rng, case.setpoints, output, gap))
+    free = case.plant.growth <= 0 and not case.events
+    share, end = rng.uniform(0.4, 1) if free else 1.0, run.inputs[-len(run.inputs) // 2 :]
+    if case.safeguard == "rate limit":
+        whole, calm = (np.abs(np.diff(u, axis=0)).max(axis=0) for u in (run.inputs, end))
+        return case.changed(rate_limit=np.maximum(share * whole, 1.2 * calm + 1e-3).tolist())
+    needed = np.vstack([share * run.inputs, 1.2 * end])
+    if case.safeguard == "input set":
+        return case.changed(input_set=input_set(rng, needed))
+    room = np.abs(needed).max(axis=0)
+    return case.changed(u_min=(-room).tolist(), u_max=room.tolist())
+
+
+def _judge(outcome: Outcome, case: Case, units: Units, best: np.ndarray) -> tuple[Run, str]:
+    """Run a case, and judge its commands and its verdict."""
+    run, document = run_case(case, units), units.of(case)
+    outcome.note("hard limits", broken_limit(case, run), document)
+    really, (word, sentence) = truth(case, run, best), verdict(run.recording)
+    wrong = f"it ends {run.rms().max():.3g} out, and the best {best.max():.3g}. {sentence}"
+    if really != "fair":
+        outcome.note(f"{really} runs", wrong * ((word == "held") != (really == "good")), document)
+    return run, really
+
+
+def try_case(seed: int) -> Outcome:
+    """Draw the case of a seed, and judge it."""
+    case, outcome, rng = draw_case(seed), Outcome(seed), np.random.default_rng([seed, 22])
+    units, other_units, best = draw_units(case, rng), draw_units(case, rng), best_error(case)
+    try:
+        run, really = _judge(outcome, case, units, best)
+    except InputError as error:
+        outcome.note("good records", str(error) * (case.records == "good"), units.of(case))
+        return outcome
+    if case.records == "good":
+        outcome.note("good records", "", {})
+        spiked = "spikes" in case.document["attack"]
+        if not (case.events or spiked) and run.scenario.controller.filter:
+            outcome.ratio = float(np.linalg.norm(run.rms()) / np.linalg.norm(best))
+    if really == "bad" or run.rms().max() > _HOLDS:
+        return outcome
+
+    safer = guarded(case, run, rng)
+    try:
+        fault = harm(run, _judge(outcome, safer, units, best)[0], best)
+    except InputError as error:
+        fault = str(error)
+    outcome.note("no harm", fault and f"{case.safeguard}: {fault}", units.of(safer))
+    if seed % _UNITS_EVERY == 0:
+        again = run_case(case, other_units).outputs
+        apart = np.abs(again - run.outputs).max() if len(again) == len(run.outputs) else np.inf
+        outcome.note("units", f"they differ by {apart:.3g}" * (not apart < _SAME), units.of(case))
+    return outcome
