@@ -56,7 +56,9 @@ class Units(NamedTuple):
 def draw_units(case: Case, rng: np.random.Generator) -> Units:
     """Return scales from 1e-3 to 1e5, and offsets of up to 30 moves."""
     us, ys = (10 ** rng.uniform(-3, 5, n) for n in (case.plant.b.shape[1], len(case.plant.c)))
-    if case.safeguard == "input set" or "radius" in case.document["controller"].get("input_set", ()):
+    if case.safeguard == "input set" or "radius" in case.document["controller"].get(
+        "input_set", ()
+    ):
         us[:] = us[0]  # a ball is round in one unit only
     u0, y0 = (s * rng.uniform(-30, 30, len(s)) * (rng.random() < 0.6) for s in (us, ys))
     return Units(us, u0 * ("gain" not in case.events), ys, y0)  # a gain multiplies an offset too

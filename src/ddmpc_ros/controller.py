@@ -136,7 +136,8 @@ class ResilientController:
                 Any measured disturbances follow the inputs.
 
         Raises:
-            InputError: The window has the wrong shape. One that is not finite counts as lost.
+            InputError: The window has the wrong shape. The call has then changed nothing. A
+                window that is not finite counts as lost.
         """
         if (
             step < self._plain_until
@@ -149,7 +150,7 @@ class ResilientController:
                 if (plan := policy.plan) and (age := step - policy.planned_at) < self._horizon:
                     self._last_step, inputs = step, plan.inputs[age:]
                     self.ledger.send(step, inputs)
-                    return _REPLAY, inputs
+                    return _REPLAY, inputs.copy()
             elif (
                 type(window) is np.ndarray
                 and window.shape == self._shape
@@ -166,8 +167,9 @@ class ResilientController:
                         return self._command(step, None)
                     policy.plan, policy.planned_at = plan, step
                     self.ledger.send(step, plan.inputs)
-                    return _SOLVE, plan.inputs
-        return self._decide(step, [] if window is None else [(step, window)], 0)
+                    return _SOLVE, plan.inputs.copy()
+        windows = [] if window is None else self._tracker.checked(step, [(step, window)])
+        return self._decide(step, windows, 0)
 
     def decide(
         self,
@@ -186,8 +188,10 @@ class ResilientController:
             put_off: How many of the pieces of learning that are left are to wait.
 
         Raises:
-            InputError: A window has the wrong shape, or is for a later step.
+            InputError: A window has the wrong shape, or is for a later step. The call has then
+                changed nothing.
         """
+        windows = self._tracker.checked(step, windows)
         if lateness:
             self.ledger.confirm(*lateness)
         if self._plain and all(end == step for end, _ in windows) and len(windows) < 2:
@@ -255,11 +259,13 @@ class ResilientController:
             inputs = self._without_plan(step)[None]
         if (felt := self._tracker.felt) is not None:
             inputs = felt.command(step, inputs)
+            if felt.uneven:  # each command joins inputs that were planned for different steps
+                inputs = self.mpc.limits.kept(inputs, self.commanded.get(step - 1), self.target.u)
             self._expected[step + self._tracker.ahead] = self._planned_outputs(step)
             while (oldest := next(iter(self._expected))) < step:
                 del self._expected[oldest]
         self.ledger.send(step, inputs)
-        return mode, inputs
+        return mode, inputs.copy()
 
     def _without_plan(self, step: int) -> Array:
         """Return the steady input, with what is left of a soft ending, within the limits."""
@@ -315,8 +321,11 @@ class ResilientController:
             self.failures += 1
 
     def _solve(self) -> Plan | None:
+        felt, waiting = self._tracker.felt, None
+        if felt is not None and felt.uneven and self.mpc.limits.region:
+            waiting = felt.waiting(self._last_step or 0, self.target.u)
         try:
-            return self.mpc.solve_flat(self._past, self.target)
+            return self.mpc.solve_flat(self._past, self.target, waiting)
         except SolverError:
             self.failures += 1
             return None

@@ -19,7 +19,8 @@ from ddmpc_ros.planning.solvers import SolverError
 __all__ = ["Learning"]
 
 _SHARE = 7
-"""The most pieces between two steps. A window takes one or two, and a new controller five."""
+"""The most pieces between two steps. A window takes one or two, and a new controller five.
+`cautious` adds one to both."""
 
 _WORTHWHILE = 0.5
 """The variances by which the coefficients must have moved before a new controller is built. The
@@ -73,7 +74,7 @@ class Learning:
         """Do all but `put_off` of the pieces that are left. Returns any better controller."""
         while self.left > put_off:
             self.work()
-        ready, self._ready, self._share = self._ready, None, _SHARE
+        ready, self._ready, self._share = self._ready, None, _SHARE + self._mpc.settings.cautious
         return ready
 
     def _round(self) -> Iterator[None]:

@@ -24,8 +24,11 @@ from ddmpc_ros.estimation.filter_gains import FilterGains
 from ddmpc_ros.estimation.identification import fit_predictor, has_offset
 from ddmpc_ros.estimation.modes import without_false_gain
 from ddmpc_ros.estimation.predictor import Predictor
+from ddmpc_ros.planning.caution import caution
+from ddmpc_ros.planning.constraints import Limits
 from ddmpc_ros.planning.ending import soft_ending
-from ddmpc_ros.planning.limits import LimitedProblem, Limits
+from ddmpc_ros.planning.limited import LimitedProblem
+from ddmpc_ros.planning.limited_outputs import with_predicted_outputs
 from ddmpc_ros.planning.plan import Plan, Target, Violation
 from ddmpc_ros.planning.predicted import PredictedProblem
 from ddmpc_ros.planning.problem import Objective, Penalties, Problem
@@ -71,7 +74,7 @@ class DataDrivenMPC:
         place = np.arange(settings.lag * (columns + p))
         is_load = (place < settings.lag * columns) & (place % columns >= m)
         self._loads_last = np.argsort(is_load, kind="stable")
-        self.objective = Objective(
+        self.objective = self._as_given = Objective(
             horizon=settings.horizon,
             lag=settings.lag,
             input_weight=weight_matrix(settings.input_weight, m, "input_weight"),
@@ -113,18 +116,32 @@ class DataDrivenMPC:
             raise InputError(
                 "what was learned is for other channels, or a longer lag. Leave it out."
             )
-        self.predictor, self.affine = learned, self.affine or bool(learned.constant.any())
+        if learned.dead_time not in (None, own := tuple(self.dead_time.tolist())):
+            raise InputError(
+                f"what was learned is for the dead time {list(learned.dead_time or ())}, and "
+                f"dead_time is {list(own)}. Set it as it was, or leave what was learned out."
+            )
+        self.predictor = replace(learned, dead_time=own)
+        self.affine = self.affine or bool(learned.constant.any())
 
     def _assemble(self) -> Iterator[None]:
         """Build all that rests on the predictor, pausing after each piece."""
-        settings, objective = self.settings, self.objective
-        if settings.terminal == "soft" or settings.plans_from_predictor:
+        settings, objective = self.settings, self._as_given
+        if settings.cautious and settings.plans_from_predictor:
+            extra = caution(self._commanded, objective.output_weight, settings.horizon)
+            self.objective = objective = replace(
+                objective, input_weight=objective.input_weight + extra
+            )
+            yield
+        needs_ending = settings.terminal == "soft" or self.limits.has_outputs
+        if needs_ending or settings.plans_from_predictor:
             plant = self._commanded.realisation()
             observer = np.ascontiguousarray(self.gains.state_from_window()[:, self._loads_last])
             yield
-        if settings.terminal == "soft":
+        if needs_ending:
             weights = objective.output_weight, objective.input_weight
             ending = soft_ending(plant, observer, settings.horizon, weights)
+        if settings.terminal == "soft":
             self.objective = replace(objective, ending=ending)
             yield
         if settings.plans_from_predictor:
@@ -132,7 +149,13 @@ class DataDrivenMPC:
         else:
             self.problem = self._hankel_problem()
         yield
-        self._limited = LimitedProblem(self.problem, self.limits) if self.limits.any else None
+        tail, self._limited = None, None
+        if self.limits.has_outputs:
+            self.problem, tail = with_predicted_outputs(self.problem, observer, ending)
+        if self.limits.any:
+            delays = self.dead_time[: objective.inputs]
+            waits = delays.max() - delays if self.limits.region else None
+            self._limited = LimitedProblem(self.problem, self.limits, tail, waits)
         self.gain = np.ascontiguousarray((self._limited or self.problem).gain)
         self.default_target = self.target(settings.setpoint)
 
@@ -172,19 +195,24 @@ class DataDrivenMPC:
             target = self.target(self.settings.setpoint, load=u[-1, -self._loads :])
         return self.solve_flat(past, target or self.default_target)
 
-    def solve_flat(self, past: Array, target: Target) -> Plan:
-        """Solve for a window that is already checked and flat: all inputs, then all outputs."""
+    def solve_flat(self, past: Array, target: Target, waiting: Array | None = None) -> Plan:
+        """Solve for a window that is already checked and flat: all inputs, then all outputs.
+
+        `waiting` is what earlier plans still have to send, from `FeltInputs.waiting`.
+        """
         if self._loads:
             past = past[self._loads_last]
-        return self.finish(self.gain.dot(past), past, target)
+        return self.finish(self.gain.dot(past), past, target, waiting)
 
-    def finish(self, values: Array, past: Array, target: Target) -> Plan:
+    def finish(
+        self, values: Array, past: Array, target: Target, waiting: Array | None = None
+    ) -> Plan:
         """Like `solve_flat`, for one who has `values` = `gain` `past` already."""
         if target.offset is not None:
             values = values + target.offset
         if self._limited is None:
             return Plan(values.reshape(self._plan_shape), past, target, self.problem, 0.0)
-        inputs, soft_cost = self._limited.solve(values, past, target.u)
+        inputs, soft_cost = self._limited.solve(values, past, target.u, waiting)
         return Plan(inputs, past, target, self.problem, soft_cost)
 
     def target(
@@ -275,7 +303,9 @@ class DataDrivenMPC:
     @cached_property
     def predictor(self) -> Predictor:
         """The one-step predictor fitted to the records."""
-        fit = fit_predictor(self.records, self.settings.lag, affine=self.affine, loads=self._loads)
+        lag, exact = self.settings.lag, self.settings.likelihood == "exact"
+        fit = fit_predictor(self.records, lag, affine=self.affine, loads=self._loads, exact=exact)
+        fit = replace(fit, dead_time=tuple(self.dead_time.tolist()))
         return without_false_gain(fit, self.records) if self.settings.offset_free else fit
 
     @cached_property

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError
@@ -50,6 +51,7 @@ class Tracker:
             load = mpc.predictor.input_centre[len(rest) :]
             self.driven = self.felt = FeltInputs(mpc.dead_time, self.ledger.applied, rest, load)
             self.ahead = self.felt.ahead
+        self._known = self.driven if self.felt is None else self.felt.known
 
     def use(self, gains: FilterGains) -> None:
         """Go on with another model."""
@@ -61,15 +63,14 @@ class Tracker:
         `rest` stands in for an input that nobody knows.
         """
         past = None
-        for end, given in windows:
-            if end > step:
-                raise InputError(f"a window for step {end} cannot serve step {step}.")
-            if (window := self._usable(given)) is None or step - end > LONGEST_GAP:
+        for end, given in self.checked(step, windows):
+            # On a few dozen numbers `hypot` is quicker than NumPy, and cannot warn of overflow.
+            if not math.hypot(*given.ravel().tolist()) < LARGEST_VALUE or step - end > LONGEST_GAP:
                 continue
-            window = self._whole(end, window, rest)
+            window = self._whole(end, given, rest)
             if end > self.newest:
                 past = self._take_newest(end, window)
-            elif self.filter and self.filter.insert(end, window, self.driven):
+            elif self.filter and self.filter.insert(end, window, self._known):
                 past = self.filter.latest[1]
         return None if past is None else self._predict(past, step + self.ahead, rest)
 
@@ -79,19 +80,23 @@ class Tracker:
             return None
         return self._predict(self.filter.latest[1], step + self.ahead, rest)
 
-    def _usable(self, window: Array) -> Array | None:
-        if getattr(window, "shape", None) not in self.shapes:
-            try:
-                window = np.asarray(window, dtype=float)
-            except (TypeError, ValueError):
-                raise InputError("a window must be an array of numbers, or None.") from None
+    def checked(
+        self, step: int, windows: Sequence[tuple[int, ArrayLike]]
+    ) -> list[tuple[int, Array]]:
+        """Return the windows as arrays, or raise InputError. It changes nothing."""
+        try:
+            arrays = [(end, np.asarray(window, dtype=float)) for end, window in windows]
+        except (TypeError, ValueError, OverflowError):
+            raise InputError("a window must be an array of numbers, or None.") from None
+        for end, window in arrays:
+            if end > step:
+                raise InputError(f"a window for step {end} cannot serve step {step}.")
             if window.shape not in self.shapes:
                 raise InputError(
                     f"the window has shape {window.shape}, but must have {self.shapes[0]}: a row "
                     "of outputs and inputs for each of the last `lag` steps, oldest first."
                 )
-        # On a few dozen numbers this is quicker than NumPy, and cannot warn of overflow.
-        return window if math.hypot(*window.ravel().tolist()) < LARGEST_VALUE else None
+        return arrays
 
     def _whole(self, step: int, window: Array, rest: Array) -> Array:
         """Return a window with the predictor's inputs: as they are felt, or as they were sent."""
@@ -106,11 +111,16 @@ class Tracker:
     def _take_newest(self, step: int, window: Array) -> Array:
         self.newest = step
         if not self.filter:
-            self._raw, p = window, self._outputs
+            self._raw, p = window.copy(), self._outputs
             return np.concatenate((window[:, p:].ravel(), window[:, :p].ravel()))
-        past = self.filter.update(step, window, self.driven)
-        if self._offer and (trusted := self.filter.trusted_window) is not None:
-            self._offer(step, trusted, self.driven)
+        past = self.filter.update(step, window, self._known)
+        trusted = self.filter.trusted_window if self._offer else None
+        if self.felt is not None and not all(
+            map(self.felt.is_known, range(step - len(window), step))
+        ):
+            trusted = None
+        if self._offer and trusted is not None:
+            self._offer(step, trusted, self._known)
         return past
 
     def _predict(self, past: Array, step: int, rest: Array) -> Array:

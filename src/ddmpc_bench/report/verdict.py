@@ -8,7 +8,7 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from ddmpc_bench.report.explained import output_deviations, steady_deviation
 from ddmpc_bench.runs.recording import MODE_NAMES, Recording, known
-from ddmpc_link import checks, topics
+from ddmpc_link import topics
 from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError
 from ddmpc_ros import MPCSettings

@@ -46,11 +46,11 @@ def known(values: Array) -> Array:
     return np.asarray(values[~np.isnan(values)])
 
 
-def fit_records(records: list[Record], lag: int, *, affine: bool) -> Predictor:
+def fit_records(records: list[Record], lag: int, *, affine: bool, exact: bool = True) -> Predictor:
     """Fit the predictor to records that no controller has checked."""
     usable = within_precision(as_records(records), 4 * lag)
     require_excitation(usable, 2 * lag + 1, centred=affine)
-    return fit_predictor(usable, lag, affine=affine)
+    return fit_predictor(usable, lag, affine=affine, exact=exact)
 
 
 @dataclass
@@ -259,4 +259,5 @@ class Recording:
         setup, lag = self.setups.get(topics.CONTROLLER_SETUP, {}), self.link.lag
         records = unpack_records(setup)
         dead_time = self.settings.dead_times(records[0].u.shape[1])
-        return fit_records(as_felt(records, dead_time), lag, affine=bool(setup.get("affine")))
+        affine, exact = bool(setup.get("affine")), self.settings.likelihood == "exact"
+        return fit_records(as_felt(records, dead_time), lag, affine=affine, exact=exact)

@@ -137,7 +137,7 @@ class WindowFilter:
         if (values := self.update_as_usual(step, window, commanded)) is not None:
             return values[self.cleaned]
         last = self._belief
-        self._history.append((step, window, last, self._before, self._patience))
+        self._history.append((step, window.copy(), last, self._before, self._patience))
         belief, doubts = None, last.doubts if last else NO_DOUBTS
         taken = window.copy()
         if last and (bridge := self._bridge(last, step, window, commanded)):
@@ -203,7 +203,7 @@ class WindowFilter:
         if not (level := hypot(*checks(values))) < _SURPRISE:
             return None
         misfit = last.misfit + (level * level - last.misfit) / _MEMORY
-        self._history.append((step, window, last, None, self._patience))
+        self._history.append((step, window.copy(), last, None, self._patience))
         self._belief = Belief(self._layout, step, values, node, level, last.doubts, misfit)
         return values
 
@@ -258,16 +258,14 @@ class WindowFilter:
         flags[:] = np.abs(given - samples)[:, :p] > GATE * gains.noise_size
         flags[-new:] = suspects.flags.reshape(new, p)
         doubts = last.doubts.after(step, flags, new)
+        samples[-new:, :p] = np.where(suspects.flags, suspects.expected, readings).reshape(new, p)
         # A window of which nothing is left, after an outage, is all that there is to go by.
         if doubts.are_real() or (new > 1 and flags.all()):
-            for output, run in doubts.runs.items():
-                samples[run[0] - step :, output] = given[run[0] - step :, output]
-            belief.samples[...] = samples
+            belief.samples[:, :p] = doubts.believed(step, given[:, :p], samples[:, :p])
             return belief, Doubts({}, doubts.spikes)
 
         # An update in which a reading is its own mean, given the rest, has the estimate of one
         # without that reading. The covariance lacks K R Rᵀ Kᵀ, for its gain K and its root R.
-        samples[-new:, :p] = np.where(suspects.flags, suspects.expected, readings).reshape(new, p)
         if suspects.flags.any():
             node = gains.widened(node, matrix[: self._size, columns] @ suspects.root)
         return self._apply((matrix, node), step, bridge.state, samples), doubts

@@ -114,11 +114,11 @@ def has_offset(records: list[Record], lag: int) -> bool:
     return bool(without - with_constant > chance or off_centre)
 
 
-def _choose_structure(records: list[Record], most_lag: int, *, affine: bool) -> _Candidate:
+def _choose_structure(records: list[Record], most_lag: int, **options: bool) -> _Candidate:
     """Choose the lag, and then whether inputs feed through, by the information criterion."""
 
     def better(best: _Candidate | None, lag: int, *, feedthrough: bool) -> _Candidate:
-        regression = Regression(records, lag, most_lag, feedthrough=feedthrough, affine=affine)
+        regression = Regression(records, lag, most_lag, feedthrough=feedthrough, **options)
         fit = regression.refine(
             regression.start(), _ROUNDS_TO_COMPARE, best.criterion if best else np.inf
         )
@@ -135,31 +135,32 @@ def _choose_structure(records: list[Record], most_lag: int, *, affine: bool) -> 
 
 
 def fit_predictor(
-    records: list[Record], most_lag: int, *, affine: bool, loads: int = 0
+    records: list[Record], most_lag: int, *, affine: bool, loads: int = 0, exact: bool = True
 ) -> Predictor:
     """Fit the predictor, with a lag of at most `most_lag` and, if `affine`, a constant term.
 
-    The last `loads` inputs are measured disturbances, whose centre is their mean.
+    The last `loads` inputs are measured disturbances, whose centre is their mean. Unless the
+    likelihood is `exact`, the errors before each record are taken as zero.
     """
     scaled = _scale(records, most_lag, affine=affine, loads=loads)
     # A stand-in, and each set of weights that is tried, want the same fit again.
-    digest = blake2b(repr((most_lag, affine, [u.shape for u, _ in scaled.records])).encode())
+    digest = blake2b(repr((most_lag, affine, exact, [u.shape for u, _ in scaled.records])).encode())
     for part in (*scaled[1:], *(signal for record in scaled.records for signal in record)):
         digest.update(part.tobytes())
     if (fit := _LAST_FIT.get(digest.digest())) is None:
         _LAST_FIT.clear()
-        fit = _LAST_FIT[digest.digest()] = _fit(scaled, most_lag, affine=affine)
+        fit = _LAST_FIT[digest.digest()] = _fit(scaled, most_lag, affine=affine, exact=exact)
     return deepcopy(fit)
 
 
-def _fit(records: _Scaled, most_lag: int, *, affine: bool) -> Predictor:
+def _fit(records: _Scaled, most_lag: int, *, affine: bool, exact: bool) -> Predictor:
     scaled, u_scale, y_scale, u_centre, y_centre = records
     few = sample_of(scaled, _ENOUGH_TO_COMPARE)
-    _, regression, fit = _choose_structure(few, most_lag, affine=affine)
+    _, regression, fit = _choose_structure(few, most_lag, affine=affine, exact=exact)
     if few is not scaled:
         feedthrough = regression.feedthrough
         regression = Regression(
-            scaled, regression.lag, most_lag, feedthrough=feedthrough, affine=affine
+            scaled, regression.lag, most_lag, feedthrough=feedthrough, affine=affine, exact=exact
         )
         fit = regression.evaluate(fit.coefficients) or regression.start()
     fit, lag = regression.refine(fit, _ROUNDS_TO_FINISH), regression.lag

@@ -8,7 +8,7 @@ import numpy as np
 from ddmpc_link.arrays import Array
 from ddmpc_link.packet import Receipt
 
-__all__ = ["LONGEST_GAP", "Ledger", "applied_since"]
+__all__ = ["LONGEST_GAP", "Ledger", "alike", "applied_since"]
 
 LONGEST_GAP = 256
 """The steps for which inputs are remembered, and so the longest outage that is bridged."""
@@ -66,9 +66,9 @@ class Ledger:
         for start, inputs in reversed(self._sent):
             if start > step:
                 continue
-            if step - start < len(inputs) and _alike(inputs[step - start], u):
+            if step - start < len(inputs) and alike(inputs[step - start], u):
                 # The input at rest ends every plan, and may be the safe input too: it is no clue.
-                told = not newest and not _alike(inputs[-1], u)
+                told = not newest and not alike(inputs[-1], u)
                 return Receipt(start, start - step + 0.5) if told else None
             if not newest and step - start >= max(len(inputs), 2):
                 break
@@ -98,8 +98,9 @@ def applied_since(
         sent = np.array([commanded[step] for step in range(start, stop)])
     except KeyError:
         return None
-    return sent if _alike(sent[-len(shown) :], shown) else None
+    return sent if alike(sent[-len(shown) :], shown) else None
 
 
-def _alike(first: Array, second: Array) -> bool:
+def alike(first: Array, second: Array) -> bool:
+    """Return whether two inputs are the same, but for single precision."""
     return bool((np.abs(first - second) <= _SAME * np.abs(first)).all())

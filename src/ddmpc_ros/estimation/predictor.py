@@ -41,6 +41,7 @@ class Predictor:
         spread: (coefficients, n): times a standard normal vector, an error of the fit.
         input_scale, output_scale: Typical changes of each channel in the records.
         input_centre, output_centre: The operating point of the records; zero if not affine.
+        dead_time: The steps by which each input was moved on for the fit; None if unknown.
     """
 
     lag: int
@@ -51,6 +52,7 @@ class Predictor:
     output_scale: Array
     input_centre: Array
     output_centre: Array
+    dead_time: tuple[int, ...] | None = None
 
     @property
     def inputs(self) -> int:

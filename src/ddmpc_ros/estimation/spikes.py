@@ -21,6 +21,9 @@ _REAL_ALONE, _REAL_TOGETHER = 3, 2
 """The steps for which one output must be suspect in a row to be believed, and for which two must.
 With one reading in 100 a spike, chance does the first once in 1e6 steps, the second in 1e8."""
 
+_AT_ONCE = 0.5
+"""Misses within this share of the first make a jump. Those of a new force double or more."""
+
 
 class Suspects(NamedTuple):
     """What `find_suspects` makes of k readings.
@@ -97,6 +100,22 @@ class Doubts(NamedTuple):
                 else:
                     spikes += len(runs.pop(output, ()))
         return Doubts(runs, spikes)
+
+    def believed(self, step: int, given: Array, expected: Array) -> Array:
+        """Return a window's outputs, (lag, outputs), once the runs have proved real.
+
+        `expected` has predictions in the place of suspects. Readings that were off by as much
+        from the first have jumped. No motion of the plant leads across a jump, and to fit one
+        would give a wild speed or disturbance. So the readings before it are moved by it too.
+        """
+        outputs = expected.copy()
+        for output, run in self.runs.items():
+            first = max(run[0] - step, -len(given))
+            misses = given[first:, output] - expected[first:, output]
+            if (np.abs(misses - misses[0]) < _AT_ONCE * abs(misses[0])).all():
+                outputs[:first, output] += misses[0]
+            outputs[first:, output] = given[first:, output]
+        return outputs
 
     def are_real(self) -> bool:
         """Return whether the runs are too long for spikes. One that spans an outage is long."""

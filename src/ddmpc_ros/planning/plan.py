@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ddmpc_link.arrays import Array
+from ddmpc_ros.planning.constraints import Limits
 from ddmpc_ros.planning.ending import Ending
-from ddmpc_ros.planning.limits import Limits
 from ddmpc_ros.planning.problem import Problem
 
 __all__ = ["Plan", "Target", "Violation"]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ddmpc_ros.planning.limits import Limits
+from ddmpc_ros.planning.constraints import Limits
 from ddmpc_ros.planning.plan import Plan
 from ddmpc_ros.planning.regulator import LOOK_AHEAD
 

@@ -9,8 +9,8 @@ from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError
 from ddmpc_ros.data.hankel import triangle
 from ddmpc_ros.estimation.predictor import Predictor
+from ddmpc_ros.planning.constraints import Limits
 from ddmpc_ros.planning.input_sets import pull_inside
-from ddmpc_ros.planning.limits import Limits
 from ddmpc_ros.planning.solvers import SolverError
 from ddmpc_ros.planning.solvers.exact import finish
 

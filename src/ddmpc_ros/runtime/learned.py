@@ -15,7 +15,7 @@ from ddmpc_ros.estimation.predictor import Predictor
 
 __all__ = ["pack_learned", "unpack_learned"]
 
-_ARRAYS = [item.name for item in fields(Predictor) if item.name not in ("lag", "spread")]
+_ARRAYS = [f.name for f in fields(Predictor) if f.name not in ("lag", "spread", "dead_time")]
 
 
 def pack_learned(predictor: Predictor, link: Link) -> dict[str, Any]:
@@ -26,6 +26,7 @@ def pack_learned(predictor: Predictor, link: Link) -> dict[str, Any]:
         "inputs": list(link.channels.inputs),
         "outputs": list(link.channels.outputs),
         "lag": predictor.lag,
+        "dead_time": None if predictor.dead_time is None else list(predictor.dead_time),
         **{name: getattr(predictor, name).tolist() for name in _ARRAYS},
         "spread": base64.b64encode(predictor.spread.astype("<f8").tobytes()).decode(),
     }
@@ -50,6 +51,8 @@ def unpack_learned(content: Any, link: Link) -> Predictor:
             )
         lag = checks.integer(1)(content["lag"])
         m = max(m, len(content["input_scale"]))  # with any measured disturbances
+        steps = content.get("dead_time")  # formats before 3 do not say
+        dead_time = None if steps is None else tuple(np.array(steps, dtype=int).reshape(m).tolist())
         width = lag * (2 * p + m) + m + 1
         shapes = {"coefficients": (p, width), "noise_root": (p, p)}
         arrays = {
@@ -70,6 +73,6 @@ def unpack_learned(content: Any, link: Link) -> Predictor:
             raise ValueError
     except InputError:
         raise
-    except (KeyError, TypeError, ValueError):
+    except (KeyError, TypeError, ValueError, OverflowError):
         raise InputError("it is no learned.json, or is damaged. Give that of a result.") from None
-    return Predictor(lag=lag, **arrays)
+    return Predictor(lag=lag, dead_time=dead_time, **arrays)

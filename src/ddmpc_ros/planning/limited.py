@@ -1,0 +1,169 @@
+"""The best plan that keeps the limits on inputs, input rates and outputs.
+
+`problem.py` gives the best inputs u* when no limit is active, and a triangle R such that moving
+the free inputs by d from there costs |R d|² more. With x = R d the plan is u* + R⁻¹ x, and every
+limited quantity q (an input, its change, a face of a polytope, an output) is q* + S x. That gives
+
+    minimise |x|²   subject to   lower - q* ≤ S x ≤ upper - q*,
+
+the shortest move that keeps the limits, which `least_distance.py` finds.
+
+Output limits are soft: to pass one by s at one step costs price · s². A limit that holds back a
+long move needs a high price. But at that price a plan fights, with all the input that it has, an
+excursion that is already under way, and can lose the plant. So the problem is solved at a moderate
+price and at a high one. If it costs r s² to keep the limit, the second costs about 1 + r / (the
+moderate price) times the first. It is taken if that is below 2: what can be kept with ease is kept.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ddmpc_link.arrays import Array
+from ddmpc_ros.planning.constraints import Limits
+from ddmpc_ros.planning.input_sets import pull_inside
+from ddmpc_ros.planning.least_distance import LeastDistance
+from ddmpc_ros.planning.limited_outputs import Tail
+from ddmpc_ros.planning.problem import Problem
+from ddmpc_ros.planning.quantities import limited_quantities, sending_map
+from ddmpc_ros.planning.solvers import SolverError
+
+__all__ = ["LimitedProblem"]
+
+_PRICES = (10.0, 1e4)
+"""The moderate and the high price, over the least r of that output at any one step. The first takes
+nine tenths off a miss and leaves the loop its margins. The second leaves 1e-4 of it."""
+
+_RAMP_MARGIN = 0.01
+"""The share of one step's change that a ramp leaves spare, so that rounding leaves it feasible."""
+
+
+class LimitedProblem:
+    """A problem under limits.
+
+    Args:
+        tail: The steps after the plan for which output limits hold too.
+        waits: (inputs,): the steps by which each input is sent later than the slowest.
+
+    Attributes:
+        gain: (quantities, window): q* from the past. They are those of `limited_quantities`.
+    """
+
+    def __init__(
+        self, problem: Problem, limits: Limits, tail: Tail | None = None, waits: Array | None = None
+    ) -> None:
+        shape = problem.objective
+        m, horizon = shape.inputs, shape.horizon
+        self._shape, self._size, self._free_steps = (horizon, m), horizon * m, shape.free_steps
+        self._last_input = slice((shape.lag - 1) * m, shape.lag * m)  # within the past
+        self._sending = sending_map(horizon, np.zeros(m, int) if waits is None else waits)
+        # An input set holds for what is sent together. With waits, that is no row of the plan.
+        self._limits = limits
+        self._by_row = limits if len(self._sending) == self._size else limits.without_set()
+        inverse = solve_triangular(problem.root, np.eye(len(problem.root)))
+
+        named = limited_quantities(problem, limits, inverse, self._sending, tail)
+        quantities, self._steps = named.values(), {name: q.steps for name, q in named.items()}
+        self.gain = np.vstack([quantity.gain for quantity in quantities])
+        rows = np.vstack([quantity.response for quantity in quantities])  # S
+        # (2, quantities): the lower bounds, and the upper ones.
+        self._bounds = np.hstack([np.tile((q.lower, q.upper), q.steps) for q in quantities])
+        self._lowest, self._highest = self._bounds[:, : self._size]
+        # The solver gets only the quantities that have a bound and that x can move.
+        self._used = np.flatnonzero(np.isfinite(self._bounds).any(axis=0) & rows.any(axis=1))
+
+        softness = np.zeros(len(rows))
+        if outputs := named.get("outputs"):
+            # The cheapest way to move quantity i by s costs s² / |Sᵢ|².
+            ease = np.linalg.norm(outputs.response, axis=1).reshape(outputs.steps, -1)
+            softness[-ease.size :] = np.tile(ease[:horizon].max(axis=0), outputs.steps)
+        self._moves = named["inputs"].response  # u - u* from x
+        sent = (self._sending @ self._moves).reshape(-1, m, rows.shape[1])
+        self._movable = sent.any(axis=(1, 2))
+        rows, softness, sent = rows[self._used], softness[self._used], sent[self._movable]
+        self._moderate, *self._strict = (
+            LeastDistance(rows, softness / np.sqrt(price), limits, np.vstack([*sent]))
+            for price in _PRICES[: 1 + limits.has_outputs]
+        )
+
+    def at_rest(self, u: Array, y: Array) -> Array:
+        """Return the limited quantities of a plan that stays at the steady state (u, y)."""
+        parts = {"inputs": u, "changes": 0 * u, "faces": self._limits.normals @ u, "outputs": y}
+        return np.concatenate([np.tile(parts[name], n) for name, n in self._steps.items()])
+
+    def solve(
+        self, values: Array, past: Array, steady_input: Array, waiting: Array | None = None
+    ) -> tuple[Array, float]:
+        """Return the best inputs (horizon, inputs) and the cost of the slacks.
+
+        Args:
+            values: q*.
+            past: The flat window.
+            steady_input: (inputs,).
+            waiting: (the longest wait, inputs): what earlier plans add to the first commands.
+        """
+        limits, size = self._by_row, self._size
+        flat, gaps, sent = values[:size], self._bounds - values, None
+        inputs, whole = flat.reshape(self._shape), self._limits
+        if whole.ball:
+            sent = (self._sending @ (inputs - steady_input).ravel()).reshape(-1, self._shape[1])
+            if waiting is not None:
+                sent[: len(waiting)] += waiting
+            sent = sent[self._movable] + steady_input
+        elif waiting is not None:
+            taken = (waiting @ whole.normals.T).ravel()
+            gaps[1, size * (1 + limits.has_rate) :][: len(taken)] -= taken
+        outside = whole.ball and sent is not None and whole.ball.excess(sent).max() > 0
+        misses, miss = self._moderate.misses(gaps.take(self._used, axis=1))
+        if not outside and miss <= 0:  # x = 0 keeps every limit
+            return inputs, 0.0
+
+        if limits.has_rate:
+            previous = self._keep_rates_feasible(gaps[0], gaps[1], past, steady_input)
+            misses, miss = self._moderate.misses(gaps.take(self._used, axis=1))
+        point, cost = self._moderate.solve(misses, miss, sent)
+        count = self._moves.shape[1]
+        for strict in self._strict if self._strict and point[count:].any() else ():
+            with suppress(SolverError):  # the moderate plan is a sound one
+                other, dearer = strict.solve(*strict.misses(gaps.take(self._used, axis=1)), sent)
+                point = other if dearer < 2 * cost else point
+
+        # u = u* + R⁻¹ x. What the solver's tolerance leaves beyond a hard limit is cut off.
+        flat = self._moves.dot(point[:count]) + flat
+        inputs = np.minimum(np.maximum(flat, self._lowest), self._highest).reshape(self._shape)
+        if limits.region:
+            inputs = pull_inside(limits.region, inputs, steady_input)
+        if limits.has_rate:
+            for row in inputs:
+                previous = row[:] = limits.approach(row, previous)
+        if not limits.has_outputs:
+            return inputs, 0.0
+        soft = point[self._free_steps * self._shape[1] :]
+        return inputs, float(soft.dot(soft))
+
+    def _keep_rates_feasible(self, below: Array, above: Array, past: Array, steady: Array) -> Array:
+        """Widen the rate bounds that would leave no plan at all. Returns the input to start from.
+
+        `below` and `above` are the bounds less q*, and are changed in place.
+        """
+        limits, (horizon, m) = self._by_row, self._shape
+        # The input last applied may lie outside the limits, as a safe input can. The first change
+        # is then counted from the nearest point inside.
+        applied = past[self._last_input]
+        previous = np.clip(applied, limits.u_min, limits.u_max)
+        if limits.region:
+            previous = pull_inside(limits.region, previous[None], steady)[0]
+        first = slice(self._size, self._size + m)
+        below[first] += previous - applied
+        above[first] += previous - applied
+        if self._free_steps < horizon:
+            # The terminal constraint asks for the steady input after free steps + 1 changes. If
+            # |steady - previous| is more than that many at the full rate, the last may jump the
+            # rest. `solve` then ramps it, so the plan heads there at the full rate.
+            last = slice(self._size + self._free_steps * m, self._size + (self._free_steps + 1) * m)
+            reach = (self._free_steps + 1 - _RAMP_MARGIN) * limits.rate
+            shortfall = np.maximum(np.abs(steady - previous) - reach, 0)
+            below[last] -= shortfall
+            above[last] += shortfall
+        return previous

@@ -1,0 +1,64 @@
+"""The outputs that a plan's limits apply to: the predictor's, over the plan and beyond it.
+
+A plan from the Hankel matrix has outputs of its own, but its slack can put those inside a limit
+that the plant then passes. So under output limits, every plan's outputs are the predictor's.
+
+A plan that answered only for its own L steps could keep a limit by storing up trouble, as with an
+inverse response that is held down by an ever larger input. So the limits also hold for a *tail* of
+L more steps, in which the regulator brings the plant to rest:
+
+    u[k] = F x[k] + v,    for k = L, ..., 2 L - 1.
+
+The constant v is free, so that the rest may be short of the setpoint, as in Limon et al., "MPC for
+Tracking Piecewise Constant References for Constrained Linear Systems". Without it, the tail of a
+long move would break any limit on its speed, and the plan would hurry to spare it that.
+"""
+
+from copy import copy
+from typing import NamedTuple
+
+import numpy as np
+
+from ddmpc_link.arrays import Array
+from ddmpc_ros.data.hankel import triangle
+from ddmpc_ros.planning.ending import Ending
+from ddmpc_ros.planning.problem import Problem
+
+__all__ = ["Tail", "with_predicted_outputs"]
+
+
+class Tail(NamedTuple):
+    """The tail's outputs, flat, as maps of the window, the plan's inputs and T v.
+
+    |T v|² = vᵀ (R + Dᵀ Q D + Bᵀ Sᵀ S B) v is what one step of v adds to the regulator's cost.
+    """
+
+    by_window: Array
+    by_inputs: Array
+    by_shift: Array
+
+
+def with_predicted_outputs(
+    problem: Problem, observer: Array, ending: Ending
+) -> tuple[Problem, Tail]:
+    """Return the same problem with the predictor's outputs, and its tail."""
+    shape, (a, b, c, d, _), (feedback, cost_root) = (
+        problem.objective,
+        ending.plant,
+        ending.regulator,
+    )
+    q_root, r_root = (np.linalg.cholesky(w).T for w in (shape.output_weight, shape.input_weight))
+    # Each signal is held as the matrix that gives it from (the window, the plan's inputs, T v).
+    ends = np.cumsum([observer.shape[1], len(problem.gain), shape.inputs])
+    window, planned, shift = np.split(np.eye(ends[-1]), ends[:-1])
+    shift = np.linalg.solve(triangle(np.vstack([r_root, q_root @ d, cost_root @ b])), shift)
+    state, outputs = observer @ window, []
+    for given in [*np.split(planned, shape.horizon), *[None] * shape.horizon]:
+        u = feedback @ state + shift if given is None else given
+        outputs.append(c @ state + d @ u)
+        state = a @ state + b @ u
+    own, tail = (np.hsplit(part, ends[:-1]) for part in np.split(np.vstack(outputs), 2))
+    other = copy(problem)
+    other.output_gain = own[0] + own[1] @ problem.gain
+    other.output_response = own[1][:, : len(problem.root)]
+    return other, Tail(*tail)
