@@ -2,8 +2,8 @@
 
 Format 1 dropped every late window, and believed every reading, in the loop and in logs. It
 worked out each of the filter's gains when it was needed. Format 2 has a setting for each. Both
-took the noise before a record to be zero, and planned as if the fit were certain. Format 3 has a
-setting for each of those.
+took the noise before a record to be zero, planned as if the fit were certain, and never probed.
+Format 3 has a setting for each of those.
 """
 
 from typing import Any
@@ -13,7 +13,7 @@ from ddmpc_link.status import FORMAT_VERSION
 
 __all__ = ["in_todays_format"]
 
-_CONTROLLER_2 = {"likelihood": "conditional", "cautious": False}
+_CONTROLLER_2 = {"likelihood": "conditional", "cautious": False, "probe": False}
 _CONTROLLER = {
     "1": {"late": "drop", "spikes": "accept", "warm_up": False} | _CONTROLLER_2,
     "2": _CONTROLLER_2,

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +17,7 @@ from ddmpc_ros.planning.plan import Plan, Target
 from ddmpc_ros.planning.sequel import Sequel
 from ddmpc_ros.planning.solvers import SolverError
 from ddmpc_ros.policy import ResilientPolicy
+from ddmpc_ros.probing import Probing
 from ddmpc_ros.tracker import Tracker
 
 __all__ = ["MOVED", "ResilientController"]
@@ -77,6 +79,7 @@ class ResilientController:
         self._aim.forget_turn()
         self._aim.use(mpc)
         self.learning, self.updates = Learning(mpc) if mpc.settings.learn else None, 0
+        self._probing = Probing(mpc) if mpc.settings.learn and mpc.settings.probe else None
         self._tracker = Tracker(mpc, self._gains, self.learning.offer if self.learning else None)
         self.policy = ResilientPolicy(mpc.settings.solve_interval)
         self.ledger, self.commanded = self._tracker.ledger, self._tracker.ledger.applied
@@ -306,26 +309,31 @@ class ResilientController:
             self._tracker.filter.prepare(self._last_step + 1 - age)
 
     def _retarget(self, wanted: Target) -> None:
-        steady_input, self.target, disturbance = self.target.u, wanted, None
-        if not self._follows:
-            return
         if len(self._load):
-            self._load = self._tracker.driven[(self._last_step or 0) + self._tracker.ahead][
-                len(steady_input) :
-            ]
-        if (estimate := self._tracker.filter) and self._offset_free:
-            disturbance = estimate.disturbance(np.concatenate((steady_input, self._load)))
+            ahead = (self._last_step or 0) + self._tracker.ahead
+            self._load = self._tracker.driven[ahead][len(wanted.u) :]
         try:
-            self.target = self.mpc.target(wanted.setpoint, disturbance, self._load)
+            self.target = self._steady_state(wanted.setpoint) if self._follows else wanted
         except InputError:  # no steady state is left under this estimate
-            self.failures += 1
+            self.target, self.failures = wanted, self.failures + 1
+
+    def _steady_state(self, setpoint: Array) -> Target:
+        """Return the target for a setpoint, under the disturbances measured and estimated."""
+        disturbance = None
+        if (estimate := self._tracker.filter) and self._offset_free:
+            disturbance = estimate.disturbance(np.concatenate((self.target.u, self._load)))
+        return self.mpc.target(setpoint, disturbance, self._load)
 
     def _solve(self) -> Plan | None:
-        felt, waiting = self._tracker.felt, None
+        felt, waiting, step, target = self._tracker.felt, None, self._last_step or 0, self.target
+        outputs = self._past[-self._outputs :]
+        if self._probing and self._probing.pauses(step, outputs, target, self.policy.plan):
+            with suppress(InputError):
+                target = self._steady_state(outputs)
         if felt is not None and felt.uneven and self.mpc.limits.region:
-            waiting = felt.waiting(self._last_step or 0, self.target.u)
+            waiting = felt.waiting(step, target.u)
         try:
-            return self.mpc.solve_flat(self._past, self.target, waiting)
+            return self.mpc.solve_flat(self._past, target, waiting)
         except SolverError:
             self.failures += 1
             return None

@@ -29,6 +29,8 @@ one in use then predicts worse by less than the error of one coefficient costs."
 _MOST_WAITING = 64
 """Windows that may wait. On a host too slow for more, later ones count as lost."""
 
+_DONE = object()
+
 
 class Learning:
     """Learns for one run, starting from the predictor of `mpc`."""
@@ -39,13 +41,14 @@ class Learning:
         self._waiting: deque[Lesson] = deque()
         self._last: int | None = None
         self._pieces: Iterator[None] | None = None
+        self._refit: Iterator[None] | None = None
         self._share = 0
         self._ready: DataDrivenMPC | None = None
 
     @property
     def left(self) -> int:
         """The pieces that may still be done before the next step; 0 if there is no work."""
-        return self._share if self._pieces or self._waiting else 0
+        return self._share if self._pieces or self._waiting or self._refit else 0
 
     @property
     def behind(self) -> bool:
@@ -63,12 +66,15 @@ class Learning:
 
     def work(self) -> None:
         """Do one of the pieces that are `left`."""
-        self._pieces, self._share = self._pieces or self._round(), self._share - 1
-        try:
-            with np.errstate(all="ignore"):
-                next(self._pieces)
-        except StopIteration:
-            self._pieces = None
+        self._share -= 1
+        with np.errstate(all="ignore"):
+            if self._refit and not (self._pieces or self._waiting):  # it gets what time is left
+                if next(self._refit, _DONE) is _DONE:
+                    self._refit, self._pieces = None, self._round()
+            elif next(pieces := self._pieces or self._round(), _DONE) is _DONE:
+                self._pieces = None
+            else:
+                self._pieces = pieces
 
     def begin_step(self, put_off: int) -> DataDrivenMPC | None:
         """Do all but `put_off` of the pieces that are left. Returns any better controller."""
@@ -82,6 +88,8 @@ class Learning:
             yield from self.learner.learn(self._waiting.popleft())
             if later:
                 yield
+        if not self._refit and self.learner.wants_refit:
+            self._refit = self.learner.refit()
         if self.learner.progress > _WORTHWHILE:
             yield
             try:

@@ -13,6 +13,7 @@ the new readings (Bell and Cathey, "The Iterated Kalman Filter Update as a Gauss
 the outputs of the steps that no window holds are estimated too, and serve as regressors.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -89,6 +90,7 @@ class JointFilter:
     Attributes:
         places: (n + p, p + m + 1): the index in θ of each entry of (Θ_x; Θ_y); len(θ) for a zero.
         units: (θ,): the typical change of each entry's output, over that of its regressor.
+        freedom: (θ,): the same, but next to nothing for an entry that the fit has left out.
         first: The estimate that the records give, with x unknown.
     """
 
@@ -116,6 +118,7 @@ class JointFilter:
             places >= 0
         ]
         spread = triangle(np.vstack([predictor.spread[self._learned].T, np.diag(_FLOOR * units)])).T
+        self.freedom = units * np.where(predictor.spread[self._learned].any(axis=1), 1, _FLOOR)
         self.first = Estimate(mean, block_diag(spread, self._unknown))
 
     def predictor(self, estimate: Estimate) -> Predictor:
@@ -177,6 +180,27 @@ class JointFilter:
         root -= root @ outlook.basis @ outlook.basis.T
         mean[self.size :] = path.state
         return Estimate(mean, triangle(root.T).T), float(z @ z)
+
+    def sweep(self, theta: Array, stretches: Sequence[Stretch]) -> Iterator[tuple[Array, float]]:
+        """Filter x alone through stretches that follow one another, with θ fixed.
+
+        Yields for each [J, ε] and log det S, where ε = S^-½ (the miss) falls by J Δθ.
+        """
+        size, n = self.size, self._n
+        state, root, follows = np.zeros(n), self._unknown, np.zeros((n, size))  # x̂, L and ∂x̂/∂θ
+        for stretch in stretches:
+            estimate = Estimate(np.append(theta, state), np.pad(root, ((size, 0), (0, 0))))
+            outlook = self.look(estimate, stretch)
+            k, z = len(outlook.miss), outlook.basis @ outlook.innovations
+            # θ multiplies the outputs of the outage, so the slopes are taken on the likeliest path.
+            path = self._follow(estimate.mean + estimate.root @ z[:n], stretch, z[n:])
+            slopes = self._linearise(estimate, stretch, path).by_estimate
+            by_theta = slopes[:, :size] + slopes[:, size:] @ follows
+            white, gain = outlook.whiten @ by_theta[:k], outlook.slopes[k:] @ outlook.basis
+            state, follows = path.state, by_theta[k:] - gain @ white
+            root = triangle((outlook.slopes[k:] - gain @ outlook.basis.T).T).T
+            log_det = -2 * np.log(np.abs(outlook.whiten.diagonal())).sum()
+            yield np.column_stack([white, outlook.innovations]), float(log_det)
 
     def _follow(self, mean: Array, stretch: Stretch, noises: Array | None) -> _Path:
         """Run the model with these (θ, x), and with these standard normal e and link noises."""

@@ -7,8 +7,13 @@ A packet that disagrees may show a changed plant; or a kick, a bad reading or an
 applied. So it starts a *rival*: the same estimate, allowed to have changed by enough to explain
 that packet. Both then predict the packets that follow, before they learn from them. The rival
 takes over only if it does clearly better, and is dropped otherwise.
+
+If a change of the gains and offsets does not end the surprises, the dynamics may have changed. Then
+a rival can do better than the trusted estimate and still be far from the truth, so it must prove
+more. Meanwhile `refit.py` tries to explain all packets since the first surprise at once.
 """
 
+from collections import deque
 from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
@@ -22,6 +27,7 @@ from ddmpc_ros.data.hankel import triangle
 from ddmpc_ros.estimation.changes import Changes
 from ddmpc_ros.estimation.joint import Estimate, JointFilter, Outlook, Stretch
 from ddmpc_ros.estimation.predictor import Predictor
+from ddmpc_ros.estimation.refit import refit
 from ddmpc_ros.estimation.stillness import Stillness
 
 __all__ = ["Learner", "Lesson"]
@@ -51,6 +57,16 @@ _CALM = 10
 _SCOPES = ("likely", "plant", "any")
 """What may have changed, at the first surprise of an event, at the second, and from then on."""
 
+_FEWEST_READINGS, _MOST_READINGS, _MOST_PACKETS = 4, 10, 128
+"""The readings for each coefficient that a refit needs and that it takes; and the packets."""
+
+_FAR_BETTER = 10.0
+"""A rival with other dynamics must have squared misses this many times smaller. With less, it may
+have learned only the noise."""
+
+_RUNS_AWAY = 1.02
+"""A plant with such a pole doubles within 35 steps, and so cannot wait for that proof."""
+
 
 class Lesson(NamedTuple):
     """A window (lag, outputs + inputs), and the inputs since the last; None if they are unknown."""
@@ -67,6 +83,7 @@ class _Hypothesis(NamedTuple):
         strain: The cumulative sum.
         evidence: A rival's log-likelihood ratio.
         tested, steps: The packets since it was last widened, and the steps since it began.
+        lead: Over those packets, the sum of log(the trusted one's squared miss / its own).
     """
 
     estimate: Estimate
@@ -75,6 +92,7 @@ class _Hypothesis(NamedTuple):
     evidence: float = 0.0
     tested: int = 0
     steps: int = 0
+    lead: float = 0.0
 
 
 @cache
@@ -103,6 +121,10 @@ class Learner:
         # What was trusted when each output last moved, with the count of changes then.
         self._at_last_move = [(self._trusted, 0)] * fit.outputs
         self.changes = self._widened = self._calm = 0
+        # The packets of the present event, and what was trusted before it.
+        self._event: deque[tuple[Stretch, Stretch]] = deque()
+        self._settled, self._untried = self._joint.first, 0
+        self._runs_away = bool(np.abs(fit.poles).max() > _RUNS_AWAY)
 
     @property
     def progress(self) -> float:
@@ -113,6 +135,30 @@ class Learner:
     def stuck(self) -> list[int]:
         """The outputs whose sensors are stuck. Nothing is learned while there are any."""
         return [*map(int, np.flatnonzero(self._stillness.stuck))]
+
+    @property
+    def wants_refit(self) -> bool:
+        """Whether the event has lasted, and holds enough readings that no `refit` has seen."""
+        size = self._joint.size
+        enough = self._readings() >= _FEWEST_READINGS * size and self._untried >= size
+        return enough and self._widened >= len(_SCOPES)
+
+    def _readings(self) -> int:
+        return sum(stretch.outputs.size for stretch, _ in self._event)
+
+    def refit(self) -> Iterator[None]:
+        """Fit the event's packets at once, in many pieces. Lessons may be taken between them."""
+        event, self._untried = self._event, 0
+        stretches = [event[0][1], *(stretch for stretch, _ in list(event)[1:])]
+        found = yield from refit(self._joint, (self._trusted.estimate, self._settled), stretches)
+        if found and event is self._event:  # else the event has ended meanwhile
+            estimate = self._joint.without_state(found)
+            if self._changes.is_plausible(estimate):
+                self._trusted, self._rival = (
+                    self._restart(_Hypothesis(estimate), event[-1][1]),
+                    None,
+                )
+                self.changes += 1
 
     def predictor(self) -> Predictor:
         """Return the predictor that is trusted now."""
@@ -128,7 +174,7 @@ class Learner:
             if self._stillness.stuck.any():
                 return
         if lesson.inputs is None or before.earlier is None:
-            self._trusted = self._restart(before, alone)
+            self._trusted, self._event = self._restart(before, alone), deque()
             if self._rival:
                 yield
                 self._rival = self._restart(self._rival, alone)
@@ -145,13 +191,26 @@ class Learner:
         if strained:
             self._trusted = self._trusted._replace(strain=0.0)
         elif self._calm >= _CALM:
-            self._widened = 0
+            self._widened, self._settled = 0, self._trusted.estimate
+        self._remember(stretch, alone, in_event=strained or self._widened > 0)
         if self._rival or strained:
             yield
         if self._rival and self._contest(self._rival, stretch, outlook, needed=strained):
             return
         if strained:
             self._rival = self._changed(_Hypothesis(before.estimate, before.earlier), stretch)
+
+    def _remember(self, stretch: Stretch, alone: Stretch, *, in_event: bool) -> None:
+        if in_event:
+            self._event.append((stretch, alone))
+            self._untried += stretch.outputs.size
+            while (
+                len(self._event) > _MOST_PACKETS
+                or self._readings() > _MOST_READINGS * self._joint.size
+            ):
+                self._event.popleft()
+        elif self._event:
+            self._event = deque()
 
     def _is_stuck(self, stretch: Stretch, outlook: Outlook) -> bool:
         """Follow the signals. If a sensor proves stuck, undo what was learned while it stood."""
@@ -164,7 +223,7 @@ class Learner:
         if not watch.stuck.any():
             return False
         trusted, self.changes = self._at_last_move[watch.stuck.argmax()]
-        self._trusted, self._rival = _Hypothesis(trusted.estimate), None
+        self._trusted, self._rival, self._event = _Hypothesis(trusted.estimate), None, deque()
         return True
 
     def _contest(
@@ -180,17 +239,20 @@ class Learner:
             evidence = max(evidence, 0)
         steps = rival.steps + len(stretch.inputs)
         rival = rival._replace(evidence=evidence, tested=rival.tested + 1, steps=steps)
+        rival = rival._replace(lead=rival.lead + float(np.log(ours / theirs)))
         self._rival = None
         if not evidence > -_CLEAR or rival.tested > _MOST:
             return False
         self._rival = self._take(rival, stretch, outlook)
         if not self._rival or self._rival.strain > _ALARM:
-            self._rival = self._changed(rival._replace(tested=0), stretch)
+            self._rival = self._changed(rival._replace(tested=0, lead=0.0), stretch)
+        proof_waived = self._runs_away or self._widened <= 1
         if (
             self._rival
             and evidence > _CLEAR
             and self._rival.tested >= _FEWEST
             and steps >= _LASTING
+            and (proof_waived or self._rival.lead > self._rival.tested * np.log(_FAR_BETTER))
         ):
             self._trusted, self._rival = _Hypothesis(*self._rival[:2]), None
             self.changes += 1

@@ -87,6 +87,12 @@ class Plan:
         return float(free @ free + limited @ limited + self._soft_cost)
 
     @property
+    def is_limited(self) -> bool:
+        """Whether a limit has changed the plan: by a thousandth of its cost, or more."""
+        limited = self._problem.root @ self._deviations()[1]
+        return bool(limited @ limited > 1e-3 * self.cost)
+
+    @property
     def ending(self) -> Ending | None:
         """What takes over when the plan has run out; None unless `terminal: soft`."""
         return self._problem.objective.ending

@@ -130,6 +130,9 @@ class MPCSettings(Section):
     learn: bool = setting(
         checks.flag, "Go on improving the predictor from the packets. Needs `filter`.", False
     )
+    probe: bool = setting(
+        checks.flag, "With `learn`, pause a stalled move briefly, to see how the inputs act.", True
+    )
     likelihood: str = setting(
         checks.choice("exact", "conditional"),
         "`exact` lets the fit estimate the noise before each record; `conditional` takes it as 0.",
