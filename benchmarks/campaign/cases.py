@@ -209,5 +209,7 @@ def draw_case(seed: int) -> Case:
     if rng.random() < 0.15:
         document["tolerance"] = log_uniform(rng, 0.003, 0.1)
     link = _link(rng, plant, noise, int(dead_time.max()))
+    if rng.random() < 0.08 and plant.growth <= 0:  # commands that are now and then late
+        link["command"] = {"jitter": 1.5 * PERIOD}
     document |= {"plant": section, "attack": link, "data": data, "controller": settings}
     return Case(seed, document, plant, setpoints, records, tuple(events), safeguard)

@@ -9,6 +9,7 @@ import numpy as np
 from campaign.cases import PERIOD, STEPS, Case, Document
 from campaign.units import Units
 from ddmpc_bench import simulate
+from ddmpc_bench.report.drift import drift
 from ddmpc_bench.runs.recording import Recording
 from ddmpc_bench.scenarios.scenario import Scenario
 from ddmpc_link.packet import Packet
@@ -112,6 +113,18 @@ def broken_limit(case: Case, run: Run) -> str:
             if not amounts.max() <= _ROUNDING:
                 return f"the command for step {step} passes {name} by {amounts.max():.3g}"
         before = step, u
+    return ""
+
+
+def false_warning(case: Case, run: Run) -> str:
+    """Describe a warning that the true plant belies; empty if there is none."""
+    mpc, model = run.scenario.mpc, drift(run.recording)
+    if model and model["moved"] and not case.events and case.records == "good":
+        return "it says that the plant has moved"
+    last = mpc.target((mpc.settings.setpoint_schedule or ())[-1].value)
+    missed = np.abs(run.recording.outputs[-STEPS // 4 :].mean(axis=0) - last.setpoint)
+    if last.shortfall() in mpc.warnings and (missed < np.abs(last.y - last.setpoint) / 2).all():
+        return "it says that the setpoint is unreachable"
     return ""
 
 

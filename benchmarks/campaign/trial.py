@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from campaign.cases import SWITCHES, Case, Document, draw_case, input_set, output_limit
-from campaign.judge import Run, best_error, broken_limit, harm, run_case, truth
+from campaign.judge import Run, best_error, broken_limit, false_warning, harm, run_case, truth
 from campaign.units import Units, draw_units
 from ddmpc_bench.report.verdict import verdict
 from ddmpc_ros import InputError
@@ -68,6 +68,7 @@ def _judge(outcome: Outcome, case: Case, units: Units, best: np.ndarray) -> tupl
     """Run a case, and judge its commands and its verdict."""
     run, document = run_case(case, units), units.of(case)
     outcome.note("hard limits", broken_limit(case, run), document)
+    outcome.note("warnings", false_warning(case, run), document)
     really, (word, sentence) = truth(case, run, best), verdict(run.recording)
     wrong = f"it ends {run.rms().max():.3g} out, and the best {best.max():.3g}. {sentence}"
     if really != "fair":

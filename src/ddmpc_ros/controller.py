@@ -120,6 +120,18 @@ class ResilientController:
         return self.learning.learner.changes if self.learning else 0
 
     @property
+    def out_of_reach(self) -> bool:
+        """Whether the setpoint cannot be reached. With `learn`, only once the plant has shown it.
+
+        That is when it has come to the nearest steady state: on the way, it may prove otherwise.
+        """
+        if self.target.reached or not self.learning:
+            return not self.target.reached
+        outputs, fit = self._past[-self._outputs :], self.mpc.predictor
+        noise = np.hypot(fit.noise_size, fit.network_noise(self.mpc.settings.noise_bound))
+        return bool(len(outputs) and (np.abs(outputs - self.target.y) < _DISTURBED * noise).all())
+
+    @property
     def has_live_setpoint(self) -> bool:
         """Whether `set_setpoint` has taken over from the settings."""
         return self._aim.live is not None

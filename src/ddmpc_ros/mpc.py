@@ -404,7 +404,9 @@ class DataDrivenMPC:
         settings = self.settings
         later = [self.target(change.value) for change in settings.setpoint_schedule or ()]
         for target in [self.default_target, *later]:
-            if not target.reached:
+            # With `learn`, the records have the last word only on what an output limit excludes.
+            excluded = (target.setpoint < self.limits.y_min) | (target.setpoint > self.limits.y_max)
+            if not target.reached and (excluded.any() or not settings.learn):
                 self.warnings.append(target.shortfall())
         if self.affine and not settings.tracks and self.predictor.output_centre.any():
             centre = np.round(self.predictor.output_centre, 6).tolist()

@@ -16,33 +16,38 @@ from ddmpc_ros.planning.plan import Plan, Target
 
 __all__ = ["Probing"]
 
-_FAR = 100.0
+_FAR = 20.0
 """Standard deviations of the noise from which an error is that of a move."""
 
-_HORIZONS, _PAUSE = 2, 0.25
-"""The horizons in which a move must halve its error, and those for which a pause lasts."""
+_HORIZONS, _PACKETS = 2, 20
+"""A move has stalled if its error changes by under half in this many horizons and packets. Noise
+does not stay put for so many packets, however long the outages between them."""
+
+_PAUSE = 0.25
+"""The horizons for which a pause lasts: long enough to tell its end from its start."""
 
 
 class Probing:
-    """Follows one run."""
+    """Follows one run. Each pause doubles the wait for the next, until the move gets on again."""
 
     def __init__(self, mpc: DataDrivenMPC) -> None:
         settings, fit = mpc.settings, mpc.predictor
         self._noise = np.hypot(fit.noise_size, fit.network_noise(settings.noise_bound))
-        self._interval = _HORIZONS * settings.horizon
+        self._shortest_wait = self._wait = _HORIZONS * settings.horizon
         self._length = max(settings.lag + 1, round(_PAUSE * settings.horizon))
-        self._checked = self._until = -math.inf
-        self._earlier = self._probed = np.zeros(fit.outputs)  # errors, in units of the noise
+        self._error = np.zeros(fit.outputs)  # at the step `_since`, in units of the noise
+        self._since, self._packets, self._until = 0, 0, -math.inf
 
     def pauses(self, step: int, outputs: Array, target: Target, last: Plan | None) -> bool:
-        """Return whether this step's plan is to stay at these outputs. `last` is the latest plan."""
-        if step >= self._checked + self._interval:
-            error = (outputs - target.y) / self._noise
-            size = np.linalg.norm(error)
-            stalled = size > _FAR and np.linalg.norm(error - self._earlier) < size
-            # A move that a limit slows has not stalled. And one pause serves until the error halves.
-            free = target.reached and last is not None and not last.is_limited
-            if stalled and free and np.linalg.norm(error - self._probed) >= size:
-                self._until, self._probed = step + self._length, error
-            self._checked, self._earlier = step, error
+        """Return whether this step's plan is to stay at these outputs. `last` is the plan before."""
+        error, self._packets = (outputs - target.y) / self._noise, self._packets + 1
+        size = math.hypot(*self._error)
+        if math.dist(error, self._error) >= size / 2:
+            self._error, self._since, self._packets = error, step, 0
+            self._wait = self._shortest_wait
+        elif step >= self._since + self._wait and self._packets >= _PACKETS:
+            self._since, self._packets = step, 0
+            # A move that a limit slows has not stalled.
+            if size > _FAR and target.reached and last and not last.is_limited:
+                self._until, self._wait = step + self._length, 2 * self._wait
         return step < self._until

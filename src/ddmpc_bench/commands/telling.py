@@ -51,7 +51,7 @@ def tell_result(summary: dict[str, Any], report: Path) -> None:
 
 
 def exit_code(summary: dict[str, Any], stop: StopRequest | None = None) -> int:
-    """Return 0 if the plant was held, the shell's code for a signal that ended the run, or 1."""
+    """Return 0 if nothing went wrong, the shell's code for a signal that ended the run, or 1."""
     if stop and summary["verdict"] not in FAILED:
         return 128 + stop.signal
-    return int(summary["verdict"] != "held")
+    return int(summary["verdict"] not in ("held", "untested"))

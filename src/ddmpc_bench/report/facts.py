@@ -117,6 +117,9 @@ def timing_facts(summary: dict[str, Any]) -> Facts:
             facts.append((label, ", ".join(f"{k} {number(v)} ms" for k, v in summary[key].items())))
     if age := summary.get("window_age"):
         facts.append(("Window age", ", ".join(f"{k} {number(v)} steps" for k, v in age.items())))
+    passed = {
+        f"{p['limit']} of {p['output']}:": p["steps"] for p in summary.get("beyond_limits", ())
+    }
     return [
         *facts,
         ("Missed deadlines", f"{summary['missed_deadlines']:,} steps without their command"),
@@ -125,5 +128,6 @@ def timing_facts(summary: dict[str, Any]) -> Facts:
         ("Rejected readings", number(summary.get("rejected_readings", 0))),
         ("Solver failures", number(summary["solver_failures"])),
         ("Plans beyond an output limit", _counts(summary["output_limit_violations"])),
+        ("Steps beyond an output limit", _counts(passed)),
         ("Steps without a sample", number(summary["missing_steps"])),
     ]

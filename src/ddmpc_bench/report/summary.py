@@ -7,9 +7,10 @@ import numpy as np
 
 from ddmpc_bench.report.counts import counts
 from ddmpc_bench.report.drift import drift, drift_notes
+from ddmpc_bench.report.limits_passed import beyond_limits, limit_notes
 from ddmpc_bench.report.observed_attack import observed_attack
 from ddmpc_bench.report.predictions import bounds_by_age, prediction_errors
-from ddmpc_bench.report.verdict import rms_second_half, verdict
+from ddmpc_bench.report.verdict import full_verdict, rms_second_half
 from ddmpc_bench.runs.recording import Recording, known
 from ddmpc_link import __version__, topics
 from ddmpc_link.status import FORMAT_VERSION
@@ -18,6 +19,8 @@ from ddmpc_ros.runtime.learned import unpack_learned
 from ddmpc_ros.runtime.setup import unpack_records
 
 __all__ = ["jsonable", "prediction_errors", "summarise"]
+
+_END_KEYS = ("output", "error", "bound", "rule")
 
 
 def jsonable(value: Any) -> Any:
@@ -65,13 +68,16 @@ def _forecast(recording: Recording, stated: Any) -> Any:
 
 def summarise(recording: Recording) -> dict[str, Any]:
     """Return the contents of summary.json."""
-    word, sentence = verdict(recording)
+    word, sentence, ending = full_verdict(recording)
     controller = recording.setups.get(topics.CONTROLLER_SETUP, {})
     model, learns = drift(recording), recording.scenario.get("controller", {}).get("learn") is True
+    passed = beyond_limits(recording)
+    notes = _shortfall(recording) + limit_notes(passed, len(recording.steps))
     summary = {
         "format": FORMAT_VERSION,
         "verdict": word,
         "headline": sentence,
+        "end": ending and {key: getattr(ending, key) for key in _END_KEYS},
         "diverged": word == "diverged",
         "steps": len(recording.steps),
         "first_step": recording.steps[0],
@@ -84,9 +90,10 @@ def summarise(recording: Recording) -> dict[str, Any]:
         "lambda_h": controller.get("lambda_h"),
         "model": model,
         **counts(recording),
+        "beyond_limits": passed,
         "prediction_error": bounds_by_age(recording),
         "versions": {"ddmpc_ros": controller.get("ddmpc_version", __version__)}
         | controller.get("versions", {}),
-        "notes": recording.notes + _shortfall(recording) + drift_notes(model, learns=learns),
+        "notes": recording.notes + notes + drift_notes(model, learns=learns),
     }
     return dict(jsonable(summary))

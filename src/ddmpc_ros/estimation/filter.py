@@ -12,14 +12,15 @@ from ddmpc_link.arrays import Array
 from ddmpc_link.packet import LARGEST_VALUE
 from ddmpc_link.status import MOST_BEHIND
 from ddmpc_ros.estimation.belief import NO_DOUBTS, Belief, Layout
-from ddmpc_ros.estimation.filter_gains import FilterGains, Uncertainty
+from ddmpc_ros.estimation.filter_gains import DOUBT, FilterGains, Uncertainty
 from ddmpc_ros.estimation.ledger import LONGEST_GAP, applied_since
 from ddmpc_ros.estimation.spikes import GATE, Doubts, find_suspects
 
 __all__ = ["LONGEST_GAP", "WindowFilter"]
 
 _SURPRISE = 6.0  # root mean square of the innovations, in standard deviations
-_MEMORY = 16  # packets in the running mean; three surprises in a row lift it over 2.5²
+_MEMORY = 16  # packets in the running mean
+_COUNTED = 4.0  # the most that one adds: seven in a row, not a stall or a knock, lift it over 2.5²
 _PATIENCE = 10  # packets for which a new disturbance is learnt, surprising or not
 _LARGEST = 100.0  # a disturbance this many times the recorded inputs comes from a wrong value
 
@@ -80,9 +81,14 @@ class WindowFilter:
 
     @property
     def disturbance_root(self) -> Array:
-        """A root of the covariance of `disturbance`; only after a window."""
+        """A root of the covariance of `disturbance`; only after a window.
+
+        It includes a disturbance as small as was allowed for at the start, which is no news.
+        """
         assert self._belief is not None  # noqa: S101
-        return np.asarray(self._gains.disturbance[:, : self._size] @ self._belief.uncertainty.root)
+        by_state = self._gains.disturbance[:, : self._size]
+        expected = DOUBT * by_state[:, self._gains.order : -1]
+        return np.hstack([by_state @ self._belief.uncertainty.root, expected])
 
     @property
     def trusted_window(self) -> Array | None:
@@ -163,9 +169,7 @@ class WindowFilter:
             belief = self._start(step, window, surprised=belief is not None)
             belief.level = level
         if last:
-            belief.misfit = (
-                last.misfit + (min(_SURPRISE, belief.level) ** 2 - last.misfit) / _MEMORY
-            )
+            belief.misfit = last.misfit + (min(_COUNTED, belief.level) ** 2 - last.misfit) / _MEMORY
         self._belief, belief.doubts = belief, doubts
         return belief.window
 
@@ -202,7 +206,10 @@ class WindowFilter:
         values: Array = matrix.dot(known)
         if not (level := hypot(*checks(values))) < _SURPRISE:
             return None
-        misfit = last.misfit + (level * level - last.misfit) / _MEMORY
+        misfit = (
+            last.misfit
+            + ((level * level if level < _COUNTED else _COUNTED**2) - last.misfit) / _MEMORY
+        )
         self._history.append((step, window.copy(), last, None, self._patience))
         self._belief = Belief(self._layout, step, values, node, level, last.doubts, misfit)
         return values

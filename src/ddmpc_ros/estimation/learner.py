@@ -84,6 +84,7 @@ class _Hypothesis(NamedTuple):
         evidence: A rival's log-likelihood ratio.
         tested, steps: The packets since it was last widened, and the steps since it began.
         lead: Over those packets, the sum of log(the trusted one's squared miss / its own).
+        other_dynamics: Whether a rival was allowed to change more than gains and offsets.
     """
 
     estimate: Estimate
@@ -93,6 +94,7 @@ class _Hypothesis(NamedTuple):
     tested: int = 0
     steps: int = 0
     lead: float = 0.0
+    other_dynamics: bool = False
 
 
 @cache
@@ -246,7 +248,7 @@ class Learner:
         self._rival = self._take(rival, stretch, outlook)
         if not self._rival or self._rival.strain > _ALARM:
             self._rival = self._changed(rival._replace(tested=0, lead=0.0), stretch)
-        proof_waived = self._runs_away or self._widened <= 1
+        proof_waived = self._runs_away or not rival.other_dynamics
         if (
             self._rival
             and evidence > _CLEAR
@@ -282,7 +284,8 @@ class Learner:
         self._widened += 1
         for scope in ("offsets",) if self._stillness.doubted.any() else (widest, "offsets"):
             wider = self._changes.widen(estimate, outlook, self._usual, scope)
-            found: _Hypothesis | None = hypothesis._replace(estimate=wider)
+            other = hypothesis.other_dynamics or scope in _SCOPES[1:]
+            found: _Hypothesis | None = hypothesis._replace(estimate=wider, other_dynamics=other)
             for part in parts:
                 if found:
                     found = self._take(

@@ -143,7 +143,7 @@ class ControllerRole(Role):
 
     def _set_setpoint(self, setpoint: Any) -> None:
         target = self._session.controller.set_setpoint(setpoint)
-        if not target.reached:
+        if not target.reached and not self._mpc.settings.learn:
             self.health.warn("unreachable", target.shortfall())
         self._live_setpoint = target.setpoint.tolist()
         self._keep_setpoint()
@@ -276,7 +276,7 @@ class ControllerRole(Role):
         """Return the mode, the counts, and the slowest step since the last call."""
         session, policy = self._session, self._session.controller.policy
         last, slowest, self._slowest = session.last, self._slowest, 0.0
-        if not session.controller.target.reached:
+        if session.controller.out_of_reach:
             self.health.warn("target", session.controller.target.shortfall(), log=False)
         trip = session.timing.trip
         forecast = self._study.forecast(trip.delay)

@@ -227,7 +227,7 @@ class Session:
             *(self._news.lateness or (math.nan, math.nan)),
             self.timing.trip.length,
             controller.spikes,
-            target.reached,
+            not controller.out_of_reach,
             controller.misfit,
             controller.changes,
             controller.updates,
