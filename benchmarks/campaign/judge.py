@@ -18,8 +18,8 @@ _ROUNDING = 1e-9
 """By how much a hard limit may be passed, in units of a move's input."""
 
 _GOOD, _BAD = (3, 0.02), (10, 0.1)
-"""A run is good if each output ends within 3 times the best's error or 0.02, and bad if one ends
-beyond both 10 times and 0.1. A move is 0.5 to 1. In between, either verdict can be defended."""
+"""A run is good if each output ends within 3 times the best's error or 2% of the largest move, and
+bad if one ends beyond both 10 times and 10%. In between, either verdict can be defended."""
 
 _FARTHER, _HIGHER, _NEGLIGIBLE = 2.0, 2.0, 0.005
 """Harm is to end twice as far out, or to peak twice as high. An end within twice the best's
@@ -84,9 +84,10 @@ def truth(case: Case, run: Run, best: np.ndarray) -> str:
     errors = run.rms(min(3 * case.document["controller"]["horizon"], STEPS // 4))
     if tolerance := case.document.get("tolerance"):
         return "good" if (errors <= tolerance).all() else "bad"
-    if (errors <= np.maximum(_GOOD[0] * best, _GOOD[1])).all():
+    move = np.linalg.norm(case.setpoints[0])
+    if (errors <= np.maximum(_GOOD[0] * best, _GOOD[1] * move)).all():
         return "good"
-    return "bad" if (errors > np.maximum(_BAD[0] * best, _BAD[1])).any() else "fair"
+    return "bad" if (errors > np.maximum(_BAD[0] * best, _BAD[1] * move)).any() else "fair"
 
 
 def broken_limit(case: Case, run: Run) -> str:

@@ -6,12 +6,16 @@ import numpy as np
 
 from campaign.cases import SWITCHES, Case, Document, draw_case, input_set, output_limit
 from campaign.judge import Run, best_error, broken_limit, false_warning, harm, run_case, truth
+from campaign.promises import try_check, try_forecast
 from campaign.units import Units, draw_units
 from ddmpc_bench.report.verdict import verdict
 from ddmpc_ros import InputError
 
 _HOLDS = 0.1
 """A loop holds if it is not judged bad, and each output ends within this."""
+
+_FORECAST_EVERY, _CHECK_EVERY = 10, 20
+"""These take seconds, so only some cases have them."""
 
 _UNITS_EVERY, _SAME = 4, 1e-3
 """Every fourth case is run in other units too, and may differ by this much of a move."""
@@ -80,11 +84,16 @@ def try_case(seed: int) -> Outcome:
     """Draw the case of a seed, and judge it."""
     case, outcome, rng = draw_case(seed), Outcome(seed), np.random.default_rng([seed, 22])
     units, other_units, best = draw_units(case, rng), draw_units(case, rng), best_error(case)
+    if seed % _CHECK_EVERY == 1:
+        for finding in try_check(case, units):
+            outcome.note(*finding)
     try:
         run, really = _judge(outcome, case, units, best)
     except InputError as error:
         outcome.note("good records", str(error) * (case.records == "good"), units.of(case))
         return outcome
+    if seed % _FORECAST_EVERY == 2:
+        outcome.note(*try_forecast(case, units))
     if case.records == "good":
         outcome.note("good records", "", {})
         spiked = "spikes" in case.document["attack"]

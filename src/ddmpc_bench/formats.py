@@ -11,7 +11,7 @@ from typing import Any
 from ddmpc_link.errors import InputError
 from ddmpc_link.status import FORMAT_VERSION
 
-__all__ = ["in_todays_format"]
+__all__ = ["corrections", "in_todays_format"]
 
 _CONTROLLER_2 = {"likelihood": "conditional", "cautious": False, "probe": False}
 _CONTROLLER = {
@@ -19,6 +19,27 @@ _CONTROLLER = {
     "2": _CONTROLLER_2,
 }
 """What the controller's settings were in each earlier format, where the default is now another."""
+
+
+def corrections(version: Any, controller: dict[str, Any]) -> list[str]:
+    """Return the faults that the release of this format had, and that these settings could meet.
+
+    They are corrected in every format, so a bag that met one no longer replays as it was recorded.
+    """
+    if version not in (1, 2):
+        return []
+    dead_time = controller.get("dead_time") or 0
+    dead_times = set(dead_time) if isinstance(dead_time, list | tuple) else {dead_time}
+    met = {
+        "a plan could make the plant run away to keep an output limit": {"y_min", "y_max"}
+        & controller.keys(),
+        "inputs with different dead times could pass a hard limit": len(dead_times) > 1,
+        "inputs that the plant had not applied went unnoticed": any(dead_times)
+        or controller.get("disturbances"),
+        "a jump of a reading was taken for a motion": controller.get("spikes") == "reject",
+        "`learn` could take up wrong dynamics": controller.get("learn"),
+    }
+    return [fault for fault, applies in met.items() if applies]
 
 
 def in_todays_format(document: dict[str, Any], version: Any) -> dict[str, Any]:

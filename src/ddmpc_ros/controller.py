@@ -123,13 +123,9 @@ class ResilientController:
     def out_of_reach(self) -> bool:
         """Whether the setpoint cannot be reached. With `learn`, only once the plant has shown it.
 
-        That is when it has come to the nearest steady state: on the way, it may prove otherwise.
+        That is when it rests short of the setpoint. While it moves, more may yet be learned.
         """
-        if self.target.reached or not self.learning:
-            return not self.target.reached
-        outputs, fit = self._past[-self._outputs :], self.mpc.predictor
-        noise = np.hypot(fit.noise_size, fit.network_noise(self.mpc.settings.noise_bound))
-        return bool(len(outputs) and (np.abs(outputs - self.target.y) < _DISTURBED * noise).all())
+        return not self.target.reached and (not self.learning or self.learning.at_rest)
 
     @property
     def has_live_setpoint(self) -> bool:

@@ -29,6 +29,9 @@ one in use then predicts worse by less than the error of one coefficient costs."
 _MOST_WAITING = 64
 """Windows that may wait. On a host too slow for more, later ones count as lost."""
 
+_BAND = 6.0
+"""Standard deviations of the noise within which two readings are the same."""
+
 _DONE = object()
 
 
@@ -43,6 +46,9 @@ class Learning:
         self._pieces: Iterator[None] | None = None
         self._refit: Iterator[None] | None = None
         self._share = 0
+        noise = mpc.predictor.network_noise(mpc.settings.noise_bound)
+        self._band = _BAND * np.hypot(mpc.predictor.noise_size, noise)
+        self._place, self._since = np.full(len(noise), np.inf), 0  # where the outputs have stayed
         self._ready: DataDrivenMPC | None = None
 
     @property
@@ -55,8 +61,16 @@ class Learning:
         """Whether so many windows are waiting that some may have been passed over."""
         return len(self._waiting) > _MOST_WAITING // 2
 
+    @property
+    def at_rest(self) -> bool:
+        """Whether the outputs have stayed within their noise for two horizons."""
+        return (self._last or 0) - self._since > 2 * self._mpc.settings.horizon
+
     def offer(self, step: int, window: Array, commanded: Mapping[int, Array]) -> None:
         """Queue the window for a step, which is later than that of any before."""
+        outputs = window[-1, : len(self._band)]
+        if (np.abs(outputs - self._place) > self._band).any():
+            self._place, self._since = outputs.copy(), step
         if len(self._waiting) < _MOST_WAITING:
             inputs, shown = None, window[:, self._mpc.objective.outputs :]
             if self._last is not None and step - self._last <= LONGEST_GAP:

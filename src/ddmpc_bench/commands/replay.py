@@ -9,12 +9,14 @@ from ddmpc_bench.bags.reader import bag_location
 from ddmpc_bench.bags.runs import read_run
 from ddmpc_bench.commands.analyze import remappings
 from ddmpc_bench.commands.telling import output_of
+from ddmpc_bench.formats import corrections
 from ddmpc_bench.report.output import REPORT, SCENARIO
 from ddmpc_bench.report.results import save_recorded_scenario, write_results
 from ddmpc_bench.report.summary import summarise
 from ddmpc_bench.runs.recording import Recording
 from ddmpc_bench.scenarios.scenario import Scenario
 from ddmpc_bench.simulation.replay import Replayed, compare, rebuild, replay
+from ddmpc_link import topics
 from ddmpc_link.schema import plain
 
 _OPEN_LOOP = (
@@ -45,6 +47,12 @@ def main(options: Namespace) -> int:
     shown.notes = [_OPEN_LOOP] * what_if + recording.notes
     if differs and not what_if and recording.steps[0]:
         shown.notes.append("What the filter knew before the recording began cannot be rebuilt.")
+    version = recording.setups[topics.CONTROLLER_SETUP].get("ddmpc_format")
+    if differs and not what_if and (faults := corrections(version, plain(scenario.controller))):
+        shown.notes.append(
+            f"This was recorded in format {version}. Faults of that release have since been "
+            f"corrected, which changes the commands of a run that met one: {'; '.join(faults)}."
+        )
     summary = summarise(shown) | {
         "verdict": "open loop" if what_if else "differs" if differs else "identical",
         "headline": result.sentence,

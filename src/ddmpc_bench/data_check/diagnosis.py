@@ -30,12 +30,14 @@ class Prediction(NamedTuple):
         fits: (steps, outputs): 100 (1 - |error| / |y - mean|) for 1 to `steps` steps ahead.
         measured, predicted: (samples, outputs), for the farthest step.
         gains: (outputs,): the share by which the commanded inputs cut the error, at best.
+        error_ratios: (outputs,): the RMS error of the farthest step, over that on the fitted half.
     """
 
     fits: Array
     measured: Array
     predicted: Array
     gains: Array = np.zeros(0)
+    error_ratios: Array = np.zeros(0)
 
 
 def suggest_lag(records: list[Record]) -> int:
@@ -131,7 +133,10 @@ def held_out_prediction(
         without = np.linalg.norm(measured - _predict(blank[0], blank[1], lag, steps, first), axis=0)
         fits = 100 * (1 - error / np.linalg.norm(measured - measured.mean(axis=0), axis=0))
         gains = np.nan_to_num(1 - error / without).max(axis=0)
-    return Prediction(np.fmax(fits, -999), measured[:, -1], predicted[:, -1], gains)
+        fitted = np.vstack([y[lag + steps - 1 :] for _, y in train])
+        own = np.linalg.norm(fitted - _predict(train, train, lag, steps, first)[:, -1], axis=0)
+        ratios = error[-1] / own * np.sqrt(np.divide(len(fitted), len(measured)))
+    return Prediction(np.fmax(fits, -999), measured[:, -1], predicted[:, -1], gains, ratios)
 
 
 def response_time(predictor: Predictor, most: int) -> int:

@@ -11,6 +11,7 @@ from ddmpc_bench.data_check.influence import Influence
 from ddmpc_bench.data_check.pace import suggest_thinning
 from ddmpc_bench.data_check.trial import working_controller
 from ddmpc_bench.logs.reading import Logs
+from ddmpc_link.arrays import Flags
 from ddmpc_link.checks import Numbers
 from ddmpc_link.errors import InputError
 from ddmpc_ros import DataDrivenMPC, Forecast, MPCSettings
@@ -25,6 +26,10 @@ AHEAD = 10
 _MOST_SAMPLES = 20_000  # for the suggestions; the controller is built from all
 _MOST_FITTED = 3000
 _POOR, _USELESS, _NEARLY = 70.0, 10.0, 5.0  # ten-step fits, in percent
+
+_NOT_NOISE = 3.0
+"""Noise spoils the predictions of both halves alike. Held-out errors this many times larger are
+those of a fit that does not carry over."""
 
 _LEAST_EXCITATION, _MOST_EXCITATION = 11, 30
 """The order that the inputs need, which five sines do not have, and the highest that is sought."""
@@ -117,6 +122,8 @@ def assess(
             if lag or not (trials[-1].faults or _in_doubt(trials[-1])):
                 break
         result = min(trials, key=lambda trial: (bool(trial.faults), _in_doubt(trial)))
+    if not result.faults and _in_doubt(result):
+        _refuse_failed_prediction(result, "and the loop may be unstable even without an attack")
     if result.faults:
         result.forecast = None  # it rests on a fit that means nothing
     return result
@@ -179,12 +186,28 @@ def _judge_signals(result: Fitness, records: list[data.Record], sample: list[dat
             )
 
 
+def _refuse_failed_prediction(result: Fitness, why: str, among: Flags | bool = True) -> None:
+    """Add a fault if any of these outputs is predicted worse than by its mean."""
+    fits = result.prediction.fits[-1] if result.prediction else np.zeros(1)
+    names = result.logs.channels.outputs
+    if failed := [f"{names[i]} {fits[i]:.0f}%" for i in np.flatnonzero((fits < 0) & among)]:
+        result.faults.append(
+            f"the held-out prediction fails (ten-step fit: {', '.join(failed)}), {why}. Record "
+            "more, near one operating point: of an unstable plant, many short records that end "
+            "before it falls (`ddmpc collect` with data.output_bound)."
+        )
+
+
 def _judge_prediction(result: Fitness, predictor: Predictor) -> None:
     if (prediction := result.prediction) is None:
         result.weaknesses.append(
             "there is too little data to hold any out, so its predictions are untested. "
             f"Record at least twice as much, in records of over {2 * (result.lag + AHEAD)} samples."
         )
+        return
+    why = "so the plant does not behave alike in both halves of the log"
+    _refuse_failed_prediction(result, why, prediction.error_ratios > _NOT_NOISE)
+    if result.faults:
         return
     # Feedback keeps an unstable plant near rest, whereas a prediction's error runs away.
     stable = predictor.is_stable

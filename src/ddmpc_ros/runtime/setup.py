@@ -21,7 +21,7 @@ from ddmpc_ros.runtime.learned import pack_learned
 
 __all__ = ["ControllerSetup", "fingerprint", "unpack_records"]
 
-_ARITHMETIC = 2
+_ARITHMETIC = 3
 """Raise this when a step's sums are taken in another order, which changes their last bits."""
 
 
