@@ -79,6 +79,8 @@ class ResilientController:
         self._aim.forget_turn()
         self._aim.use(mpc)
         self.learning, self.updates = Learning(mpc) if mpc.settings.learn else None, 0
+        self._adopted_changes = 0
+        self._pause: Target | None = None  # what the latest plan steers to, if it is a pause
         self._probing = Probing(mpc) if mpc.settings.learn and mpc.settings.probe else None
         self._tracker = Tracker(mpc, self._gains, self.learning.offer if self.learning else None)
         self.policy = ResilientPolicy(mpc.settings.solve_interval)
@@ -253,7 +255,11 @@ class ResilientController:
         except InputError:  # a setpoint has no steady state on it, so the one in use stays
             return
         self.mpc, self._wanted = mpc, None
-        self._tracker.use(mpc.gains)
+        # A mere refinement of the fit must not undo what `offset_free` has found.
+        fit, rest = mpc.predictor, np.concatenate((self.target.u, self._load, self.target.y))
+        refined = self._offset_free and self.changes == self._adopted_changes
+        self._tracker.use(mpc.gains, fit.balance() @ rest - fit.constant if refined else None)
+        self._adopted_changes = self.changes
         self.updates += 1
         self._stale = True  # so even in an outage, the better controller makes a new plan
 
@@ -280,7 +286,7 @@ class ResilientController:
 
     def _without_plan(self, step: int) -> Array:
         """Return the steady input, with what is left of a soft ending, within the limits."""
-        steady, sequel = self.target.u, self._sequel_at(step)
+        steady, sequel = (self._pause or self.target).u, self._sequel_at(step)
         u = steady + sequel.input if sequel else steady
         previous = self._tracker.driven.get(step + self._tracker.ahead - 1)
         return self.mpc.limits.nearest(u, None if previous is None else previous[: len(u)], steady)
@@ -335,9 +341,10 @@ class ResilientController:
     def _solve(self) -> Plan | None:
         felt, waiting, step, target = self._tracker.felt, None, self._last_step or 0, self.target
         outputs = self._past[-self._outputs :]
+        self._pause = None
         if self._probing and self._probing.pauses(step, outputs, target, self.policy.plan):
             with suppress(InputError):
-                target = self._steady_state(outputs)
+                target = self._pause = self._steady_state(outputs)
         if felt is not None and felt.uneven and self.mpc.limits.region:
             waiting = felt.waiting(step, target.u)
         try:

@@ -39,7 +39,7 @@ class Probing:
         self._since, self._packets, self._until = 0, 0, -math.inf
 
     def pauses(self, step: int, outputs: Array, target: Target, last: Plan | None) -> bool:
-        """Return whether this step's plan is to stay at these outputs. `last` is the plan before."""
+        """Return whether this step's plan is to stay at these outputs, after the plan `last`."""
         error, self._packets = (outputs - target.y) / self._noise, self._packets + 1
         size = math.hypot(*self._error)
         if math.dist(error, self._error) >= size / 2:

@@ -53,9 +53,10 @@ class Tracker:
             self.ahead = self.felt.ahead
         self._known = self.driven if self.felt is None else self.felt.known
 
-    def use(self, gains: FilterGains) -> None:
-        """Go on with another model."""
-        self.filter, self._advance = self.filter and self.filter.on_new_model(gains), Advance(gains)
+    def use(self, gains: FilterGains, imbalance: Array | None = None) -> None:
+        """Go on with another model. `imbalance` is the disturbance that keeps the rest point."""
+        self.filter = self.filter and self.filter.on_new_model(gains, imbalance)
+        self._advance = Advance(gains)
 
     def take(self, step: int, windows: Sequence[tuple[int, Array]], rest: Array) -> Array | None:
         """Return the window for a command at `step`; None if none of these tells anything new.

@@ -1,14 +1,20 @@
 """A stored result of each format. That of format 2 is a slow link in real time."""
 
+import json
+
 import numpy as np
 import pytest
+from rclpy.serialization import serialize_message
+from std_msgs.msg import String
 
 from ddmpc_bench import load_scenario, simulate
 from ddmpc_bench.bags.runs import read_run
+from ddmpc_link.encoding import decode_string
 from support import FIXTURES, read_summary, read_trace
+from support.bags import messages, write_bag
 
 
-@pytest.mark.parametrize(("version", "late"), [(1, "drop"), (2, "use")])
+@pytest.mark.parametrize(("version", "late"), [(1, "drop"), (2, "use"), (3, "use")])
 def test_a_stored_bag_opens_replays_and_gives_a_scenario_of_its_own_behaviour(ddmpc, version, late):
     stored = FIXTURES / f"version_{version}"
     assert read_run(stored).setups["controller_setup"]["ddmpc_format"] == version
@@ -19,6 +25,28 @@ def test_a_stored_bag_opens_replays_and_gives_a_scenario_of_its_own_behaviour(dd
     scenarios = [load_scenario(folder) for folder in (stored, "seen")]
     assert [scenario.controller.late for scenario in scenarios] == [late] * 2
     assert {scenario.controller.spikes for scenario in scenarios} == {
-        ("accept", "reject")[version - 1]
+        "accept" if version == 1 else "reject"
     }
     assert np.array_equal(*(simulate(scenario, describe=False).outputs for scenario in scenarios))
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_only_format_3_has_the_new_defaults(version):
+    settings = load_scenario("stirred_tank", [f"format={version}"]).controller
+    assert [settings.likelihood == "exact", settings.cautious, settings.probe] == [version == 3] * 3
+
+
+def test_the_replay_of_an_old_bag_that_differs_names_the_faults_corrected_since(ddmpc):
+    def with_limit(data):
+        content = json.loads(decode_string(data))
+        content["scenario"]["controller"]["y_max"] = 0.01
+        return serialize_message(String(data=json.dumps(content)))
+
+    entries = [
+        (*entry[:3], with_limit(entry[3])) if entry[0] == "/controller_setup" else entry
+        for entry in messages(FIXTURES / "version_2/bag")
+    ]
+    result = ddmpc("replay", write_bag("limited", entries))
+    assert (result.code, "recorded in format 2" in result.out) == (1, True)
+    assert "output limit" in result.out
+    assert "learn" not in result.out

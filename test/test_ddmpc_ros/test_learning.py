@@ -7,8 +7,11 @@ import pytest
 
 from ddmpc_bench import load_scenario
 from ddmpc_bench.report.verdict import rms_second_half, verdict
+from ddmpc_bench.runs.recording import known
 from ddmpc_ros import InputError, ResilientController
-from support import outages, run
+from ddmpc_ros.estimation.joint import JointFilter, Stretch
+from ddmpc_ros.estimation.refit import refit
+from support import outages, plants, run
 from support.faults import drive, latched, rms, stuck
 
 LEARN = "controller.learn=true"
@@ -132,3 +135,64 @@ def test_work_that_is_put_off_is_not_done_in_the_step():
 def test_settings_that_leave_nothing_to_learn_with_are_refused(other):
     with pytest.raises(InputError, match="Set filter: true, and leave lambda_g"):
         run(LEARN, other)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("weight", [0.02, 1])
+def test_a_spring_that_weakens_is_learned_or_left_alone(seed, weight):
+    changes = [seed, outages(12, 3), "steps=1300", "controller.lag=4", "controller.terminal=soft"]
+    changes += [f"plant.later_A={plants.masses(2, 0.4)}", "plant.later_start=200"]
+    changes += [f"controller.input_weight={weight}"]
+    off, on = (plants.run(plants.two_masses(8, 0.4), *changes, *more) for more in ([], [LEARN]))
+    assert len(on.steps) == 1300
+    assert rms(on.errors[-200:]) < 2 * rms(off.errors[-200:])
+
+
+def test_a_refit_finds_a_resonance_that_has_moved_across_outages():
+    def ringing(poles):
+        return np.angle(poles).max()
+
+    was, now = (plants.scenario(plants.two_masses(k, 0.4), "controller.lag=4") for k in (8, 3))
+    joint, (u, y) = JointFilter(was.mpc.predictor, np.full(1, 1e-3)), now.records[0]
+    stretches = [Stretch(u[:4], y[:4])]
+    stretches += [Stretch(u[end - 7 : end], y[end - 4 : end]) for end in range(11, 80, 7)]
+
+    def fitted(stretches):
+        work = refit(joint, [joint.first], stretches)
+        with pytest.raises(StopIteration) as done:  # noqa: PT012
+            while True:
+                next(work)
+        return done.value.value
+
+    found = joint.predictor(joint.without_state(fitted(stretches)))
+    assert ringing(found.poles) == pytest.approx(ringing(now.mpc.predictor.poles), rel=0.02)
+    stretches[5] = stretches[5]._replace(outputs=stretches[5].outputs + 0.5)
+    assert fitted(stretches) is None
+
+
+@pytest.mark.parametrize("probe", [True, False])
+def test_a_move_that_has_stalled_is_paused(probe):
+    changes = ["controller.input_weight=1e5", "controller.terminal=soft", "steps=150"]
+    changes += ["controller.setpoint=30", f"controller.probe={probe}", "plant.process_noise=0"]
+    u = plants.run(plants.HEADING, *changes, LEARN).inputs[10:, 0]
+    assert (u.min() < 0.1 * np.median(u)) == probe
+
+
+def test_a_move_that_a_limit_slows_is_not_paused():
+    changes = ["controller.u_min=-0.05", "controller.u_max=0.05", "controller.setpoint=30"]
+    result = plants.run(plants.HEADING, *changes, LEARN, "controller.terminal=soft")
+    np.testing.assert_allclose(result.inputs[5:], 0.05)
+
+
+def test_refinements_of_the_fit_do_not_undo_what_offset_free_has_found():
+    plant = [plants.two_masses(20, 1), "controller.lag=5", "plant.curvature=0.15", outages(15, 3)]
+    plant += ["controller.offset_free=true", "controller.terminal=soft", "steps=600"]
+    off, on = (rms(plants.run(*plant, *more).errors[-150:]) for more in ([], [LEARN]))
+    assert on < 2 * off
+
+
+def test_with_learn_a_setpoint_is_called_out_of_reach_only_once_the_plant_rests_short_of_it():
+    assert load_scenario("stirred_tank").mpc.warnings == []
+    assert known(run("steps=700", name="stirred_tank").controller("reached")).all()
+    beyond = run(LEARN, "controller.setpoint=9", name="four_tank")
+    assert known(beyond.controller("reached"))[[0, -1]].tolist() == [1, 0]

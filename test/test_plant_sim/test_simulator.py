@@ -6,7 +6,7 @@ from ddmpc_bench import load_scenario
 from ddmpc_ros.data.records import Record, excitation_found
 from plant_sim.dynamics import LinearDynamics, PendulumDynamics
 from plant_sim.excitation import design_inputs
-from plant_sim.settings import Pendulum
+from plant_sim.settings import LinearPlant, Pendulum
 from support import outages, run
 
 
@@ -72,3 +72,42 @@ def test_measurement_noise_is_added_to_the_recorded_outputs_alone():
     )
     assert (u == noisy_u).all()
     assert 0.09 < np.linalg.norm(noisy_y - y, axis=1).max() <= 0.1
+
+
+def linear(**keys):
+    matrices = {"A": [[0, 1], [0, 0]], "B": [[0], [2]], "C": [[1, 0]], "time": "continuous"}
+    return LinearDynamics(LinearPlant(**matrices, input_offset=5, **keys), 0.1)
+
+
+@pytest.mark.parametrize(
+    ("keys", "speed", "push", "after"),
+    [
+        ({"deadband": 0.3}, 0, 0.2, 0),
+        ({"deadband": 0.3}, 0, -1, -0.14),
+        ({"curvature": 0.5}, 0, 1, 0.25),
+        ({"curvature": 0.5}, 0, -1, -0.15),
+        ({"friction": 0.4}, 0, 0.3, 0),
+        ({"friction": 0.4}, 0, 1, 0.12),
+        ({"friction": 0.4}, -1, 0, -0.92),
+        ({"friction": 0.4}, 0.05, 0, 0),
+    ],
+)
+def test_the_flaws_of_a_linear_plant_act_on_its_speed_as_described(keys, speed, push, after):
+    state = linear(**keys).advance(np.array([0, speed]), np.array([5.0 + push]))
+    assert state[1] == pytest.approx(after)
+
+
+def test_a_jump_and_a_later_matrix_act_from_their_steps_and_not_in_the_data():
+    plant = "plant={time: discrete, A: [[0.5]], B: [[1]], C: [[1]], x0: 1, gain: 0}"
+    later = ["plant.later_A=[[2]]", "plant.later_start=2", "plant.jump=9", "plant.jump_start=4"]
+    assert run(plant, *later, "steps=5").outputs[:, 0].tolist() == [1, 0.5, 0.25, 0.5, 10]
+    records = (load_scenario("batch_reactor", [plant, *more]).records for more in ([], later))
+    np.testing.assert_array_equal(*records)
+
+
+def test_each_output_may_have_noise_of_its_own_size():
+    clean, noisy = (
+        load_scenario("four_tank", [f"data.measurement_noise={size}"]).records[0].y
+        for size in (0, [1e-3, 1])
+    )
+    assert np.abs(noisy - clean).max(axis=0) == pytest.approx([1e-3, 1], rel=0.1)

@@ -107,8 +107,12 @@ class _Judge:
 
     def ending(self, word: str, remark: str = "") -> Ending:
         worst = int(np.nan_to_num(self.rms / self.bounds).argmax())
-        name, figures = self.run.link.channels.outputs[worst], (self.rms, self.bounds)
-        return Ending(word, name, *(float(f[worst]) for f in figures), self.rules[worst], remark)
+        name, error, bound = (
+            self.run.link.channels.outputs[worst],
+            self.rms[worst],
+            self.bounds[worst],
+        )
+        return Ending(word, name, float(error), float(bound), self.rules[worst], remark)
 
     def explained(self, spared: Array, deviations: Array) -> Array:
         """Return the RMS that an error of this shape may have. Both are (count, outputs)."""

@@ -44,7 +44,8 @@ class _Trial(NamedTuple):
 def _try(
     joint: JointFilter, theta: Array, stretches: Sequence[Stretch]
 ) -> Generator[None, None, _Trial]:
-    rows, log_det = [], 0.0
+    rows: list[Array] = []
+    log_det = 0.0
     for linearised, part in joint.sweep(theta, stretches):
         # The first stretch only gives the state.
         rows, log_det = [*rows, linearised], log_det + part * bool(rows)

@@ -50,8 +50,8 @@ def with_predicted_outputs(
     q_root, r_root = (np.linalg.cholesky(w).T for w in (shape.output_weight, shape.input_weight))
     # Each signal is held as the matrix that gives it from (the window, the plan's inputs, T v).
     ends = np.cumsum([observer.shape[1], len(problem.gain), shape.inputs])
-    window, planned, shift = np.split(np.eye(ends[-1]), ends[:-1])
-    shift = np.linalg.solve(triangle(np.vstack([r_root, q_root @ d, cost_root @ b])), shift)
+    window, planned, priced = np.split(np.eye(ends[-1]), ends[:-1])
+    shift = np.linalg.solve(triangle(np.vstack([r_root, q_root @ d, cost_root @ b])), priced)
     state, outputs = observer @ window, []
     for given in [*np.split(planned, shape.horizon), *[None] * shape.horizon]:
         u = feedback @ state + shift if given is None else given

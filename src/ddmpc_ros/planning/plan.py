@@ -43,8 +43,8 @@ class Target(NamedTuple):
         """Word the warning for a setpoint that is not reached."""
         nearest = ", ".join(f"{value:.6g}" for value in self.y)
         return (
-            f"the setpoint {self.setpoint.tolist()} is unreachable within the limits, as far as the "
-            f"data shows. Steering to the nearest reachable one, [{nearest}]."
+            f"the setpoint {self.setpoint.tolist()} is unreachable within the limits, as far as "
+            f"the data shows. Steering to the nearest reachable one, [{nearest}]."
         )
 
 

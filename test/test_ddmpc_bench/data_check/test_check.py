@@ -6,7 +6,7 @@ import pytest
 from scipy.signal import lfilter
 
 from ddmpc_bench import load_scenario, read_records, simulate
-from support import read_trace
+from support import logs, read_trace
 
 RNG = np.random.default_rng(3)
 U = np.repeat(RNG.choice([45.0, 55.0], 500), 2)
@@ -95,3 +95,12 @@ def test_a_mechanism_with_no_noise_gets_a_lag_short_enough_to_work(ddmpc):
     columns = ["--inputs", "left,right", "--outputs", "distance,imu.pitch,imu.yaw", "--json"]
     found = json.loads(ddmpc("check", *Path("robot/data").iterdir(), *columns).out)
     assert (found["faults"], found["forecast"]["stable"]) == ([], True)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_log_of_a_pole_that_falls_over_is_unfit(ddmpc, seed):
+    changes = ["data={samples: 90, amplitude: 0.5}", "period=0.02", f"seed={seed}"]
+    ((u, y),) = load_scenario("pendulum", [*changes, "plant.length=0.5"]).records
+    found = logs.check(ddmpc, u=u[:, 0], y1=y[:, 0], y2=y[:, 1], period=0.02)
+    assert np.abs(y[:, 1]).max() > 1
+    assert (found["verdict"], "held-out prediction fails" in found["faults"][0]) == ("unfit", True)

@@ -7,7 +7,10 @@ import pytest
 
 from ddmpc_bench import load_scenario
 from ddmpc_bench.report.summary import summarise
-from support import FIXTURES, outages, read_summary, read_trace, run
+from ddmpc_link.packet import Packet
+from ddmpc_ros.controller import MOVED, ResilientController
+from plant_sim.simulator import Simulator
+from support import FIXTURES, outages, plants, read_summary, read_trace, run
 from support.ros import DDMPC, until
 
 CHANGED = [outages(12), "plant.gain=1.3", "steps=400"]
@@ -120,3 +123,34 @@ def test_the_forecast_in_the_diagnostics_follows_what_is_learned(graph, probe):
     graph.loop(*changes, lockstep=True)
     until(lambda: int(seen["ddmpc_controller"]["forecast_outage_steps"] or 0) > first)
     assert int(seen["ddmpc_controller"]["model_updates"]) > 0
+
+
+def test_what_was_learned_under_one_dead_time_is_refused_under_another(ddmpc):
+    def dead_time(steps):
+        return [f"{part}.dead_time={steps}" for part in ("plant", "controller")]
+
+    ddmpc("simulate", "four_tank", "--set", *dead_time([1, 2]), LEARN, "steps=60", "--out", "a")
+    assert json.loads(Path("a/learned.json").read_text())["dead_time"] == [1, 2]
+    later = [LEARN, "data.learned=a/learned.json"]
+    assert load_scenario("four_tank", [*later, *dead_time([1, 2])]).mpc.predictor.dead_time == (
+        1,
+        2,
+    )
+    result = ddmpc("simulate", "four_tank", "--set", *later)
+    assert (result.code, "for the dead time [1, 2]" in result.err) == (2, True)
+
+
+@pytest.mark.parametrize("offset_free", [True, False])
+def test_readings_that_are_a_little_late_for_a_moment_are_no_moved_plant(offset_free):
+    changes = [f"controller.offset_free={offset_free}", "controller.setpoint=50"]
+    made = plants.scenario(plants.HEADING, *changes, "controller.u_min=-1", "controller.u_max=1")
+    plant, controller = Simulator(made.plant_setup(), 1), ResilientController(made.mpc)
+    late, misfits = {60: 0.03, 62: 0.02, 63: 0.03}, []  # seconds, at a speed of 1
+    while not plant.finished:
+        if window := plant.advance():
+            values = window.values.copy()
+            values[:, 0] -= [late.get(step, 0) for step in range(window.step, window.end)]
+            inputs = controller.step(window.end, values)[1]
+            plant.actuator.offer(Packet(1, window.end, ("u1",), inputs))
+            misfits.append(controller.misfit)
+    assert max(misfits) < MOVED

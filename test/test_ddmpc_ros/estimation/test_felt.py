@@ -7,7 +7,9 @@ from ddmpc_bench import load_scenario, simulate
 from ddmpc_bench.report.verdict import rms_second_half, verdict
 from ddmpc_link.errors import InputError
 from ddmpc_ros import DataDrivenMPC, MPCSettings, ResilientController
+from ddmpc_ros.estimation.felt import FeltInputs
 from support import outages, run, stable_record
+from support.faults import drive, latched
 
 EXPERIMENT = ("data.samples=300", "controller.terminal=soft", "data.measurement_noise=0")
 
@@ -63,3 +65,48 @@ def test_a_load_that_is_measured_moves_the_steady_input_and_one_that_is_not_stay
 def test_what_cannot_work_is_refused(changes, message):
     with pytest.raises(InputError, match=message):
         simulate(load_scenario("batch_reactor", changes))
+
+
+@pytest.mark.parametrize(
+    "region",
+    ["{kind: polytope, normals: [[1, 1]], offsets: 2.3}", "{kind: ball, radius: 1.7}"],
+    ids=["polytope", "ball"],
+)
+@pytest.mark.parametrize(
+    "more", [[], ["controller.rate_limit=0.3", "controller.terminal=equality"]]
+)
+def test_an_input_set_holds_for_what_is_sent_under_uneven_dead_times(region, more):
+    both = [f"{part}.dead_time=[1, 5]" for part in ("plant", "controller")]
+    changes = [*both, *EXPERIMENT, *more, f"controller.input_set={region}", "steps=150"]
+    scenario, sent = load_scenario("four_tank", [*changes, "controller.horizon=16"]), []
+    result = simulate(
+        scenario, describe=False, on_command=lambda packet: sent.append(packet.values)
+    )
+    excess = scenario.controller.input_set.excess
+    assert -1e-6 < excess(np.vstack(sent)).max() <= 0
+    assert np.abs(np.diff(result.inputs, axis=0)).max() <= (0.3 + 1e-9 if more else np.inf)
+    # The plans know of it too: the commands are not merely cut back.
+    assert np.abs(result.outputs - result.per_output("predicted"))[20:].max() < 0.02
+    assert result.errors[-1] < 0.03
+
+
+@pytest.mark.parametrize(("dead_time", "loads"), [([2], 0), ([0, 0], 1), ([2, 1], 1)])
+def test_inputs_that_a_window_belies_make_those_of_the_outage_unknown(dead_time, loads):
+    sent = {step: np.array([float(step)]) for step in range(30)}
+    felt = FeltInputs(np.array(dead_time), sent, np.zeros(1), np.zeros(loads))
+
+    def show(end, factor):
+        shown = np.column_stack([factor * np.arange(end - 2.0, end), np.ones((2, loads))])
+        felt.window(end, np.zeros((2, 1)), shown)
+
+    show(4, 1), show(12, 1), show(20, 0)
+    unknown = [step - dead_time[0] for step in range(30) if step not in felt.known]
+    assert unknown == [*range(12, 18)]
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_nothing_is_learned_from_inputs_that_a_plant_with_dead_time_did_not_apply(seed):
+    changes = [f"{part}.dead_time=2" for part in ("plant", "controller")]
+    changes += [f"seed={seed}", "controller.learn=true", "controller.offset_free=false"]
+    errors, controller = drive([*changes, outages(12), "steps=400"], latched(150, 260), "four_tank")
+    assert (controller.changes, errors[-20:].max() < 0.02) == (0, True)

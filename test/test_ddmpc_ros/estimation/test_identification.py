@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.linalg import toeplitz
 from scipy.optimize import minimize
 from scipy.signal import lfilter
 
@@ -36,7 +37,7 @@ def test_the_fit_is_the_maximum_that_a_general_optimiser_finds():
         return len(errors) * np.log(np.mean(errors**2)) + c**2
 
     right = minimize(score, [0.5, 0.5, 0], method="Nelder-Mead", options={"xatol": 1e-8}).x
-    fit = fit_predictor([Record(u[:, None], y[:, None])], 1, affine=False)
+    fit = fit_predictor([Record(u[:, None], y[:, None])], 1, affine=False, exact=False)
     assert fit.coefficients[0, [0, 2, 3]] == pytest.approx(right, abs=2e-3)
 
 
@@ -62,3 +63,38 @@ def test_the_state_space_form_follows_the_difference_equation():
 def test_an_offset_is_found_only_where_there_is_one(offset):
     u, y = first_order(2)
     assert has_offset([Record(u[:, None], y[:, None] + offset)], 2) == bool(offset)
+
+
+def short_records(seed, pole=0.9, count=40, samples=12):
+    """Return pieces of one long run, so that the noise before each is not zero."""
+    rng = np.random.default_rng(seed)
+    u, e = rng.uniform(-1, 1, (2, (count + 5) * samples))
+    y = lfilter([0, 1], [1, -pole], u) + lfilter([0.2, -0.16], [1, -pole], e)
+    pieces = (signal.reshape(-1, samples, 1)[5:] for signal in (u, y))
+    return [Record(*pair) for pair in zip(*pieces, strict=True)]
+
+
+def test_the_exact_fit_is_the_maximum_of_the_gaussian_likelihood():
+    records = short_records(0)
+
+    def score(theta):
+        a, b, c = theta
+        s = np.hstack([y[1:] - a * y[:-1] - b * u[:-1] for u, y in records])
+        covariance = toeplitz([1 + c**2, c, *[0] * (len(s) - 2)])
+        size = (s * np.linalg.solve(covariance, s)).mean()
+        return s.size * np.log(size) + len(records) * np.linalg.slogdet(covariance)[1] + c**2
+
+    right = minimize(score, [0.5, 0.5, 0], method="Nelder-Mead", options={"xatol": 1e-8}).x
+    fit = fit_predictor(records, 1, affine=False)
+    assert fit.coefficients[0, [0, 2, 3]] == pytest.approx(right, abs=5e-3)
+
+
+def test_on_short_records_only_the_exact_likelihood_finds_the_noise():
+    exact, conditional = (
+        np.mean(
+            [fit_predictor(short_records(s), 1, affine=False, exact=exact).coefficients[0, 3]
+             for s in range(8)]
+        )
+        for exact in (True, False)
+    )  # fmt: skip
+    assert abs(exact + 0.8) < 0.04 < 0.1 < abs(conditional + 0.8)

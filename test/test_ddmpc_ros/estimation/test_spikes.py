@@ -9,7 +9,7 @@ from ddmpc_ros.estimation import filter_gains
 from ddmpc_ros.estimation.filter import WindowFilter
 from ddmpc_ros.estimation.filter_gains import FilterGains
 from ddmpc_ros.estimation.spikes import Doubts, find_suspects
-from support import armax, outages, run
+from support import armax, outages, plants, run
 
 SEEDS = [f"seed={seed}" for seed in range(800, 805)]
 
@@ -108,3 +108,14 @@ def test_the_error_of_the_model_in_a_fast_move_is_no_spike(seed):
         for word in ("reject", "accept")
     )
     np.testing.assert_allclose(screened.outputs, believing.outputs, atol=0.05)
+
+
+@pytest.mark.parametrize("lag", [3, 4, 7])
+@pytest.mark.parametrize("attack", [outages(0), outages(9, 3, start=2)], ids=["free", "jammed"])
+@pytest.mark.parametrize("offset_free", [True, False])
+def test_after_a_jump_of_the_reading_the_plant_sets_off_the_right_way(lag, attack, offset_free):
+    changes = ["plant.jump=-0.8", "plant.jump_start=81", "controller.terminal=soft", "steps=150"]
+    changes += ["controller.u_min=-1", "controller.u_max=1", f"controller.lag={lag}", attack]
+    result = plants.run(plants.HEADING, *changes, f"controller.offset_free={offset_free}")
+    assert 0.19 < result.outputs[81:].min() < result.outputs[81:].max() < 1.1
+    assert result.errors[-1] < 0.02
