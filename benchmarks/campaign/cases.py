@@ -139,7 +139,7 @@ def _settings(rng: _Rng, plant: TruePlant, noise: float) -> Document:
         "warm_up": bool(rng.random() < 0.2),
         "late": "use",
         "cautious": bool(rng.random() < 0.95),
-        "likelihood": "exact" if rng.random() < 0.95 else "conditional",
+        "likelihood": ("conditional", "exact", *["auto"] * 18)[int(20 * (1 - rng.random()))],
     }
     needed = settings["offset_free"] or settings["learn"]
     return settings | {"filter": bool(needed or rng.random() < 0.85)}

@@ -38,7 +38,7 @@ def try_forecast(case: Case, units: Units) -> _Finding:
     document["steps"] = max(12 * (outage + 1), 1200)
     scenario = Scenario(document, Path(), "the forecast")
     scenario.mpc = mpc
-    wrong = is_stable(scenario) != forecast.stable
+    wrong = bool(is_stable(scenario)) != forecast.stable
     return "forecasts" if forecast.stable else "alarms", f"the loop {forecast}" * wrong, document
 
 

@@ -303,8 +303,10 @@ class DataDrivenMPC:
     @cached_property
     def predictor(self) -> Predictor:
         """The one-step predictor fitted to the records."""
-        lag, exact = self.settings.lag, self.settings.likelihood == "exact"
-        fit = fit_predictor(self.records, lag, affine=self.affine, loads=self._loads, exact=exact)
+        lag, likelihood = self.settings.lag, self.settings.likelihood
+        fit = fit_predictor(
+            self.records, lag, affine=self.affine, loads=self._loads, likelihood=likelihood
+        )
         fit = replace(fit, dead_time=tuple(self.dead_time.tolist()))
         return without_false_gain(fit, self.records) if self.settings.offset_free else fit
 

@@ -33,7 +33,7 @@ def test_a_stored_bag_opens_replays_and_gives_a_scenario_of_its_own_behaviour(dd
 @pytest.mark.parametrize("version", [1, 2, 3])
 def test_only_format_3_has_the_new_defaults(version):
     settings = load_scenario("stirred_tank", [f"format={version}"]).controller
-    assert [settings.likelihood == "exact", settings.cautious, settings.probe] == [version == 3] * 3
+    assert [settings.likelihood == "auto", settings.cautious, settings.probe] == [version == 3] * 3
 
 
 def test_the_replay_of_an_old_bag_that_differs_names_the_faults_corrected_since(ddmpc):

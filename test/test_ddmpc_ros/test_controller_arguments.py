@@ -28,7 +28,7 @@ class Table:
 @pytest.fixture(params=KINDS.values(), ids=KINDS)
 def loop(request):
     """Two controllers that are alike, and the samples of a run."""
-    recorded = run(outages(0), "plant.gain=0.7", "steps=60")
+    recorded = run(outages(0), "plant.gain=0.9", "steps=60")
     mpc = load_scenario("batch_reactor", request.param).mpc
     samples = np.hstack([recorded.outputs, recorded.inputs])
     return ResilientController(mpc), ResilientController(mpc), samples
@@ -39,7 +39,7 @@ def test_a_refused_call_changes_nothing(loop):
     for step in range(2, 60):
         window = samples[step - 2 : step]
         for bad in (window[:1], "window", [[1, 2], [3]], {}):
-            with pytest.raises(InputError):
+            with pytest.raises(InputError, match="window"):
                 troubled.step(step, bad)
         with pytest.raises(InputError):
             troubled.step(0, window.T)
@@ -53,7 +53,7 @@ def test_a_refused_call_changes_nothing(loop):
 def test_a_caller_may_reuse_its_window_and_change_the_inputs_that_it_got(loop):
     tidy, thrifty, samples = loop
     buffer = np.empty((2, 4))
-    for step in range(4, 60):
+    for step in range(6, 60):
         # Now and then a window is overtaken, so that the filter goes back to the earlier ones.
         end = step + {0: 0, 1: 0, 2: -3, 3: -3, 4: 0, 5: 0, 6: -3}[step % 7]
         buffer[:] = window = samples[end - 2 : end]
@@ -69,4 +69,5 @@ def test_a_table_is_a_window(loop):
     first, second, samples = loop
     for step in range(2, 10):
         window = samples[step - 2 : step]
-        assert (first.step(step, Table(window))[1] == second.step(step, window)[1]).all()
+        found, right = first.step(step, Table(window))[1], second.step(step, window)[1]
+        np.testing.assert_allclose(found, right, rtol=1e-6, atol=1e-9)

@@ -36,7 +36,7 @@ class Evidence(NamedTuple):
     """What the end of a run says of the fit.
 
     Attributes:
-        quiet: Whether its innovations are as small as it says, but for a constant.
+        quiet: Whether its innovations are as small and as white as it says, but for a constant.
         moving: Whether it at least predicts the motion roughly.
     """
 
@@ -98,13 +98,17 @@ class Allowance:
             return Evidence(quiet=False, moving=True)
         motion = np.diff(run.outputs[steps], axis=0, prepend=np.nan)[-tested:]
         misses, sizes, motion = misses[seen], sizes[seen], np.nan_to_num(motion[seen])
-        whole, varying, moved = (
-            np.sqrt(((part / sizes) ** 2).mean(axis=0))
-            for part in (misses, misses - misses.mean(axis=0), motion)
+        # A constant may be a load. But in a short run, a plant that never moved gives one too.
+        varying = (misses - misses.mean(axis=0)) / sizes
+        tried = varying if len(run.steps) > len(steps) else misses / sizes
+        # The mean of n white errors has the standard deviation 1 / √n.
+        n = min(self._settings.horizon, len(varying))
+        slow = np.sqrt(n) * uniform_filter1d(varying, n, axis=0, mode="constant")
+        each, together, missed, moved = (
+            np.sqrt((part**2).mean(axis=0)) for part in (varying, slow, tried, motion / sizes)
         )
-        return Evidence(
-            bool((varying < MOVED).all()), bool((whole < MOVED + _ROUGHLY * moved).all())
-        )
+        quiet = np.maximum(each, together) < MOVED
+        return Evidence(bool(quiet.all()), bool((missed < MOVED + _ROUGHLY * moved).all()))
 
     def transients(self) -> Array:
         """Return what the start and the changes of setpoint explain, (count, outputs)."""

@@ -177,6 +177,8 @@ def judge_ending(recording: Recording) -> Ending:
         if (judge.rms <= np.maximum(later, judge.bounds)).all():
             judge.allow(later, "transient")
             return judge.ending("held") if settled else judge.ending("untested", too_short)
+        if len(recording.steps) < _END * horizon and (judge.rms <= largest).all():
+            return judge.ending("untested", too_short)  # a limit may slow the move
     if not (evidence.quiet and evidence.moving):
         return judge.ending("astray", "The plant does not do what its records predict.")
     stays = (~returns & (judge.rms > judge.bounds)).any()

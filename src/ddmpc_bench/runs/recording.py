@@ -46,11 +46,13 @@ def known(values: Array) -> Array:
     return np.asarray(values[~np.isnan(values)])
 
 
-def fit_records(records: list[Record], lag: int, *, affine: bool, exact: bool = True) -> Predictor:
+def fit_records(
+    records: list[Record], lag: int, *, affine: bool, likelihood: str = "auto"
+) -> Predictor:
     """Fit the predictor to records that no controller has checked."""
     usable = within_precision(as_records(records), 4 * lag)
     require_excitation(usable, 2 * lag + 1, centred=affine)
-    return fit_predictor(usable, lag, affine=affine, exact=exact)
+    return fit_predictor(usable, lag, affine=affine, likelihood=likelihood)
 
 
 @dataclass
@@ -259,5 +261,5 @@ class Recording:
         setup, lag = self.setups.get(topics.CONTROLLER_SETUP, {}), self.link.lag
         records = unpack_records(setup)
         dead_time = self.settings.dead_times(records[0].u.shape[1])
-        affine, exact = bool(setup.get("affine")), self.settings.likelihood == "exact"
-        return fit_records(as_felt(records, dead_time), lag, affine=affine, exact=exact)
+        affine, likelihood = bool(setup.get("affine")), self.settings.likelihood
+        return fit_records(as_felt(records, dead_time), lag, affine=affine, likelihood=likelihood)

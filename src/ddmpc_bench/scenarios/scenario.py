@@ -80,9 +80,9 @@ class Scenario(Sections):
             if plant.dead_time is None:
                 with self._section("controller"):
                     plant = replace(plant, dead_time=self._peek("controller", "dead_time"))
-            exact = str(self._peek("controller", "likelihood")).casefold() != "conditional"
+            likelihood = str(self._peek("controller", "likelihood") or "auto").casefold()
             with self._section("plant"):
-                plant = fit_stand_in(plant, records, lag, channels, exact=exact)
+                plant = fit_stand_in(plant, records, lag, channels, likelihood=likelihood)
         elif isinstance(plant, FmuPlant | MujocoPlant):
             with self._section("plant"):
                 plant = resolve(plant, self.folder)

@@ -17,7 +17,12 @@ __all__ = ["fit_stand_in"]
 
 
 def fit_stand_in(
-    plant: FittedPlant, records: list[Record], lag: int, names: Channels, *, exact: bool = True
+    plant: FittedPlant,
+    records: list[Record],
+    lag: int,
+    names: Channels,
+    *,
+    likelihood: str = "auto",
 ) -> LinearPlant:
     """Return the predictor fitted to the records, at rest where the records lie."""
     records, m = as_records(records), len(names.inputs)
@@ -27,7 +32,7 @@ def fit_stand_in(
     dead_time = per_input(plant.dead_time, m, loads, "dead_time").astype(int)
     records = as_felt(records, dead_time)
     require_excitation(records, 2 * lag + 1, centred=True)
-    fit = fit_predictor(records, lag, affine=True, loads=loads, exact=exact)
+    fit = fit_predictor(records, lag, affine=True, loads=loads, likelihood=likelihood)
     predictor = without_false_gain(fit, records)
     # The disturbances rest where the records lie. Those that the plant does not measure stay there.
     (u, y), width = predictor.without_last_inputs(loads).operating_point(records), m + plant.loads

@@ -85,7 +85,7 @@ def fitted(scenario: Scenario) -> Predictor:
     if not isinstance(affine, bool):
         usable = within_precision(records, 4 * settings.lag)
         affine = settings.tracks or has_offset(usable, settings.lag)
-    return fit_records(records, settings.lag, affine=affine, exact=settings.likelihood == "exact")
+    return fit_records(records, settings.lag, affine=affine, likelihood=settings.likelihood)
 
 
 def _by_prediction_error(scenario: Scenario) -> Knowledge:

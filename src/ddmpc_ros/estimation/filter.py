@@ -21,7 +21,6 @@ __all__ = ["LONGEST_GAP", "WindowFilter"]
 _SURPRISE = 6.0  # root mean square of the innovations, in standard deviations
 _MEMORY = 16  # packets in the running mean
 _COUNTED = 4.0  # the most that one adds: seven in a row, not a stall or a knock, lift it over 2.5²
-_CLEAR = 3.0  # standard errors from which a disturbance is real
 _PATIENCE = 10  # packets for which a new disturbance is learnt, surprising or not
 _LARGEST = 100.0  # a disturbance this many times the recorded inputs comes from a wrong value
 
@@ -100,19 +99,16 @@ class WindowFilter:
         """Return a filter with these gains that goes on where this one is.
 
         The state means something else under other coefficients, so it is read off the cleaned
-        window anew. Any disturbance starts from zero, for the new constant term holds it. But one
-        that stands out from its error goes on as `imbalance`, (outputs,), if that is given.
+        window anew. Any disturbance starts from what adds `imbalance`, (outputs,), to the new
+        constant term; or from zero, if that term holds it.
         """
         other = WindowFilter(gains, screen=self._screens)
         if last := self._belief:
             u, y = np.split(last.window, [gains.lag * gains.inputs])
             cleaned = np.hstack([y.reshape(gains.lag, -1), u.reshape(gains.lag, -1)])
-            initial, own = gains.initial.copy(), slice(gains.order, -1)
-            errors = np.linalg.norm(last.uncertainty.root[own], axis=1)
-            if imbalance is not None and (np.abs(last.state[own]) > _CLEAR * errors).any():
-                initial[own] = np.linalg.lstsq(
-                    gains.disturbance[:, own.start : self._size - 1], imbalance, rcond=None
-                )[0]
+            initial, own = gains.initial.copy(), slice(gains.order, self._size - 1)
+            if imbalance is not None:
+                initial[own] = np.linalg.lstsq(gains.disturbance[:, own], imbalance, rcond=None)[0]
             state = other._apply(gains.first, last.step, initial, cleaned).state
             other._belief = belief = copy(last)
             belief.values = np.append(state, last.values[self._size :])

@@ -45,6 +45,10 @@ _LOOK_AHEAD = 6
 _ROUNDS_TO_COMPARE, _ROUNDS_TO_FINISH = 6, 20
 """Gauss-Newton steps for each candidate structure, and for the chosen one."""
 
+_ROUNDS_TO_TELL, _BIASED = 3, 30.0
+"""The exact likelihood takes three times as long. It is used if these steps lower V by this much
+below the conditional fit's, as they do where that fit is over five standard errors off."""
+
 
 _LAST_FIT: dict[bytes, Predictor] = {}
 
@@ -134,29 +138,46 @@ def _choose_structure(records: list[Record], most_lag: int, **options: bool) -> 
     return better(best, best.regression.lag, feedthrough=False) if possible else best
 
 
+def _is_biased(records: list[Record], most_lag: int, found: _Candidate, *, affine: bool) -> bool:
+    """Return whether the exact likelihood beats a conditional fit, at its lag or the next."""
+    options = {"feedthrough": found.regression.feedthrough, "affine": affine, "exact": True}
+    to_beat = found.criterion - _BIASED
+    for lag in range(found.regression.lag, min(found.regression.lag + 1, most_lag) + 1):
+        trial = Regression(records, lag, most_lag, **options)
+        if trial.criterion(trial.refine(trial.start(), _ROUNDS_TO_TELL, to_beat)) < to_beat:
+            return True
+    return False
+
+
 def fit_predictor(
-    records: list[Record], most_lag: int, *, affine: bool, loads: int = 0, exact: bool = True
+    records: list[Record], most_lag: int, *, affine: bool, loads: int = 0, likelihood: str = "auto"
 ) -> Predictor:
     """Fit the predictor, with a lag of at most `most_lag` and, if `affine`, a constant term.
 
-    The last `loads` inputs are measured disturbances, whose centre is their mean. Unless the
-    likelihood is `exact`, the errors before each record are taken as zero.
+    The last `loads` inputs are measured disturbances, whose centre is their mean. The `likelihood`
+    is that of `MPCSettings`.
     """
     scaled = _scale(records, most_lag, affine=affine, loads=loads)
     # A stand-in, and each set of weights that is tried, want the same fit again.
-    digest = blake2b(repr((most_lag, affine, exact, [u.shape for u, _ in scaled.records])).encode())
+    digest = blake2b(
+        repr((most_lag, affine, likelihood, [u.shape for u, _ in scaled.records])).encode()
+    )
     for part in (*scaled[1:], *(signal for record in scaled.records for signal in record)):
         digest.update(part.tobytes())
     if (fit := _LAST_FIT.get(digest.digest())) is None:
         _LAST_FIT.clear()
-        fit = _LAST_FIT[digest.digest()] = _fit(scaled, most_lag, affine=affine, exact=exact)
+        fit = _LAST_FIT[digest.digest()] = _fit(scaled, most_lag, likelihood, affine=affine)
     return deepcopy(fit)
 
 
-def _fit(records: _Scaled, most_lag: int, *, affine: bool, exact: bool) -> Predictor:
+def _fit(records: _Scaled, most_lag: int, likelihood: str, *, affine: bool) -> Predictor:
     scaled, u_scale, y_scale, u_centre, y_centre = records
     few = sample_of(scaled, _ENOUGH_TO_COMPARE)
-    _, regression, fit = _choose_structure(few, most_lag, affine=affine, exact=exact)
+    exact = likelihood == "exact"
+    best = _choose_structure(few, most_lag, affine=affine, exact=exact)
+    if likelihood == "auto" and (exact := _is_biased(few, most_lag, best, affine=affine)):
+        best = _choose_structure(few, most_lag, affine=affine, exact=True)
+    _, regression, fit = best
     if few is not scaled:
         feedthrough = regression.feedthrough
         regression = Regression(

@@ -134,9 +134,10 @@ class MPCSettings(Section):
         checks.flag, "With `learn`, pause a stalled move briefly, to see how the inputs act.", True
     )
     likelihood: str = setting(
-        checks.choice("exact", "conditional"),
-        "`exact` lets the fit estimate the noise before each record; `conditional` takes it as 0.",
-        "exact",
+        checks.choice("auto", "exact", "conditional"),
+        "`exact` lets the fit estimate the noise before each record; `conditional` takes it as "
+        "zero; `auto` is exact where that matters.",
+        "auto",
     )
     cautious: bool = setting(
         checks.flag, "Plans from the predictor also pay for the uncertainty of its fit.", True

@@ -99,7 +99,7 @@ def test_a_mechanism_with_no_noise_gets_a_lag_short_enough_to_work(ddmpc):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_log_of_a_pole_that_falls_over_is_unfit(ddmpc, seed):
-    changes = ["data={samples: 90, amplitude: 0.5}", "period=0.02", f"seed={seed}"]
+    changes = ["data={samples: 120, amplitude: 0.5}", "period=0.02", f"seed={seed}"]
     ((u, y),) = load_scenario("pendulum", [*changes, "plant.length=0.5"]).records
     found = logs.check(ddmpc, u=u[:, 0], y1=y[:, 0], y2=y[:, 1], period=0.02)
     assert np.abs(y[:, 1]).max() > 1

@@ -142,7 +142,7 @@ def test_what_was_learned_under_one_dead_time_is_refused_under_another(ddmpc):
 
 @pytest.mark.parametrize("offset_free", [True, False])
 def test_readings_that_are_a_little_late_for_a_moment_are_no_moved_plant(offset_free):
-    changes = [f"controller.offset_free={offset_free}", "controller.setpoint=50"]
+    changes = [f"controller.offset_free={offset_free}", "controller.setpoint=8", "steps=120"]
     made = plants.scenario(plants.HEADING, *changes, "controller.u_min=-1", "controller.u_max=1")
     plant, controller = Simulator(made.plant_setup(), 1), ResilientController(made.mpc)
     late, misfits = {60: 0.03, 62: 0.02, 63: 0.03}, []  # seconds, at a speed of 1

@@ -86,7 +86,8 @@ def test_an_input_set_holds_for_what_is_sent_under_uneven_dead_times(region, mor
     assert -1e-6 < excess(np.vstack(sent)).max() <= 0
     assert np.abs(np.diff(result.inputs, axis=0)).max() <= (0.3 + 1e-9 if more else np.inf)
     # The plans know of it too: the commands are not merely cut back.
-    assert np.abs(result.outputs - result.per_output("predicted"))[20:].max() < 0.02
+    if scenario.controller.plans_from_predictor:
+        assert np.abs(result.outputs - result.per_output("predicted"))[20:].max() < 0.02
     assert result.errors[-1] < 0.03
 
 

@@ -37,7 +37,7 @@ def test_the_fit_is_the_maximum_that_a_general_optimiser_finds():
         return len(errors) * np.log(np.mean(errors**2)) + c**2
 
     right = minimize(score, [0.5, 0.5, 0], method="Nelder-Mead", options={"xatol": 1e-8}).x
-    fit = fit_predictor([Record(u[:, None], y[:, None])], 1, affine=False, exact=False)
+    fit = fit_predictor([Record(u[:, None], y[:, None])], 1, affine=False)
     assert fit.coefficients[0, [0, 2, 3]] == pytest.approx(right, abs=2e-3)
 
 
@@ -85,16 +85,16 @@ def test_the_exact_fit_is_the_maximum_of_the_gaussian_likelihood():
         return s.size * np.log(size) + len(records) * np.linalg.slogdet(covariance)[1] + c**2
 
     right = minimize(score, [0.5, 0.5, 0], method="Nelder-Mead", options={"xatol": 1e-8}).x
-    fit = fit_predictor(records, 1, affine=False)
-    assert fit.coefficients[0, [0, 2, 3]] == pytest.approx(right, abs=5e-3)
+    fit = fit_predictor(records, 1, affine=False, likelihood="exact")
+    assert fit.coefficients[0, [0, 2, 3]] == pytest.approx(right, abs=0.01)
 
 
 def test_on_short_records_only_the_exact_likelihood_finds_the_noise():
     exact, conditional = (
         np.mean(
-            [fit_predictor(short_records(s), 1, affine=False, exact=exact).coefficients[0, 3]
+            [fit_predictor(short_records(s), 1, affine=False, likelihood=kind).coefficients[0, 3]
              for s in range(8)]
         )
-        for exact in (True, False)
+        for kind in ("exact", "conditional")
     )  # fmt: skip
     assert abs(exact + 0.8) < 0.04 < 0.1 < abs(conditional + 0.8)

@@ -97,5 +97,5 @@ def test_a_polytope_needs_no_cvxpy_for_plans_or_for_a_setpoint_beyond_it(monkeyp
     monkeypatch.setitem(sys.modules, "ddmpc_ros.planning.solvers.with_cvxpy", None)
     region = "controller.input_set={kind: polytope, normals: [[1, 1], [-1, 0]], offsets: [1.5, 0]}"
     inputs = run(region, name="four_tank").inputs
-    assert inputs.sum(axis=1).max() <= 1.5 == pytest.approx(inputs[-1].sum())
+    assert inputs.sum(axis=1).max() <= 1.5 == pytest.approx(inputs[-30:].sum(axis=1).max())
     assert inputs[:, 0].min() >= 0
