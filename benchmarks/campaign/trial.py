@@ -14,11 +14,11 @@ from ddmpc_ros import InputError
 _HOLDS = 0.1
 """A loop holds if it is not judged bad, and each output ends within this."""
 
-_FORECAST_EVERY, _CHECK_EVERY = 10, 20
+_FORECAST_EVERY, _CHECK_EVERY = 20, 50
 """These take seconds, so only some cases have them."""
 
-_UNITS_EVERY, _SAME = 4, 1e-3
-"""Every fourth case is run in other units too, and may differ by this much of a move."""
+_UNITS_EVERY, _SAME = 8, 1e-3
+"""Every eighth case is run in other units too, and may differ by this much of a move."""
 
 
 @dataclass

@@ -36,7 +36,8 @@ def corrections(version: Any, controller: dict[str, Any]) -> list[str]:
         "inputs with different dead times could pass a hard limit": len(dead_times) > 1,
         "inputs that the plant had not applied went unnoticed": any(dead_times)
         or controller.get("disturbances"),
-        "a jump of a reading was taken for a motion": controller.get("spikes") == "reject",
+        "a jump of a reading was taken for a motion or a disturbance": controller.get("spikes")
+        == "reject",
         "`learn` could take up wrong dynamics, or undo `offset_free`": controller.get("learn"),
     }
     return [fault for fault, applies in met.items() if applies]

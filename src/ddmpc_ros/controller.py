@@ -110,7 +110,11 @@ class ResilientController:
         if not (estimate := self._tracker.filter):
             return math.nan
         misfit, u = estimate.misfit, np.append(self.target.u, self._load)
-        if self._offset_free and (pushed := estimate.disturbance(u)) is not None:
+        if (
+            self._offset_free
+            and estimate.settled
+            and (pushed := estimate.disturbance(u)) is not None
+        ):
             roots = estimate.disturbance_root, self.mpc.predictor.bias_root(u, self.target.y)
             errors = np.abs(pushed) / np.linalg.norm(np.hstack(roots), axis=1)
             misfit = max(misfit, errors.max() * MOVED / _DISTURBED)
@@ -257,7 +261,7 @@ class ResilientController:
         self.mpc, self._wanted = mpc, None
         # A mere refinement of the fit must not undo what `offset_free` has found.
         fit, rest = mpc.predictor, np.concatenate((self.target.u, self._load, self.target.y))
-        refined = self._offset_free and self.changes == self._adopted_changes
+        refined = self._offset_free and self.changes <= self._adopted_changes
         self._tracker.use(mpc.gains, fit.balance() @ rest - fit.constant if refined else None)
         self._adopted_changes = self.changes
         self.updates += 1

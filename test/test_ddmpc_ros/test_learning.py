@@ -83,8 +83,7 @@ def test_a_fault_does_not_poison_what_is_learned(name, changes, fault):
 def test_late_windows_teach_the_gain_too(seed):
     slow = [outages(4), "attack.delay=0.15", "attack.jitter=0.2", "plant.x0=0.01", "steps=800"]
     slow += ["plant.gain=0.7", "plant.gain_start=100"]
-    # At rest the noise hides the gain, and whether it is learned is chance. Two moves show it.
-    slow += ["controller.setpoint_schedule=[{step: 130, value: 0.1}, {step: 200, value: 0}]"]
+    slow += ["controller.cautious=false"]
     limit = rms_second_half(run(seed, *slow, "baseline=kalman_lqr"))
     assert rms_second_half(run(seed, *slow, LEARN)) < 2 * limit
 

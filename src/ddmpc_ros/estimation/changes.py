@@ -26,6 +26,9 @@ all the same would widen a covariance that no packet narrows again."""
 _FAINTEST = 0.1
 """The least share of its recorded effect that an input may keep, and that an output may feel."""
 
+_WILDER = 1.15
+"""The most by which a change may speed up growth: from rest, to a doubling in five steps."""
+
 
 class Changes:
     """Widens an estimate so that it can explain a surprise. `fit` is that of the records."""
@@ -69,6 +72,16 @@ class Changes:
             (agreement.sum(axis=others) >= _FAINTEST * recorded.sum(axis=others)).all()
             for others in ((0, 1), (0, 2))
         )
+
+    def is_tame(self, estimate: Estimate) -> bool:
+        """Return whether the plant grows little faster than the recorded one, or an integrator.
+
+        A quiet loop is also explained by its controller's inverse, which is violently unstable.
+        """
+        fit, by_outputs = self._fit, self._joint.coefficients(estimate)[: -self._fit.outputs]
+        a = np.eye(len(by_outputs), k=fit.outputs)
+        a[:, : fit.outputs] += by_outputs[:, : fit.outputs]
+        return bool(np.abs(np.linalg.eigvals(a)).max() < _WILDER * max(1, *np.abs(fit.poles)))
 
     def _effects(self, estimate: Estimate) -> Array:
         """Return the B[i], (lag + 1, outputs, inputs), in units of the typical changes."""

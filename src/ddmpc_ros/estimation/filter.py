@@ -19,10 +19,22 @@ from ddmpc_ros.estimation.spikes import GATE, Doubts, find_suspects
 __all__ = ["LONGEST_GAP", "WindowFilter"]
 
 _SURPRISE = 6.0  # root mean square of the innovations, in standard deviations
-_MEMORY = 16  # packets in the running mean
-_COUNTED = 4.0  # the most that one adds: seven in a row, not a stall or a knock, lift it over 2.5²
 _PATIENCE = 10  # packets for which a new disturbance is learnt, surprising or not
 _LARGEST = 100.0  # a disturbance this many times the recorded inputs comes from a wrong value
+
+_COUNTED, _WEIGHTS = 4.0, (0, 1 / 48, 2 / 48, 3 / 48)
+"""The most that one packet counts in the misfit, and its weight by the steps since the last. It
+takes 24 bad steps or 8 bad outages in a row, not a stall of the host or a knock, to pass 2.5."""
+
+_LEAP, _REPEATED = 3.0, 0.2
+"""A jump or a knock within a window looks like a huge disturbance, which the next packet belies.
+So a change of over 3 times the recorded inputs is acted on only once two packets agree to 20%."""
+
+
+def _averaged(misfit: float, level: float, gap: int) -> float:
+    """Return the running mean of the squared levels, after a packet `gap` steps from the last."""
+    counted = level if level < _COUNTED else _COUNTED
+    return misfit + (counted * counted - misfit) * _WEIGHTS[gap if 0 < gap < 3 else 3]
 
 
 class _Bridge(NamedTuple):
@@ -40,6 +52,7 @@ class WindowFilter:
 
     With `offset_free`, a surprise may be a new disturbance, which the next packets are given
     time to show. If one of them fits the belief from before the surprise, it was a wrong value.
+    With `screen`, a very large one is not acted on before it is confirmed.
 
     With `screen`, single wrong readings are left out before any of that; see `spikes.py`.
     """
@@ -83,12 +96,17 @@ class WindowFilter:
     def disturbance_root(self) -> Array:
         """A root of the covariance of `disturbance`; only after a window.
 
-        It includes a disturbance as small as was allowed for at the start, which is no news.
+        It includes a disturbance half as large as was allowed for at the start, which is no news.
         """
         assert self._belief is not None  # noqa: S101
         by_state = self._gains.disturbance[:, : self._size]
-        expected = DOUBT * by_state[:, self._gains.order : -1]
+        expected = DOUBT / 2 * by_state[:, self._gains.order : -1]
         return np.hstack([by_state @ self._belief.uncertainty.root, expected])
+
+    @property
+    def settled(self) -> bool:
+        """Whether the last surprise is over, so that `disturbance` is no guess."""
+        return self._before is None
 
     @property
     def trusted_window(self) -> Array | None:
@@ -136,8 +154,20 @@ class WindowFilter:
         """Return the change of the predictor's constant term, (outputs,); None at the start."""
         if not self._belief:
             return None
-        known = np.concatenate((self._belief.state, steady_input))
-        return np.asarray(self._gains.disturbance @ known)
+        state, order = self._belief.state, self._gains.order
+        if self._before and (leap := self._leap(self._belief)):
+            previous = self._history[-1][2] or self._before
+            change = np.abs(state - previous.state)[order:].max()
+            if self._belief.doubts.runs or change > _REPEATED * leap:
+                state = np.append(state[:order], self._before.state[order:])
+        return np.asarray(self._gains.disturbance @ np.concatenate((state, steady_input)))
+
+    def _leap(self, belief: Belief) -> float:
+        """Return how far the disturbance is from that before the surprises; 0 if not very far."""
+        if not (self._before and self._screens):
+            return 0.0
+        size = float(np.abs(belief.state - self._before.state)[self._gains.order :].max())
+        return size if size > _LEAP else 0.0
 
     def update(self, step: int, window: Array, commanded: Mapping[int, Array]) -> Array:
         """Take the window for `step`, (lag, outputs + inputs), and return it flat and filtered.
@@ -173,7 +203,7 @@ class WindowFilter:
             belief = self._start(step, window, surprised=belief is not None)
             belief.level = level
         if last:
-            belief.misfit = last.misfit + (min(_COUNTED, belief.level) ** 2 - last.misfit) / _MEMORY
+            belief.misfit = _averaged(last.misfit, belief.level, step - last.step)
         self._belief, belief.doubts = belief, doubts
         return belief.window
 
@@ -210,10 +240,7 @@ class WindowFilter:
         values: Array = matrix.dot(known)
         if not (level := hypot(*checks(values))) < _SURPRISE:
             return None
-        misfit = (
-            last.misfit
-            + ((level * level if level < _COUNTED else _COUNTED**2) - last.misfit) / _MEMORY
-        )
+        misfit = _averaged(last.misfit, level, gap)
         self._history.append((step, window.copy(), last, None, self._patience))
         self._belief = Belief(self._layout, step, values, node, level, last.doubts, misfit)
         return values
@@ -305,4 +332,5 @@ class WindowFilter:
         return belief
 
     def _is_plausible(self, belief: Belief) -> bool:
-        return bool(np.abs(belief.state[self._gains.order :]).max() < _LARGEST)
+        belied = belief.level >= _SURPRISE and self._leap(belief)
+        return bool(np.abs(belief.state[self._gains.order :]).max() < _LARGEST and not belied)

@@ -155,7 +155,7 @@ class Learner:
         found = yield from refit(self._joint, (self._trusted.estimate, self._settled), stretches)
         if found and event is self._event:  # else the event has ended meanwhile
             estimate = self._joint.without_state(found)
-            if self._changes.is_plausible(estimate):
+            if self._changes.is_plausible(estimate) and self._changes.is_tame(estimate):
                 self._trusted, self._rival = (
                     self._restart(_Hypothesis(estimate), event[-1][1]),
                     None,
@@ -255,6 +255,7 @@ class Learner:
             and self._rival.tested >= _FEWEST
             and steps >= _LASTING
             and (proof_waived or self._rival.lead > self._rival.tested * np.log(_FAR_BETTER))
+            and self._changes.is_tame(self._rival.estimate)
         ):
             self._trusted, self._rival = _Hypothesis(*self._rival[:2]), None
             self.changes += 1
