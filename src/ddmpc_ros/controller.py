@@ -105,18 +105,14 @@ class ResilientController:
     def misfit(self) -> float:
         """How far recent packets were from the predictor, in standard deviations; NaN if unknown.
 
-        A disturbance that `offset_free` has cancelled counts too.
+        A disturbance that `offset_free` has cancelled for a while counts too.
         """
         if not (estimate := self._tracker.filter):
             return math.nan
         misfit, u = estimate.misfit, np.append(self.target.u, self._load)
-        if (
-            self._offset_free
-            and estimate.settled
-            and (pushed := estimate.disturbance(u)) is not None
-        ):
+        if self._offset_free and (pushed := estimate.lasting_disturbance(u)) is not None:
             roots = estimate.disturbance_root, self.mpc.predictor.bias_root(u, self.target.y)
-            errors = np.abs(pushed) / np.linalg.norm(np.hstack(roots), axis=1)
+            errors = pushed / np.linalg.norm(np.hstack(roots), axis=1)
             misfit = max(misfit, errors.max() * MOVED / _DISTURBED)
         return float(misfit)
 

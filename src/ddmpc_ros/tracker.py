@@ -116,9 +116,8 @@ class Tracker:
             return np.concatenate((window[:, p:].ravel(), window[:, :p].ravel()))
         past = self.filter.update(step, window, self._known)
         trusted = self.filter.trusted_window if self._offer else None
-        if self.felt is not None and not all(
-            map(self.felt.is_known, range(step - len(window), step))
-        ):
+        samples = range(step - len(window), step)
+        if self.felt is not None and not all(map(self.felt.is_known, samples)):
             trusted = None
         if self._offer and trusted is not None:
             self._offer(step, trusted, self._known)

@@ -12,7 +12,7 @@ from ddmpc_link.arrays import Array
 from ddmpc_link.packet import LARGEST_VALUE
 from ddmpc_link.status import MOST_BEHIND
 from ddmpc_ros.estimation.belief import NO_DOUBTS, Belief, Layout
-from ddmpc_ros.estimation.filter_gains import DOUBT, FilterGains, Uncertainty
+from ddmpc_ros.estimation.filter_gains import FilterGains, Uncertainty
 from ddmpc_ros.estimation.ledger import LONGEST_GAP, applied_since
 from ddmpc_ros.estimation.spikes import GATE, Doubts, find_suspects
 
@@ -25,6 +25,9 @@ _LARGEST = 100.0  # a disturbance this many times the recorded inputs comes from
 _COUNTED, _WEIGHTS = 4.0, (0, 1 / 48, 2 / 48, 3 / 48)
 """The most that one packet counts in the misfit, and its weight by the steps since the last. It
 takes 24 bad steps or 8 bad outages in a row, not a stall of the host or a knock, to pass 2.5."""
+
+_LASTING = 32
+"""Steps in which the estimated disturbance forgets most of a moment's bad timing."""
 
 _LEAP, _REPEATED = 3.0, 0.2
 """A jump or a knock within a window looks like a huge disturbance, which the next packet belies.
@@ -94,19 +97,9 @@ class WindowFilter:
 
     @property
     def disturbance_root(self) -> Array:
-        """A root of the covariance of `disturbance`; only after a window.
-
-        It includes a disturbance half as large as was allowed for at the start, which is no news.
-        """
+        """A root of the covariance of `disturbance`; only after a window."""
         assert self._belief is not None  # noqa: S101
-        by_state = self._gains.disturbance[:, : self._size]
-        expected = DOUBT / 2 * by_state[:, self._gains.order : -1]
-        return np.hstack([by_state @ self._belief.uncertainty.root, expected])
-
-    @property
-    def settled(self) -> bool:
-        """Whether the last surprise is over, so that `disturbance` is no guess."""
-        return self._before is None
+        return np.asarray(self._gains.disturbance[:, : self._size] @ self._belief.uncertainty.root)
 
     @property
     def trusted_window(self) -> Array | None:
@@ -161,6 +154,16 @@ class WindowFilter:
             if self._belief.doubts.runs or change > _REPEATED * leap:
                 state = np.append(state[:order], self._before.state[order:])
         return np.asarray(self._gains.disturbance @ np.concatenate((state, steady_input)))
+
+    def lasting_disturbance(self, steady_input: Array) -> Array | None:
+        """Return the size of `disturbance`, as far as it was there `_LASTING` steps ago too."""
+        if not (now := self._belief) or (pushed := self.disturbance(steady_input)) is None:
+            return None
+        for _, _, then, _, _ in reversed(self._history):
+            if then and then.step <= now.step - _LASTING:
+                earlier = self._gains.disturbance @ np.concatenate((then.state, steady_input))
+                return np.asarray(np.minimum(np.abs(pushed), np.abs(earlier)))
+        return None
 
     def _leap(self, belief: Belief) -> float:
         """Return how far the disturbance is from that before the surprises; 0 if not very far."""

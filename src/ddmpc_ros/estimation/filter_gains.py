@@ -27,7 +27,7 @@ first estimate by 1e-14, and its root still leaves nine of sixteen digits for th
 _HOPELESS = 100 * _UNKNOWN
 """After an outage that lets the error grow to this, too few digits are left: start again."""
 
-DOUBT = 0.05
+_DOUBT = 0.05
 """The standard deviation of a disturbance at the start, in units of the recorded inputs. It is
 small, lest the first noisy windows be taken for one."""
 
@@ -109,7 +109,7 @@ class FilterGains:
         self.order, self.disturbance = model.order, model.disturbance
         self.noise_size = model.noise_size
         self.initial = np.eye(len(model.a))[-1]
-        self.first = self._start(DOUBT)
+        self.first = self._start(_DOUBT)
         self.after_surprises = [self._start(doubt) for doubt in _WIDER if model.disturbances]
         self._prepared = _Prepared(self.first[1], 0, self.first[1].root, None)
         # The nodes, by the gap that led to them; and what `forget` goes back to.
