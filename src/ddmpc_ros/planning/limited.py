@@ -31,9 +31,9 @@ from ddmpc_ros.planning.solvers import SolverError
 
 __all__ = ["LimitedProblem"]
 
-_PRICES = (10.0, 1e4)
-"""The moderate and the high price, over the least r of that output at any one step. The first takes
-nine tenths off a miss and leaves the loop its margins. The second leaves 1e-4 of it."""
+_PRICES = (3.0, 1e4)
+"""The moderate and the high price, over the least r of that output at any one step. The first
+leaves a quarter of a miss, and the loop its margins. The second leaves 1e-4 of it."""
 
 _RAMP_MARGIN = 0.01
 """The share of one step's change that a ramp leaves spare, so that rounding leaves it feasible."""
