@@ -30,7 +30,7 @@ def test_a_case_keeps_its_limits_comes_to_no_harm_and_is_not_flattered(seed):
 @pytest.mark.parametrize(
     ("key", "value"),
     [
-        ("u_min", 1e-6),
+        ("u_min", 1e3),
         ("u_max", 1e-6),
         ("rate_limit", 1e-6),
         ("input_set", {"radius": 1e-6}),
