@@ -60,7 +60,10 @@ def test_a_frozen_controller_sends_no_old_commands_and_a_new_run_is_picked_up(gr
     thawed, before = wait_for(plant, step=safe["step"] + 10), len(commands)
     nodes["ddmpc_controller"].send_signal(signal.SIGCONT)
     wait_for(plant, source=Source.COMMAND)
-    assert min(command["step"] for command in commands[before:]) >= thawed["step"] - 1
+    steps = [command["step"] for command in commands]
+    # The signal may strike between deciding a step and sending it. That one command still leaves.
+    in_hand = before and steps[before] == steps[before - 1] + 1
+    assert min(steps[before + in_hand :]) >= thawed["step"] - 1
 
     old_run = plant[-1]["run"]
     nodes["plant_sim"].kill()
