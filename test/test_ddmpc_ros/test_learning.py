@@ -10,6 +10,7 @@ from ddmpc_bench.report.verdict import rms_second_half, verdict
 from ddmpc_bench.runs.recording import known
 from ddmpc_ros import InputError, ResilientController
 from ddmpc_ros.estimation.joint import JointFilter, Stretch
+from ddmpc_ros.estimation.learner import Learner
 from ddmpc_ros.estimation.refit import refit
 from support import outages, plants, run
 from support.faults import drive, latched, rms, stuck
@@ -169,6 +170,11 @@ def test_a_refit_finds_a_resonance_that_has_moved_across_outages():
     assert ringing(found.poles) == pytest.approx(ringing(now.mpc.predictor.poles), rel=0.02)
     stretches[5] = stretches[5]._replace(outputs=stretches[5].outputs + 0.5)
     assert fitted(stretches) is None
+
+
+def test_a_refit_whose_event_has_ended_before_it_begins_does_nothing():
+    learner = Learner(load_scenario("batch_reactor").mpc.predictor, np.full(2, 1e-3))
+    assert ([*learner.refit()], learner.changes) == ([], 0)
 
 
 @pytest.mark.parametrize("probe", [True, False])

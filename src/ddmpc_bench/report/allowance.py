@@ -7,6 +7,7 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from ddmpc_bench.report.explained import innovations, output_deviations, steady_deviation
 from ddmpc_bench.runs.recording import Recording
+from ddmpc_link import checks
 from ddmpc_link.arrays import Array, per_channel
 from ddmpc_ros.controller import MOVED
 from ddmpc_ros.planning.settings import weight_matrix
@@ -66,7 +67,8 @@ class Allowance:
             weight_matrix(settings.output_weight, p, "output_weight"),
             weight_matrix(settings.input_weight, m, "input_weight"),
         )
-        added = per_channel(recording.scenario.get("attack", {}).get("network_noise"), p, "noise")
+        stated = checks.numbers()(recording.scenario.get("attack", {}).get("network_noise", 0))
+        added = per_channel(stated, p, "network_noise")
         self._network = np.maximum(
             self._fit.network_noise(settings.noise_bound), added / np.sqrt(p + 2)
         )

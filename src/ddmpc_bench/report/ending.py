@@ -7,6 +7,7 @@ from scipy.ndimage import uniform_filter1d
 
 from ddmpc_bench.report.allowance import Allowance
 from ddmpc_bench.runs.recording import Recording
+from ddmpc_link import checks
 from ddmpc_link.arrays import Array, per_channel
 
 __all__ = ["Ending", "judge_ending", "steps_judged"]
@@ -144,7 +145,7 @@ def judge_ending(recording: Recording) -> Ending:
     size = np.nanmax(np.abs(recording.outputs), axis=0)
     at_rest = (np.nanmax(np.abs(judge.errors), axis=0) <= _ROUNDING * size).all()
     if tolerance is not None:
-        judge.allow(per_channel(tolerance, len(size), "tolerance"), "tolerance")
+        judge.allow(per_channel(checks.limit(tolerance), len(size), "tolerance"), "tolerance")
     if at_rest:
         judge.allow(_ROUNDING * size, "noise")
         remark = "It stayed at rest. Give it a start, a new setpoint or some noise."

@@ -55,9 +55,9 @@ class WindowFilter:
 
     With `offset_free`, a surprise may be a new disturbance, which the next packets are given
     time to show. If one of them fits the belief from before the surprise, it was a wrong value.
-    With `screen`, a very large one is not acted on before it is confirmed.
 
-    With `screen`, single wrong readings are left out before any of that; see `spikes.py`.
+    With `screen`, single wrong readings are left out before any of that; see `spikes.py`. And a
+    very large disturbance is not acted on before it is confirmed.
     """
 
     def __init__(self, gains: FilterGains, *, screen: bool = False) -> None:

@@ -150,17 +150,16 @@ class Learner:
 
     def refit(self) -> Iterator[None]:
         """Fit the event's packets at once, in many pieces. Lessons may be taken between them."""
+        if not self.wants_refit:  # a lesson before the first piece may have ended the event
+            return
         event, self._untried = self._event, 0
         stretches = [event[0][1], *(stretch for stretch, _ in list(event)[1:])]
         found = yield from refit(self._joint, (self._trusted.estimate, self._settled), stretches)
         if found and event is self._event:  # else the event has ended meanwhile
             estimate = self._joint.without_state(found)
             if self._changes.is_plausible(estimate) and self._changes.is_tame(estimate):
-                self._trusted, self._rival = (
-                    self._restart(_Hypothesis(estimate), event[-1][1]),
-                    None,
-                )
-                self.changes += 1
+                self._trusted = self._restart(_Hypothesis(estimate), event[-1][1])
+                self._rival, self.changes = None, self.changes + 1
 
     def predictor(self) -> Predictor:
         """Return the predictor that is trusted now."""
