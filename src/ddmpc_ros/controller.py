@@ -277,7 +277,7 @@ class ResilientController:
         if (felt := self._tracker.felt) is not None:
             inputs = felt.command(step, inputs)
             if felt.uneven:  # each command joins inputs that were planned for different steps
-                inputs = self.mpc.limits.kept(inputs, self.commanded.get(step - 1), self.target.u)
+                inputs = self.mpc.limits.kept(inputs, felt.applied(step - 1), self.target.u)
             self._expected[step + self._tracker.ahead] = self._planned_outputs(step)
             while (oldest := next(iter(self._expected))) < step:
                 del self._expected[oldest]

@@ -57,11 +57,11 @@ class FeltInputs(Mapping[int, Array]):
 
     def __getitem__(self, step: int) -> Array:
         if not self.uneven and not len(self._load):
-            return self._applied(step - self.ahead)
+            return self.applied(step - self.ahead)
         m, times = self._inputs, list(enumerate(self._dead_time))
         planned = self._planned.get(step, self._idle)
         u = [
-            (planned if step - d > self._sent else self._applied(step - d))[i] for i, d in times[:m]
+            (planned if step - d > self._sent else self.applied(step - d))[i] for i, d in times[:m]
         ]
         return np.array(u + [self._measured(step - d)[i - m] for i, d in times[m:]])
 
@@ -69,7 +69,8 @@ class FeltInputs(Mapping[int, Array]):
         """Return whether v at this step holds no unknown input."""
         return not any(step - d in self._unknown for d in self._dead_time[: self._inputs])
 
-    def _applied(self, step: int) -> Array:
+    def applied(self, step: int) -> Array:
+        """Return the input of a step: as shown, or else as sent, or else the one before the run."""
         found = self._shown.get(step)
         return self._commanded.get(step, self._idle) if found is None else found
 

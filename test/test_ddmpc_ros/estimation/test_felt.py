@@ -91,6 +91,16 @@ def test_an_input_set_holds_for_what_is_sent_under_uneven_dead_times(region, mor
     assert result.errors[-1] < 0.03
 
 
+def test_after_a_step_without_a_command_the_rate_counts_from_the_input_before_the_run():
+    changes = ["controller.dead_time=[0, 2]", "controller.rate_limit=0.1", *EXPERIMENT]
+    controller = ResilientController(load_scenario("four_tank", changes).mpc)
+    controller.step(4, np.zeros((4, 4)))
+    for step in range(5, 60):
+        inputs = controller.step(step, None)[1]
+    assert (len(inputs), np.abs(inputs).min() > 0.5) == (1, True)
+    assert np.abs(controller.step(61, None)[1]).max() <= 0.1 + 1e-12
+
+
 @pytest.mark.parametrize(("dead_time", "loads"), [([2], 0), ([0, 0], 1), ([2, 1], 1)])
 def test_inputs_that_a_window_belies_make_those_of_the_outage_unknown(dead_time, loads):
     sent = {step: np.array([float(step)]) for step in range(30)}
