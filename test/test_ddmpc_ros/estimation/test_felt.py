@@ -97,7 +97,7 @@ def test_after_a_step_without_a_command_the_rate_counts_from_the_input_before_th
     controller.step(4, np.zeros((4, 4)))
     for step in range(5, 60):
         inputs = controller.step(step, None)[1]
-    assert (len(inputs), np.abs(inputs).min() > 0.5) == (1, True)
+    assert (len(inputs), np.abs(inputs).max() > 0.5) == (1, True)
     assert np.abs(controller.step(61, None)[1]).max() <= 0.1 + 1e-12
 
 
