@@ -10,7 +10,8 @@ they learn from them. The alternative takes over only if it does clearly better.
 
 If a change of the gains and offsets does not end the event, the dynamics may have changed. Then an
 alternative can do better than the trusted estimate and still be far from the truth, so it must
-prove more. Meanwhile `refit.py` tries to explain all packets of the event at once.
+prove more, unless the plant has left the operating point of its records. Meanwhile `refit.py` tries
+to explain all packets of the event at once.
 """
 
 from collections import deque
@@ -98,14 +99,21 @@ def _squared(values: Array) -> float:
 
 
 class Learner:
-    """Learns from lessons, starting from `fit`. `network` is the link's noise, as for the filter.
+    """Learns from lessons, starting from `fit`.
+
+    Args:
+        fit: The predictor of the records.
+        network: The link's noise, as for the filter.
+        recorded: The lowest and the highest value of each input in the records.
 
     Attributes:
         changes: How often an alternative has taken over.
     """
 
-    def __init__(self, fit: Predictor, network: Array) -> None:
-        self._joint = JointFilter(fit, network)
+    def __init__(
+        self, fit: Predictor, network: Array, recorded: tuple[Array, Array] | None = None
+    ) -> None:
+        self._joint, self._recorded = JointFilter(fit, network), recorded or (-np.inf, np.inf)
         self._changes = Changes(self._joint, fit)
         self._trusted, self._given = _Hypothesis(self._joint.first), self._joint.first
         self._alternative: _Hypothesis | None = None
@@ -250,8 +258,12 @@ class Learner:
         new = self._take(held._replace(lead=held.lead + lead), segment, linear)
         if not new or new.cusum > DRIFT.alarm:
             new = self._changed(held._replace(tested=0, lead=0.0), segment)
-        self._alternative, waived = new, self._runs_away or not held.other_dynamics
+        self._alternative = new
         if new and evidence > _CLEAR and new.tested >= _FEWEST and steps >= _LASTING:
+            # At an operating point beyond the records, other dynamics are as likely as other gains.
+            low, high = self._recorded
+            elsewhere = ((self._usual < low) | (self._usual > high)).any()
+            waived = self._runs_away or elsewhere or not held.other_dynamics
             proved = waived or new.lead > new.tested * np.log(_FAR_BETTER)
             if proved and self._changes.is_tame(new.estimate):
                 self._trusted, self._alternative = _Hypothesis(*new[:2]), None

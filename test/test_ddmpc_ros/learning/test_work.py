@@ -57,6 +57,17 @@ def test_the_stirred_tank_reaches_a_setpoint_far_from_its_records(attack):
 
 
 @pytest.mark.slow
+def test_the_four_tanks_are_learned_at_three_times_the_level_of_their_records():
+    changes = ["choose=false", "plant={kind: four_tanks}", "period=1.5", "steps=700", outages(0)]
+    changes += ["data={samples: 150, amplitude: 5, measurement_noise: 1e-3}"]
+    changes += ["controller={horizon: 35, lag: 2, noise_bound: 1e-3, input_weight: 0.01}", LEARN]
+    changes += ["controller.terminal=soft", "controller.setpoint=15"]
+    changes += ["controller.u_min=0", "controller.u_max=60"]
+    runs = [run(f"seed={seed}", *changes, name="stirred_tank") for seed in (103, 106, 112)]
+    assert np.median([rms(result.errors[-100:]) for result in runs]) < 0.05
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "changes", "fault"),
     [
