@@ -9,6 +9,7 @@ from ddmpc_bench import load_scenario
 from ddmpc_bench.report.verdict import SURVIVED, rms_second_half, verdict
 from ddmpc_ros import DataDrivenMPC, ResilientController
 from ddmpc_ros.estimation.fast_path import FastFilter
+from ddmpc_ros.estimation.gains import FilterGains
 from ddmpc_ros.identification import fitting
 from support import outages, relative_error, run
 
@@ -100,6 +101,23 @@ def test_the_filter_starts_again_after_a_window_that_contradicts_it():
         settled.step(step, np.zeros((2, 4)))
     knocked = np.array([[1.0, 0.5, 0, 0], [1.1, 0.4, 0, 0]])
     assert (settled.step(30, knocked)[1] == fresh.step(30, knocked)[1]).all()
+
+
+def test_edges_that_are_foreseen_save_work_in_the_run_and_change_no_command(monkeypatch):
+    def commands_and_work():
+        controller, work = ResilientController(load_scenario("batch_reactor").mpc), []
+        with monkeypatch.context() as patch:
+            patch.setattr(FilterGains, "_work_out", lambda *a: work.append(a) or work_out(*a))
+            windows = (samples[k - 2 : k] if recorded.received[k] else None for k in steps)
+            return [controller.step(*pair)[1][0] for pair in zip(steps, windows, strict=True)], work
+
+    recorded, steps, work_out = run("steps=1500"), range(2, 1500), FilterGains._work_out
+    samples = np.hstack([recorded.outputs, recorded.inputs])
+    with_them, little = commands_and_work()
+    monkeypatch.setattr("ddmpc_ros.estimation.fast_path._RARE", 2)
+    without, more = commands_and_work()
+    np.testing.assert_allclose(with_them, without, atol=1e-9)
+    assert len(little) < len(more)
 
 
 def test_work_in_idle_time_changes_no_command():

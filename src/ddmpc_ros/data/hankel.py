@@ -1,12 +1,13 @@
 """Hankel matrices, kept as triangular factors whose size does not depend on the data's."""
 
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import lapack
 
-from ddmpc_link.arrays import Array
+from ddmpc_link.arrays import Array, Flags
 
 __all__ = ["column_blocks", "compress", "qr_factor", "windows"]
 
@@ -53,8 +54,14 @@ def qr_factor(rows: Array) -> Array:
     else:
         packed = lapack.dgeqrf(rows[order], lwork=64 * width, overwrite_a=True)[0][:width]
     upper = np.zeros((width, width))
-    upper[: len(packed)] = np.triu(packed)
+    np.copyto(upper[: len(packed)], packed, where=_on_or_above(width)[: len(packed)])
     return upper
+
+
+@lru_cache(maxsize=64)
+def _on_or_above(width: int) -> Flags:
+    """Kept, because on a small matrix `np.triu` takes longer than the factorisation."""
+    return ~np.tri(width, k=-1, dtype=bool)
 
 
 def compress(blocks: Iterable[Array], *, centred: bool = False) -> Array:

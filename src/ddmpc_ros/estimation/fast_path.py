@@ -11,7 +11,9 @@ and how far the inputs sent are from those that the window shows. If a check fai
 dropped, and `detection/decision.py` takes the window.
 """
 
+from collections import Counter
 from collections.abc import Callable
+from functools import lru_cache
 from math import hypot, sqrt
 from struct import Struct
 from typing import Any, NamedTuple
@@ -21,7 +23,7 @@ import numpy as np
 from ddmpc_link.arrays import Array
 from ddmpc_ros.estimation.detection.thresholds import COUNTED, GATE, WEIGHTS
 from ddmpc_ros.estimation.estimate import StateEstimate
-from ddmpc_ros.estimation.gains import MOST_KEPT, FilterGains, Uncertainty
+from ddmpc_ros.estimation.gains import MOST_KEPT, FilterGains, Uncertainty, Update
 from ddmpc_ros.estimation.inputs import LONGEST_GAP, KnownInputs
 from ddmpc_ros.identification.predictor import Predictor, rollout
 
@@ -29,6 +31,9 @@ __all__ = ["FastFilter", "Shortcut"]
 
 _WARM_PACKETS = 4000
 """The packets that `warm_up` goes through, after which a new pattern of outages is rare."""
+
+_RARE = 2e-3
+"""The share of packets for which `warm_up` may leave the work to the run: well beyond the p99."""
 
 _WARM_ROOM, _ROOM = 4_000_000, 500_000
 """Bytes of matrices that `warm_up` may make, and then a run. Rarer patterns take the long way."""
@@ -76,6 +81,8 @@ class FastFilter(FilterGains):
         self.predictor, self.network_noise = predictor, network_noise
         self._given = slice(self.layout.window.start)  # the estimate, its window, and the next
         self._next_window = slice(self.layout.samples.stop, self.layout.window.start)
+        self._foreseen: dict[tuple[Uncertainty, int], Shortcut] = {}
+        self._signals = lru_cache(maxsize=32)(self._signals_over)
 
     def update(
         self, last: StateEstimate, step: int, window: Array, inputs: KnownInputs
@@ -112,8 +119,25 @@ class FastFilter(FilterGains):
 
     def shortcut(self, before: Uncertainty, gap: int) -> Shortcut | None:
         """Multiply out the update for this gap; None if there is none, or no room is left."""
-        if self._room <= 0 or not 0 < gap <= LONGEST_GAP or not (update := self.after(before, gap)):
+        found = self._foreseen.get((before, gap))
+        wanted = found or (self._room > 0 and 0 < gap <= LONGEST_GAP)
+        if not wanted or not (update := self.after(before, gap)):
             return None
+        before.shortcuts[gap] = found = found or self._multiplied(update, gap)
+        return found
+
+    def _multiplied(self, update: Update, gap: int) -> Shortcut:
+        given, unsent = self._signals(gap)
+        n, updated = len(self.a), update[0] @ given
+        taken, cleaned, white = given[n:], updated[n : len(given)], updated[len(given) :]
+        values = [updated[:n], taken, 0 * taken, cleaned, self.readout @ cleaned]
+        matrix, checked = np.concatenate([*values, white, unsent]), len(white) + len(unsent)
+        self._room -= matrix.nbytes
+        read = Struct(f"{(len(matrix) - checked) * matrix.itemsize}x{checked}d").unpack
+        return Shortcut(matrix, update[1], read)
+
+    def _signals_over(self, gap: int) -> tuple[Array, Array]:
+        """Return the maps to (the prior, the window as taken), and to (sent - shown) inputs."""
         n, m, p, lag = len(self.a), self.inputs, self.outputs, self.lag
         sizes = [n, lag * (p + m), lag * (p + m), gap * m * (gap > lag)]
         # Each signal is held as the rows of the identity that select it.
@@ -122,27 +146,36 @@ class FastFilter(FilterGains):
         sent = sent.reshape(-1, m, sum(sizes))
         if self.keep_old and gap < lag:
             window[: lag - gap, :p] = old[gap:, :p]
-        taken, state = window.reshape(sizes[1], -1), rollout(self, state, sent[:-lag])[0][-1]
-        updated = update[0] @ np.vstack([state, taken])
-        estimate, cleaned, white = np.split(updated, [n, n + len(taken)])
+        state = rollout(self, state, sent[:-lag], gap)[0][-1]
         unsent = (sent[-lag:] - window[:, p:] if len(sent) else sent).reshape(-1, sum(sizes))
-        values = np.vstack([estimate, taken, 0 * taken, cleaned, self.readout @ cleaned])
-        read = Struct(f"{values[:, 0].nbytes}x{len(white) + len(unsent)}d").unpack
-        matrix = np.vstack([values, white, unsent])
-        found = before.shortcuts[gap] = Shortcut(matrix, update[1], read)
-        self._room -= matrix.nbytes
-        return found
+        return np.vstack([state, window.reshape(sizes[1], -1)]), unsent
 
     def warm_up(self) -> None:
         """Work out now what a run with half its packets lost would need, so that no step has to."""
-        node, self._room = self.first[1], _WARM_ROOM
-        for gap in np.random.default_rng(0).geometric(0.5, _WARM_PACKETS).tolist():
+        node, self._room, visits = self.first[1], _WARM_ROOM, Counter[Uncertainty]()
+        gaps = np.random.default_rng(0).geometric(0.5, _WARM_PACKETS).tolist()
+        for gap in gaps:
             if self._room <= 0 or self._count >= MOST_KEPT // 4:
                 break
             found = node.shortcuts.get(gap) or self.shortcut(node, gap)
             node = found.node if found else self.first[1]
-        self._room = _ROOM
+            visits[node] += 1
         self._keep()
+        # Then the edges that they did not take, likeliest first. A gap g has the chance 2⁻ᵍ.
+        chances = {
+            (node, gap): count / visits.total() / 2**gap
+            for node, count in visits.items()
+            for gap in range(1, max(gaps) + 1)
+            if gap not in node.after
+        }
+        left = sum(chances.values())
+        for edge in sorted(chances, key=chances.__getitem__, reverse=True):
+            if self._room <= 0 or left < _RARE:
+                break
+            if update := self.foresee(*edge):
+                self._foreseen[edge] = self._multiplied(update, edge[1])
+            left -= chances[edge]
+        self._room = _ROOM
 
     def forget(self) -> None:
         """Drop what was worked out since the start, or since `warm_up`."""

@@ -17,7 +17,7 @@ from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import lapack
 
 from ddmpc_link.arrays import Array
 from ddmpc_ros.data.hankel import qr_factor
@@ -79,9 +79,7 @@ class FilterUpdates:
         factor = qr_factor(np.hstack(columns).T).T
 
         # ε = S^-½ (y - ŷ) is in standard deviations, and ξ̂⁺ = the predicted state + K̄ ε.
-        white = solve_triangular(
-            factor[:size, :size], predicted.innovations, lower=True, check_finite=False
-        )
+        white = lapack.dtrtrs(factor[:size, :size].T, predicted.innovations, trans=1)[0]
         estimate = predicted.state + factor[size:, :size] @ white
         window = self._cleaning[:, :n] @ estimate
         window[:, n:] += self._cleaning[:, n:]

@@ -68,13 +68,14 @@ class Layout(NamedTuple):
     shape: tuple[int, int]
 
 
-@dataclass
+@dataclass(eq=False)
 class Uncertainty:
     """A node: the root L of a covariance, and for each edge met, the update and the next node."""
 
     root: Array
     after: dict[Hashable, Update] = field(default_factory=dict)
     shortcuts: dict[int, Any] = field(default_factory=dict)  # those of `fast_path.py`
+    foreseen: dict[Hashable, Update] = field(default_factory=dict)  # edges not met yet
     prior: Array | None = None  # for a start from a lone window, L before that window
 
 
@@ -138,6 +139,9 @@ class FilterGains:
         edge = gap if lacking is None else (gap, lacking.tobytes())
         if edge in before.after:
             return before.after[edge]
+        if edge in before.foreseen:
+            self._count_edge()
+            return before.after.setdefault(edge, before.foreseen[edge])
         if lacking is None:
             update = self.prepare(before, gap)
         else:
@@ -159,9 +163,20 @@ class FilterGains:
     def prepare(self, before: Uncertainty, gap: int) -> tuple[Array, Array] | None:
         """Do the work of `after` ahead of time. Whether this is called changes no result."""
         node, last_gap, _ = self._prepared
-        if gap not in before.after and not (node is before and last_gap == gap):
+        done = gap in before.after or gap in before.foreseen or (node is before and last_gap == gap)
+        if not done:
             self._prepared = before, gap, self._work_out(before.root, gap, None)
         return self._prepared[2]
+
+    def foresee(self, before: Uncertainty, gap: int) -> Update | None:
+        """Work out an edge for `after` to find, if it ends at a node that exists.
+
+        It changes no result: new nodes go behind the others, and `_alike` takes the first.
+        """
+        update = self._work_out(before.root, gap, None)
+        if update and (node := self._alike(update[1], gap)):
+            before.foreseen[gap] = update[0], node
+        return before.foreseen.get(gap)
 
     def _work_out(self, root: Array, gap: int, added: Array | None) -> tuple[Array, Array] | None:
         # No window holds the first k = gap - lag samples: P ← Aᵏ P Aᵏᵀ + Gₖ Gₖᵀ, where Gₖ is a
@@ -175,10 +190,13 @@ class FilterGains:
             return None
         return self._updates.measurement_update(root, min(gap, self.lag), added)
 
-    def _add(self, before: Uncertainty, edge: Hashable, update: tuple[Array, Array]) -> Update:
+    def _count_edge(self) -> None:
         self._count += 1
         if self._count > MOST_KEPT:
             self.forget()
+
+    def _add(self, before: Uncertainty, edge: Hashable, update: tuple[Array, Array]) -> Update:
+        self._count_edge()
         before.after[edge] = update[0], self._shared(update[1], edge)
         return before.after[edge]
 
@@ -227,14 +245,17 @@ class FilterGains:
         return bool(np.abs(root[: self.order] / self._model.state_unit).max() <= _HOPELESS)
 
     def _shared(self, root: Array, edge: Hashable) -> Uncertainty:
-        """Return a node with |Pᵢⱼ - P'ᵢⱼ| ≤ same √(Pᵢᵢ Pⱼⱼ) for all i and j, or a new one."""
-        known = self._known.setdefault(edge, [])
-        if known:
-            size = np.linalg.norm(root, axis=1)
-            roots = np.array([other.root for other in known])
-            difference = np.abs(roots @ roots.swapaxes(1, 2) - root @ root.T)
-            alike = (difference <= _SAME * np.outer(size, size)).all(axis=(1, 2))
-            if alike.any():
-                return known[int(alike.argmax())]
-        known.append(Uncertainty(root))
-        return known[-1]
+        """Return a node that is alike, or else a new one."""
+        if not (node := self._alike(root, edge)):
+            self._known.setdefault(edge, []).append(node := Uncertainty(root))
+        return node
+
+    def _alike(self, root: Array, edge: Hashable) -> Uncertainty | None:
+        """Return the first node with |Pᵢⱼ - P'ᵢⱼ| ≤ same √(Pᵢᵢ Pⱼⱼ) for all i and j."""
+        if not (known := self._known.get(edge)):
+            return None
+        covariance, roots = root.dot(root.T), np.array([other.root for other in known])
+        size = np.sqrt(covariance.diagonal())
+        difference = np.abs(roots @ roots.swapaxes(1, 2) - covariance)
+        alike = (difference <= _SAME * size[:, None] * size).all(axis=(1, 2))
+        return known[first] if alike[first := alike.argmax()] else None

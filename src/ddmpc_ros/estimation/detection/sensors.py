@@ -88,14 +88,14 @@ class SensorMonitor:
     def __init__(self, gains: FastFilter, suffice: Callable[[tuple[int, ...]], bool]) -> None:
         self.stuck: dict[int, _Stuck] = {}
         self._suffice, self._trial = suffice, _FIRST_TRIAL
-        self._coarse_until = np.zeros(gains.outputs)
+        self._coarse_until = [0] * gains.outputs
         self._resolution, self._doubt = np.full(gains.outputs, np.inf), np.ones(gains.outputs)
         self._fruitless, self._waited, self._worst = 0, 0, 0.0
         self.use(gains)
 
     def use(self, gains: FastFilter) -> None:
         """Go on with another model."""
-        self._gains, self._band = gains, STILL_BAND * gains.noise_size
+        self._gains, self._band = gains, (STILL_BAND * gains.noise_size).tolist()
         self._test: ConflictTest | None = None
 
     def leave_out(self, step: int, outputs: Array) -> None:
@@ -121,20 +121,23 @@ class SensorMonitor:
         `rms` is that of the normalised innovations of the newest window.
         """
         step, gains = windows.entries[-1][0], self._gains
-        wanted = np.full(gains.outputs, True) if rms > MOVED else step >= self._coarse_until
-        if not wanted.any():
+        fine = [i for i, until in enumerate(self._coarse_until) if step >= until]
+        if not (wanted := range(gains.outputs) if rms > MOVED else fine):
             return None
-        recent = self._readings((history := windows.all())[-_FEWEST:])
-        standing = [i for i in np.flatnonzero(wanted).tolist() if recent[i].still > 2]
+        history = windows.all()
+        recent = {i: self._series(history[-_FEWEST:], i)[1:] for i in wanted}
+        standing = {i: values for i, (values, still) in recent.items() if still > 2}
         if not standing:
             self._fruitless = 0
             return None
-        sensors = self._readings(history)
-        for output in standing:
-            if step >= self._coarse_until[output] and (count := self._repeats(output, sensors)):
-                return self._found(output, sensors[output], count, Witness.ITS_NOISE)
+        for output, values in standing.items():
+            if output in fine and values[-1] == values[-2]:
+                readings = self._readings(history, output)
+                if count := self._repeats(output, readings):
+                    return self._found(output, readings, count, Witness.ITS_NOISE)
         if not rms > MOVED or not self._is_due(rms):
             return None
+        sensors = [self._readings(history, i) for i in range(gains.outputs)]
         coarseness = self._coarseness(sensors)
         self._test = test = self._test or ConflictTest(gains)
         for output in standing:
@@ -152,28 +155,37 @@ class SensorMonitor:
                     return self._found(output, readings, still, witness)
         return None
 
-    def _readings(self, history: Sequence[Entry]) -> list[_Readings]:
-        lag, found = self._gains.lag, []
-        steps = (np.array([entry[0] for entry in history])[:, None] + np.arange(-lag, 0)).ravel()
-        windows = np.array([entry[1] for entry in history]).reshape(len(steps), -1)
-        for band, column in zip(self._band, windows.T, strict=False):
-            there = ~np.isnan(column)
-            own, places = np.unique(steps[there], return_index=True)
-            values = column[there][places]
-            spread = np.maximum.accumulate(values[::-1]) - np.minimum.accumulate(values[::-1])
-            found.append(_Readings(own, values, int((spread <= band).sum() * there[-lag:].any())))
-        return found
+    def _series(self, history: Sequence[Entry], output: int) -> tuple[list[int], list[float], int]:
+        """Return the fields of `_Readings` as lists, which for a few windows is far quicker."""
+        (lag, width), first = self._gains.layout.shape, dict[int, float]()
+        column: Sequence[float] = ()
+        for step, flat, _ in history:
+            for sample, value in enumerate(column := flat[output::width], step - lag):
+                if sample not in first and not math.isnan(value):
+                    first[sample] = value
+        steps = sorted(first)
+        values, still, low, high = [first[step] for step in steps], 0, math.inf, -math.inf
+        for value in () if all(map(math.isnan, column)) else reversed(values):
+            low, high = min(low, value), max(high, value)
+            if high - low > self._band[output]:
+                break
+            still += 1
+        return steps, values, still
 
-    def _repeats(self, output: int, sensors: list[_Readings]) -> int:
+    def _readings(self, history: Sequence[Entry], output: int) -> _Readings:
+        steps, values, still = self._series(history, output)
+        return _Readings(np.array(steps, dtype=int), np.array(values), still)
+
+    def _repeats(self, output: int, readings: _Readings) -> int:
         """Return how many readings are exactly the same, if chance cannot explain them; else 0."""
-        steps, values, _ = sensors[output]
+        steps, values, _ = readings
         count = int(np.append(values[::-1] != values[-1], True).argmax())
         if count == 1:
             return 0
         earlier, noise = slice(1 - count), self._gains.noise_size[output]
         chance = chance_of_repeats(steps[earlier], values[earlier], noise, count - 1)
         if chance > _COARSE ** (count - 1):
-            self._coarse_until[output] = steps[-1] + _COARSE_WAIT
+            self._coarse_until[output] = int(steps[-1]) + _COARSE_WAIT
         return count * (chance < _IMPOSSIBLE)
 
     def _coarseness(self, sensors: list[_Readings]) -> float:
