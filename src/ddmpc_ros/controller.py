@@ -299,8 +299,10 @@ class ResilientController:
         """
         if not (estimate := self.estimator.estimate) or not self.mpc.settings.filter:
             return 0.0 if self.mpc.settings.filter else math.nan
-        misfit, u = math.sqrt(estimate.misfit), self._reference.steady_input
-        if self.mpc.settings.offset_free and (lasting := self.estimator.lasting_disturbance(u)):
+        misfit = math.sqrt(estimate.misfit)
+        if self.mpc.settings.offset_free and (
+            lasting := self.estimator.lasting_disturbance(u := self._reference.steady_input)
+        ):
             # In standard errors of its estimate and of the fit, scaled so that the gate is `MOVED`.
             root = np.hstack([lasting[1], self.mpc.predictor.bias_root(u, self.target.y)])
             least = SLIGHT * self.mpc.predictor.output_scale

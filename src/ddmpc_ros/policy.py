@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable, Iterator
 from itertools import islice
 
+import numpy as np
+
 from ddmpc_link.arrays import Array
 from ddmpc_link.status import Mode
 from ddmpc_ros.planning.constraints import Limits
@@ -43,6 +45,7 @@ class ResilientPolicy:
         self._continued: tuple[Plan | None, Plan | None, int] = None, None, 0  # of, by, and from
         self._outdated: Plan | None = None
         self._tail: tuple[Plan | None, Iterator[_Step], list[_Step]] = None, iter(()), []
+        self._expected: tuple[Plan | None, Array] = None, np.empty(0)  # a plan, and its outputs
 
     def step(
         self, step: int, solve: Callable[[], Plan | None] | None, rest: Array
@@ -106,7 +109,9 @@ class ResilientPolicy:
             return None
         plan, age = found
         if age < len(plan.inputs):
-            return plan.outputs[age, :]
+            if self._expected[0] is not plan:
+                self._expected = plan, plan.outputs
+            return self._expected[1][age, :].copy()
         return plan.target.y + tail[1] if (tail := self._tail_at(step)) else plan.target.y
 
     def _tail_at(self, step: int) -> _Step | None:

@@ -125,7 +125,8 @@ class Channel:
         In lockstep they are those of this round, as `Rounds` describes, and none has a delay.
         Raises BadPacketError for a window that is not this loop's.
         """
-        jammed = self.attacked(window.end)
+        step = window.end
+        jammed = self.attacked(step)
         lost = window.is_marker or (jammed and (self.manual or not self._jammed))
         noisy = window
         if not lost or (self._faults and not window.is_marker):
@@ -133,11 +134,11 @@ class Channel:
             lost = lost or bool(
                 (self._faults or jammed) and np.isnan(noisy.values[:, : self._outputs]).all()
             )
-        delays = [] if lost else self._delays(window.end)
+        delays = [] if lost else self._delays(step)
         if not self._lockstep:
             return [(0.0, window)] if window.is_marker else [(delay, noisy) for delay in delays]
         stand_in = window.tick() if self._ticks else window.marker()
-        due = self._rounds.carry_window(noisy, next(iter(delays), None), stand_in)
+        due = self._rounds.carry_window(noisy, delays[0] if delays else None, stand_in)
         return [(0.0, packet) for packet in due]
 
     def _as_received(self, window: Packet, jammed: list[int]) -> Packet:
@@ -178,8 +179,12 @@ class Channel:
 
     def truth(self, window: Packet) -> Packet:
         """Return the row of the topic `attack` for this window's step."""
-        row = [self.attacked(window.end), self.manual, self._commands.lost(window.end)]
+        row = self.truth_row(window.end)
         return Packet(window.run, window.end, ATTACK_FIELDS, np.array([row], dtype=float))
+
+    def truth_row(self, step: int) -> list[float]:
+        """Return the values of `truth`."""
+        return [self.attacked(step), self.manual, self._commands.lost(step)]
 
     def _delays(self, step: int) -> list[float]:
         if not self._disturbs:

@@ -32,16 +32,17 @@ class Rounds:
 
     def carry_window(self, window: Packet, delay: float | None, stand_in: Packet) -> list[Packet]:
         """Begin a round. `delay` is None if the window is lost; then `stand_in` ends the round."""
-        if self._round == (window.run, window.end):
+        run, now = window.run, window.end
+        if self._round == (run, now):
             return self._down
-        if self._round != (window.run, window.end - 1):
+        if self._round != (run, now - 1):
             self._windows.clear()
             self._commands.clear()
-        self._round, self._up = (window.run, window.end), None
+        self._round, self._up = (run, now), None
         if delay is not None:
             steps = whole_steps(delay, self._period)
-            self._windows[window.end + steps].append((delay - steps * self._period, window))
-        due = self._windows.pop(window.end, [])
+            self._windows[now + steps].append((delay - steps * self._period, window))
+        due = self._windows.pop(now, [])
         self._spent = due[-1][0] if due else self._spent
         self._down = [packet for _, packet in due]
         if not due or self._down[-1] is not window:

@@ -28,6 +28,7 @@ class Actuator:
         self._run, self._channels, self._buffer = run, plant.channels, plant.buffer
         self._lower, self._upper = channel_limits(plant.u_min, plant.u_max, m, "u")
         self._output_range = channel_limits(plant.output_min, plant.output_max, p, "output")
+        self._has_limits = bool(np.isfinite([self._lower, self._upper]).any())
         self._watches_outputs = bool(np.isfinite(self._output_range).any())
         safe = plant.rest_input if plant.safe_input is None else plant.safe_input
         self.safe_input = np.clip(per_channel(safe, m, "safe_input"), self._lower, self._upper)
@@ -83,8 +84,11 @@ class Actuator:
         if step - start >= min(len(inputs), self._buffer or len(inputs)):
             return self.safe_input, Source.SAFE
         wanted = inputs[step - start]
-        u = np.minimum(np.maximum(wanted, self._lower), self._upper)
-        self.clipped += u.tolist() != wanted.tolist()
+        if self._has_limits:
+            u = np.minimum(np.maximum(wanted, self._lower), self._upper)
+            self.clipped += u.tolist() != wanted.tolist()
+        else:
+            u = wanted.copy()
         return u, Source.COMMAND if start == step else Source.BUFFER
 
     def watch(self, y: Array) -> None:

@@ -37,13 +37,17 @@ class Simulator(Station):
         self._gain = per_channel(plant.gain, m, "gain")
         self._jump = per_channel(plant.jump, plant.sizes[1], "jump")
         self._disturbance = per_input(plant.disturbance, m, plant.loads, "disturbance")
+        # An event of no size never starts, which saves its work at every step.
+        self._gain_start = plant.gain_start if (self._gain != 1).any() else math.inf
+        self._jump_start = plant.jump_start if self._jump.any() else math.inf
+        self._disturbance_start = plant.disturbance_start if self._disturbance.any() else math.inf
         self.load = self._rest_load = rest_inputs(plant)[m:]
 
         def output_at(x: Array) -> Array:
             model.start(x)
             return model.output(per_channel(plant.rest_input, m, "input_offset"))
 
-        self._rest = output_at(0 * x0)
+        self._rest = output_at(0 * x0).tolist()
         sizes = [1.0, math.hypot(*self._rest)] + [
             math.dist(output_at(x), self._rest)
             for x in (*np.diag(x0), *np.eye(len(x0)) * 100 * plant.process_noise)
@@ -54,22 +58,22 @@ class Simulator(Station):
 
     def advance(self) -> Packet | None:
         """Do the next step. Return the window for the one after it, if there is one."""
-        plant, model = self._plant, self._model
-        u = self.actuate(self.step + 1)
-        if self.step >= plant.gain_start:
+        plant, model, step = self._plant, self._model, self.step + 1
+        u = self.actuate(step)
+        if step >= self._gain_start:
             u = self._gain * u
         if plant.loads:
             u = np.append(u, self._rest_load)
-        if self.step >= plant.disturbance_start:
+        if step >= self._disturbance_start:
             u = u + self._disturbance
         self.load = u[len(self.u) :]
         with np.errstate(all="ignore"):
-            if self.step == plant.kick_step:
+            if step == plant.kick_step:
                 model.push(self._kick)
             y = model.output(u)
-            if self.step >= plant.jump_start:
+            if step >= self._jump_start:
                 y = y + self._jump
             model.advance(u)
-            model.push(self._noise.rows(self.step, 1)[0])
-        self.diverged = not math.dist(y, self._rest) <= self._bound
+            model.push(self._noise.rows(step, 1)[0])
+        self.diverged = not math.dist(y.tolist(), self._rest) <= self._bound
         return self.sense(y)

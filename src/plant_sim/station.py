@@ -93,6 +93,10 @@ class Station:
 
     def status(self, latency: float = math.nan) -> Packet:
         """Return this step's row of `plant_status`."""
-        row = [self.source, latency, self.actuator.late, self.diverged]
-        row += self.u.tolist() + self.y.tolist() + self.load.tolist()
+        row = self.status_row(latency)
         return Packet(self.run, self.step, self._columns, np.array([row], dtype=float))
+
+    def status_row(self, latency: float = math.nan) -> list[float]:
+        """Return the values of `status`."""
+        signals = self.u.tolist() + self.y.tolist() + self.load.tolist()
+        return [self.source, latency, self.actuator.late, self.diverged, *signals]

@@ -1,9 +1,7 @@
 """The whole loop in one process, on the same cores that the nodes run."""
 
 import json
-from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -18,6 +16,7 @@ from ddmpc_link.errors import InputError, located
 from ddmpc_link.link import describe_part
 from ddmpc_link.packet import BadPacketError, Packet
 from ddmpc_link.schema import plain
+from ddmpc_link.status import ATTACK_FIELDS, controller_columns, plant_columns
 from ddmpc_ros import ResilientController
 from ddmpc_ros.identification.predictor import Predictor
 from ddmpc_ros.runtime.learned import pack_learned
@@ -29,18 +28,27 @@ __all__ = ["check_simulation", "simulate"]
 
 _RUN = 1
 _Watcher = Callable[[Packet], None]
-_Respond = Callable[[list[Packet]], tuple[list[Packet], Packet | None]]
+_Row = tuple[tuple[str, ...], int, list[float]]
+"""A status row's names, its step, and its values."""
+_Respond = Callable[[list[Packet]], tuple[list[Packet], _Row | None]]
 """From the packets of one round, those that answer it, and the status row if a step was decided."""
 
 
 def _controller(scenario: Scenario) -> tuple[_Respond, Session | None]:
     if scenario.general.baseline != "none":
-        return BaselineSession(scenario).answer, None
+        baseline = BaselineSession(scenario)
+
+        def by_baseline(packets: list[Packet]) -> tuple[list[Packet], _Row]:
+            answer, status = baseline.answer(packets)
+            return answer, (status.names, status.step, status.values[0].tolist())
+
+        return by_baseline, None
     session = Session(
         ResilientController(scenario.mpc), scenario.link, lockstep=True, changes=scenario.changes
     )
+    names = controller_columns(scenario.link.channels)
 
-    def respond(packets: list[Packet]) -> tuple[list[Packet], Packet | None]:
+    def respond(packets: list[Packet]) -> tuple[list[Packet], _Row | None]:
         for packet in packets:
             try:
                 session.receive(packet, 0.0)
@@ -49,19 +57,20 @@ def _controller(scenario: Scenario) -> tuple[_Respond, Session | None]:
         decision = session.poll(0.0)
         answer = list(session.outgoing)
         session.outgoing.clear()
-        return answer, session.status(decision) if decision else None
+        return answer, decision and (names, decision.command.step, session.status_row(decision))
 
     return respond, session
 
 
-def _packets(
+def _rows(
     scenario: Scenario, respond: _Respond, stop: object, on_command: _Watcher | None
-) -> Iterator[tuple[str, Packet]]:
+) -> Iterator[tuple[str, _Row]]:
     plant = Simulator(scenario.plant_setup(), _RUN)
     channel = Channel(scenario.channel_setup(), lockstep=True)
+    names = plant_columns(scenario.link.channels, scenario.link.disturbances)
     while not plant.finished:
         window = plant.advance()
-        yield topics.PLANT_STATUS, plant.status()
+        yield topics.PLANT_STATUS, (names, plant.step, plant.status_row())
         if stop:
             return
         if window:
@@ -72,9 +81,11 @@ def _packets(
             if plant.setup.commands_attacked:
                 answer = [packet for sent in answer for _, packet in channel.deliver_command(sent)]
             for command in answer:
-                with suppress(BadPacketError):  # too early: its receipt will say so
+                try:  # noqa: SIM105 (`suppress` is a measurable part of a step's time)
                     plant.actuator.offer(command)
-            yield topics.ATTACK, channel.truth(window)
+                except BadPacketError:  # too early: its receipt will say so
+                    pass
+            yield topics.ATTACK, (ATTACK_FIELDS, end := window.end, channel.truth_row(end))
             if status:
                 yield topics.CONTROLLER_STATUS, status
 
@@ -116,12 +127,12 @@ def simulate(
         on_command: Is given each command as the controller sends it.
     """
     (respond, session), link = _checked_controller(scenario), scenario.link
-    series: dict[str, list[Series]] = defaultdict(list)
+    series: dict[str, list[Series]] = {}
     with np.errstate(all="ignore"):
-        for topic, packet in _packets(scenario, respond, stop, on_command):
-            if not series[topic]:
-                series[topic].append(Series(packet.names, 1))
-            series[topic][0].add(packet.step * link.period, packet.values[0].tolist())
+        for topic, (names, step, values) in _rows(scenario, respond, stop, on_command):
+            if topic not in series:
+                series[topic] = [Series(names, 1)]
+            series[topic][0].add(step * link.period, values)
 
     parts = {
         topics.PLANT_SETUP: scenario.plant_setup().description(),
@@ -140,4 +151,4 @@ def simulate(
         learned = pack_learned(session.controller.mpc.predictor, link)
     changes = [change.entry() for change in session.script.done] if session else []
     fit = partial(_predictor, scenario)
-    return Recording(link, dict(series), setups, fit=fit, learned=learned, changes=changes)
+    return Recording(link, series, setups, fit=fit, learned=learned, changes=changes)

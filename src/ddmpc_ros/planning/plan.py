@@ -96,14 +96,14 @@ class Plan:
 
     def _deviations(self) -> tuple[Array, Array]:
         past = self.window
-        moved = self._own_inputs.ravel() - self.problem.gain @ past
+        moved = self._own_inputs.ravel() - self.problem.gain.dot(past)
         return past, moved[: len(self.problem.root)]
 
     @property
     def outputs(self) -> Array:
         """The predicted outputs, (horizon, outputs)."""
         past, moved = self._deviations()
-        flat = self.problem.output_gain @ past + self.problem.output_response @ moved
+        flat = self.problem.output_gain.dot(past) + self.problem.output_response.dot(moved)
         return np.asarray(
             flat.reshape(len(self.inputs), -1) + self.target.over(len(self.inputs))[1]
         )
@@ -125,8 +125,8 @@ class Plan:
     def cost(self) -> float:
         """The optimal value: stage costs and penalties."""
         past, moved = self._deviations()
-        free, limited = self.problem.cost_root @ past, self.problem.root @ moved
-        return float(free @ free + limited @ limited + self._soft_cost)
+        free, limited = self.problem.cost_root.dot(past), self.problem.root.dot(moved)
+        return float(free.dot(free) + limited.dot(limited) + self._soft_cost)
 
     @property
     def is_limited(self) -> bool:

@@ -55,12 +55,13 @@ class Cadence:
     def admit(self, step: int, now: float) -> None:
         """Count this step as decided, or raise BadPacketError."""
         offset = now - step * self._period
-        if self.admitted:
+        if self.admitted and not (self._lockstep and step == self.next_step):
             clock = self._clock_step(now)
             if not max(self.next_step, clock - 1) <= step <= max(self.next_step, clock):
                 self._judge(step, offset, clock)
-        self._offsets.append(offset)
-        self._phase = median(self._offsets)
+        if not self._lockstep:
+            self._offsets.append(offset)
+            self._phase = median(self._offsets)
         self._odd.clear()
         self.admitted += 1
         self._newest, self.next_step = step, step + 1

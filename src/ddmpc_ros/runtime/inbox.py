@@ -6,7 +6,7 @@ from ddmpc_link.arrays import Array
 from ddmpc_link.packet import BadPacketError, Receipt
 from ddmpc_link.status import MOST_BEHIND
 
-__all__ = ["Inbox", "News"]
+__all__ = ["NOTHING", "Inbox", "News"]
 
 
 class News(NamedTuple):
@@ -21,6 +21,9 @@ class News(NamedTuple):
     windows: list[tuple[int, Array]]
     lateness: tuple[int, int] | None = None
     put_off: int = 0
+
+
+NOTHING = News([])
 
 
 class Inbox:
@@ -59,6 +62,8 @@ class Inbox:
 
     def take(self) -> News:
         """Return what has come, and empty the box."""
+        if not (self._waiting or self._receipt):
+            return NOTHING
         oldest = (self.newest or 0) - MOST_BEHIND
         windows = [(step, self._waiting[step]) for step in sorted(self._waiting) if step >= oldest]
         receipt, self._receipt, self._waiting = self._receipt, None, {}

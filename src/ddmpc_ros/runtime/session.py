@@ -13,13 +13,15 @@ from ddmpc_link.link import Link
 from ddmpc_link.packet import BadPacketError, Packet, Receipt, no_command
 from ddmpc_link.status import REASONS, Mode, checksum, controller_columns, window_fields
 from ddmpc_ros.controller import ResilientController
-from ddmpc_ros.estimation.screening import SensorStatus
+from ddmpc_ros.estimation.screening import ALL_WELL, SensorStatus
 from ddmpc_ros.runtime.cadence import Cadence
 from ddmpc_ros.runtime.changes import Change, Script
 from ddmpc_ros.runtime.inbox import News
 from ddmpc_ros.runtime.timing import Lockstep, OnTimeOnly, RealTime, Scripted, Timing
 
 __all__ = ["Decision", "Session", "window_of"]
+
+_SOLVE = Mode.SOLVE  # Bound once: looking it up is a measurable part of a step's time.
 
 
 class Decision(NamedTuple):
@@ -53,6 +55,12 @@ def _bits(flags: Flags | None, outputs: int) -> list[float]:
     return [0] * outputs if flags is None else (2.0 ** np.arange(len(flags)) @ flags[::-1]).tolist()
 
 
+def _sensor_fields(sensors: SensorStatus, outputs: int) -> list[float]:
+    """Return the fields `unused`, `missing`, `left_out` and `stuck` of the status."""
+    bits = _bits(sensors.missing, outputs) + _bits(sensors.left_out, outputs)
+    return [sensors.unused, *bits, *(output in sensors.stuck for output in range(outputs))]
+
+
 class Session:
     """Follows the plant's runs, and decides every step once. `timing.py` says when.
 
@@ -79,6 +87,7 @@ class Session:
         self._lockstep, self._scripted = lockstep or scripted, scripted
         self._partial = controller.mpc.settings.missing == "use"
         self._columns = controller_columns(link.channels)
+        self._all_well = _sensor_fields(ALL_WELL, len(link.channels.outputs))
         self.outgoing: deque[Packet] = deque(maxlen=1000)
         self.rejected: Counter[str] = Counter()
         self.losses = 0
@@ -227,20 +236,27 @@ class Session:
 
     def status(self, decision: Decision) -> Packet:
         """Return the row of `controller_status` for the latest decision."""
-        controller, step = self.controller, decision.command.step
-        plan, target = controller.policy.plan, controller.target
+        run, step = decision.command[:2]
+        return Packet(run, step, self._columns, np.array([self.status_row(decision)], dtype=float))
+
+    def status_row(self, decision: Decision) -> list[float]:
+        """Return the values of `status`."""
+        controller, step, window = self.controller, decision.command.step, decision.window
+        plan, target, news = controller.policy.plan, controller.target, self._news
         age = step - controller.policy.planned_at if plan else math.nan
-        solved = plan if decision.mode is Mode.SOLVE else None
+        solved = plan if decision.mode is _SOLVE else None
         violation = [0.0] * len(target.y)
         for output, limit, amount in controller.mpc.violations(solved) if solved else ():
             violation[output] = amount if limit == "y_max" else -amount
-        sensors, p = controller.sensors, len(target.y)
-        if decision.window is None:
-            sensors = SensorStatus(stuck=sensors.stuck)
-        row = [
+        if (sensors := controller.sensors) is ALL_WELL:
+            of_sensors = self._all_well
+        else:
+            shown = SensorStatus(stuck=sensors.stuck) if window is None else sensors
+            of_sensors = _sensor_fields(shown, len(target.y))
+        return [
             decision.mode,
-            decision.window is not None,
-            0 if decision.window is None else checksum(decision.window),
+            window is not None,
+            0 if window is None else checksum(window),
             decision.fresh,
             age,
             decision.seconds,
@@ -253,20 +269,16 @@ class Session:
             *target.y.tolist(),
             *controller.predicted().tolist(),
             *violation,
-            *window_fields(step, [end for end, _ in self._news.windows]),
-            *(self._news.lateness or (math.nan, math.nan)),
+            *window_fields(step, [end for end, _ in news.windows]),
+            *(news.lateness or (math.nan, math.nan)),
             self.timing.trip.length,
             controller.spikes,
             not controller.out_of_reach,
             controller.misfit,
             controller.changes,
             controller.updates,
-            self._news.put_off,
-            sensors.unused,
-            *_bits(sensors.missing, p),
-            *_bits(sensors.left_out, p),
-            *(output in sensors.stuck for output in range(p)),
+            news.put_off,
+            *of_sensors,
             controller.following,
             *controller.backoff.tolist(),
         ]
-        return Packet(decision.command.run, step, self._columns, np.array([row], dtype=float))

@@ -9,7 +9,7 @@ from ddmpc_link.arrays import Array
 from ddmpc_link.packet import BadPacketError, Packet, Receipt
 from ddmpc_link.status import MOST_BEHIND
 from ddmpc_ros.runtime.cadence import Cadence
-from ddmpc_ros.runtime.inbox import Inbox, News
+from ddmpc_ros.runtime.inbox import NOTHING, Inbox, News
 from ddmpc_ros.runtime.round_trip import FAR, RoundTrip
 
 __all__ = ["Infer", "Lockstep", "OnTimeOnly", "RealTime", "Scripted", "Timing", "Turn"]
@@ -30,9 +30,6 @@ class Turn(NamedTuple):
     step: int | None
     news: News
     closes: int | None = None
-
-
-_NOTHING = News([])
 
 
 class Timing:
@@ -80,13 +77,13 @@ class OnTimeOnly(Timing):
     def receive(self, step: int, window: Array | None, packet: Packet, now: float) -> None:
         """Of several windows in a row, only the newest is worth an answer."""
         self.cadence.admit(step, now)
-        self._turn = Turn(step, _NOTHING if window is None else News([(step, window)]))
+        self._turn = Turn(step, NOTHING if window is None else News([(step, window)]))
 
     def next_turn(self, now: float) -> Turn | None:
         """Answer a window at once, and go on without one at its deadline."""
         turn, self._turn = self._turn, None
         if turn is None and (step := self.cadence.expire(now)) is not None:
-            return Turn(step, _NOTHING)
+            return Turn(step, NOTHING)
         return turn
 
 
@@ -214,7 +211,7 @@ class Lockstep(Timing):
             self._open[step] = False
         self._open.pop(step - 20 * MOST_BEHIND, None)
         if not self._use_late:
-            news = _NOTHING if window is None else News([(step, window)])
+            news = NOTHING if window is None else News([(step, window)])
             self._turns.append(Turn(step, news, step))
             return
         if window is not None:
@@ -223,7 +220,7 @@ class Lockstep(Timing):
         if (newest := self._inbox.newest) is not None:
             known += [newest, self.trip.first_step(step - 1)]
         if not known or max(known) < self._next_step:
-            self._turns.append(Turn(None, _NOTHING, step))
+            self._turns.append(Turn(None, NOTHING, step))
             return
         self._next_step = max(known) + 1
         self.trip.command_left(max(known), step - 1)

@@ -65,7 +65,7 @@ def test_an_integrator_is_not_driven_for_ever_by_a_sensor_that_stops_in_mid_move
 
 def test_a_loop_goes_on_once_its_dead_actuator_works_again():
     def meddle(step, _window, plant):
-        plant._gain[:] = step >= 60
+        plant._gain[:], plant._gain_start = step >= 60, 0
 
     changes = ["attack={network_noise: 1e-3}", "steps=400"]
     scenario = plants.scenario(
