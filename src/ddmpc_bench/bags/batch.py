@@ -6,7 +6,6 @@ from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from ddmpc_bench.bags.contents import Message
 from ddmpc_link.arrays import Array
@@ -20,7 +19,8 @@ def bytes_at(data: bytes, starts: Array, length: int) -> Array:
     """Return (starts, length): the bytes that begin at each of these places."""
     if not len(starts):
         return np.zeros((0, length), np.uint8)
-    return np.asarray(sliding_window_view(np.frombuffer(data, np.uint8), length)[starts])
+    windows = np.ndarray((len(data) - length + 1, length), np.uint8, data, strides=(1, 1))
+    return np.asarray(windows[starts])
 
 
 class Batch(NamedTuple):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ddmpc_bench.bags.contents import Contents
-from ddmpc_bench.bags.decoding import NAME_DEFINITIONS, decoder
+from ddmpc_bench.bags.decoding import NAME_DEFINITIONS, UnknownTypeError, decoder
 from ddmpc_bench.bags.reader import bag_location, read_messages
 from ddmpc_link.errors import InputError
 from ddmpc_link.signals import numeric_fields
@@ -77,8 +77,10 @@ def list_signals(path: Path, definitions: str | None = None) -> str:
         if len(times[topic]) == 1:
             try:
                 bag.decoder(topic)
+            except UnknownTypeError:
+                unknown[topic] = NAME_DEFINITIONS
             except InputError as error:
-                unknown[topic] = NAME_DEFINITIONS if NAME_DEFINITIONS in str(error) else str(error)
+                unknown[topic] = str(error)
         return len(times[topic]) <= _LOOKED_AT and topic not in unknown
 
     for topic, _, message in bag.messages(wanted):

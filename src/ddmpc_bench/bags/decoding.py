@@ -13,11 +13,15 @@ from ddmpc_bench.bags.contents import Contents
 from ddmpc_bench.bags.definitions import folder_store, standard_stores, text_store
 from ddmpc_link.errors import InputError
 
-__all__ = ["NAME_DEFINITIONS", "decoder"]
+__all__ = ["NAME_DEFINITIONS", "UnknownTypeError", "decoder"]
 
 NAME_DEFINITIONS = "Name a folder of its .msg files with --definitions (data.definitions)."
 
 _MOST_UNUSED = 32  # bytes
+
+
+class UnknownTypeError(InputError):
+    """Nothing defines the type of a topic's messages."""
 
 
 def _decode(stores: Callable[[], Any], kind: str, data: bytes) -> Any:
@@ -33,7 +37,7 @@ def decoder(topic: str, contents: Contents, folder: Path | None = None) -> Calla
     """Return what decodes a topic's messages. That raises if one is damaged.
 
     Raises:
-        InputError: The type is not known, nor among the .msg files below `folder`.
+        UnknownTypeError: The type is not known, nor among the .msg files below `folder`.
     """
     kind = re.sub(r"^(\w+)/(\w+)$", r"\1/msg/\2", contents.types[topic])
     reason, store = "the bag does not carry its definition", None
@@ -50,4 +54,4 @@ def decoder(topic: str, contents: Contents, folder: Path | None = None) -> Calla
         return partial(_decode, lambda: [store], kind)
     if topic not in contents.ros1 and any(standard_stores(kind)):
         return partial(_decode, partial(standard_stores, kind), kind)
-    raise InputError(f"{topic} has the type {kind!r:.100}, and {reason}. {NAME_DEFINITIONS}")
+    raise UnknownTypeError(f"{topic} has the type {kind!r:.100}, and {reason}. {NAME_DEFINITIONS}")

@@ -1,4 +1,4 @@
-"""Reads an MCAP file front to back, without its index.
+"""Reads an MCAP file front to back, and trusts no index.
 
 The libraries need the index, or stop at the first damage, and are too slow for ten million
 messages. The format is at https://mcap.dev/spec.
@@ -7,24 +7,27 @@ messages. The format is at https://mcap.dev/spec.
 import struct
 import zlib
 from collections.abc import Iterator
-from typing import BinaryIO
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import BinaryIO, NamedTuple
 
 import lz4.frame
 import numpy as np
 
 from ddmpc_bench.bags.batch import Batch, bytes_at
 from ddmpc_bench.bags.contents import MOST_UNPACKED, Contents, Message, unzstd
+from ddmpc_link.arrays import Array
 
 __all__ = ["MAGIC", "mcap_batches", "read_mcap"]
 
 MAGIC = b"\x89MCAP0\r\n"
-_FOOTER, _SCHEMA, _CHANNEL, _MESSAGE, _CHUNK = 2, 3, 4, 5, 6
+_FOOTER, _SCHEMA, _CHANNEL, _MESSAGE, _CHUNK, _MESSAGE_INDEX = 2, 3, 4, 5, 6, 7
 _RECORD = struct.Struct("<BQ")
 _LENGTH = struct.Struct("<xQ")
 _MESSAGE_HEAD = np.dtype(
     {"names": ["channel", "time"], "formats": ["<u2", "<i8"], "offsets": [0, 6], "itemsize": 22}
 )
-_LOOSE = 1 << 20  # bytes of records outside any chunk that are parsed together
+_GROUP = 1 << 22  # bytes that are parsed together: few calls a message, and still in the cache
 
 
 def _string(body: bytes, offset: int) -> tuple[str, int]:
@@ -47,6 +50,45 @@ def _unpack_chunk(body: bytes, *, whole: bool) -> bytes:
     return records
 
 
+class _Piece(NamedTuple):
+    """A run of records, and the entries (time, offset) of the message indices that followed it."""
+
+    records: bytes
+    entries: list[bytes]
+
+
+def _by_walking(pieces: list[_Piece]) -> tuple[Array, Array]:
+    """Return where each whole record starts and ends, in all the pieces joined."""
+    starts, ends, base, length = [], [], 0, _LENGTH.unpack_from
+    for records, _ in pieces:
+        offset, last, edges = 0, len(records) - 9, [base]
+        while offset <= last:
+            offset += 9 + length(records, offset)[0]
+            edges.append(base + offset)
+        if offset > len(records):
+            edges.pop()
+        starts += edges[:-1]
+        ends += edges[1:]
+        base += len(records)
+    return np.array(starts, np.int64), np.array(ends, np.int64)
+
+
+def _by_index(records: bytes, pieces: list[_Piece]) -> tuple[Array, Array] | None:
+    """Return what `_by_walking` would, five times as fast; None unless the indices are right."""
+    entries = [b"".join(piece.entries) for piece in pieces]
+    if not entries or any(not entry or len(entry) % 16 for entry in entries):
+        return None
+    bases = np.cumsum([0] + [len(piece.records) for piece in pieces[:-1]])
+    offsets = np.frombuffer(b"".join(entries), "<i8")[1::2]
+    counts = [len(entry) // 16 for entry in entries]
+    starts = np.sort(offsets + bases.repeat(counts))
+    if (starts[np.cumsum(counts) - counts] != bases).any() or starts[-1] > len(records) - 9:
+        return None
+    ends = starts + 9 + bytes_at(records, starts + 1, 8).view("<i8")[:, 0]
+    follow_on = (ends == np.append(starts[1:], len(records))) & (ends >= starts + 9)
+    return (starts, ends) if follow_on.all() else None
+
+
 class _Parser:
     def __init__(self, contents: Contents) -> None:
         self._contents = contents
@@ -67,17 +109,14 @@ class _Parser:
             self._on[channel] = self._topics.setdefault(topic, len(self._topics))
             self._contents.types.setdefault(topic, self._schemas.get(schema, "unknown"))
 
-    def batch(self, records: bytes) -> Batch:
-        """Return the whole messages in a run of records."""
-        offset, last, length, found = 0, len(records) - 9, _LENGTH.unpack_from, [0]
-        while offset <= last:  # the one loop over every message of a bag
-            offset += 9 + length(records, offset)[0]
-            found.append(offset)
-        edges = np.array(found[:-1] if offset > len(records) else found)
-        starts, ends = edges[:-1], edges[1:]
+    def batch(self, pieces: list[_Piece]) -> Batch:
+        """Return the whole messages in these pieces."""
+        records = b"".join(piece.records for piece in pieces)
+        starts, ends = _by_index(records, pieces) or _by_walking(pieces)
         kinds = np.frombuffer(records, np.uint8)[starts]
         for index in np.flatnonzero((kinds == _SCHEMA) | (kinds == _CHANNEL)):
-            self._define(records[starts[index] : ends[index]])
+            with suppress(struct.error):  # its messages are then counted as orphans
+                self._define(records[starts[index] : ends[index]])
         size = _MESSAGE_HEAD.itemsize
         whole = (kinds == _MESSAGE) & (ends - starts >= 9 + size)
         starts, ends = starts[whole] + 9, ends[whole]
@@ -95,9 +134,21 @@ def read_mcap(file: BinaryIO, name: str, contents: Contents) -> Iterator[Message
 
 
 def mcap_batches(file: BinaryIO, name: str, contents: Contents) -> Iterator[Batch]:
-    """Yield the same as `read_mcap`, a chunk at a time."""
-    parser, size = _Parser(contents), file.seek(0, 2)
-    good, loose = file.seek(len(MAGIC)), bytearray()
+    """Yield the same as `read_mcap`, many at a time."""
+    parser, groups = _Parser(contents), _groups(file, name, contents.damage)
+    # Unpacking frees the interpreter, so a thread does it while the last group is worked on.
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(lambda: next(groups, None))
+        while (pieces := coming.result()) is not None:
+            coming = pool.submit(lambda: next(groups, None))
+            yield parser.batch(pieces)
+    if parser.orphans:
+        contents.damage.append(f"{name}: lost {parser.orphans:,} messages whose topic is unknown.")
+
+
+def _groups(file: BinaryIO, name: str, damage: list[str]) -> Iterator[list[_Piece]]:
+    """Yield the file's unpacked chunks, and its records outside any, a few megabytes at a time."""
+    size, good, pieces, held = file.seek(0, 2), file.seek(len(MAGIC)), list[_Piece](), 0
     # A recorder that is still running adds to the file. What it adds from now on is left out.
     while len(head := file.read(min(9, size - file.tell()))) == 9:
         kind, length = _RECORD.unpack(head)
@@ -108,25 +159,24 @@ def mcap_batches(file: BinaryIO, name: str, contents: Contents) -> Iterator[Batc
             head = b""
             break
         body = file.read(min(length, size - file.tell(), MOST_UNPACKED))
-        if loose and (kind != _MESSAGE or len(loose) > _LOOSE):
-            yield parser.batch(bytes(loose))
-            loose.clear()
-        try:
-            if kind == _MESSAGE:
-                loose += head + body
-            elif kind in (_CHUNK, _SCHEMA, _CHANNEL):
+        if kind == _MESSAGE_INDEX and pieces:
+            pieces[-1].entries.append(body[6:])  # after the channel and the length
+        elif kind in (_CHUNK, _MESSAGE, _SCHEMA, _CHANNEL):
+            if held > _GROUP:
+                yield pieces
+                pieces, held = [], 0
+            try:
                 records = _unpack_chunk(body, whole=whole) if kind == _CHUNK else head + body
-                yield parser.batch(records)
-        except (ValueError, RuntimeError, struct.error) as error:
-            if whole:
-                contents.damage.append(f"{name}: lost the {length:,} bytes at {good:,} ({error}).")
+                pieces.append(_Piece(records, []))
+                held += len(records)
+            except (ValueError, RuntimeError, struct.error) as error:
+                if whole:
+                    damage.append(f"{name}: lost the {length:,} bytes at {good:,} ({error}).")
         if whole:
             good = file.tell()
-    yield parser.batch(bytes(loose))
+    yield pieces
     if len(head) < 9:
-        contents.damage.append(
+        damage.append(
             f"{name} was cut off mid-write. Every whole message was rescued; what followed is "
             f"lost ({size - good:,} bytes of an unfinished record, and anything not yet written)."
         )
-    if parser.orphans:
-        contents.damage.append(f"{name}: lost {parser.orphans:,} messages whose topic is unknown.")

@@ -15,7 +15,7 @@ from ddmpc_bench.bags.reader import read_batches
 from ddmpc_bench.formats import in_todays_format
 from ddmpc_bench.runs.series import Series
 from ddmpc_link import checks, topics
-from ddmpc_link.arrays import Array
+from ddmpc_link.arrays import Array, distinct
 from ddmpc_link.encoding import Decoder, Frames, decode_diagnostics, decode_string
 from ddmpc_link.packet import BadPacketError
 from ddmpc_link.schema import build
@@ -140,8 +140,9 @@ class _Scanner:
 
     def take(self, batch: Batch) -> None:
         others = np.zeros(len(batch.on), dtype=bool)
-        for on in batch.on[np.sort(np.unique(batch.on, return_index=True)[1])].tolist():
-            topic, chosen = batch.topics[on], np.flatnonzero(batch.on == on)
+        places = (np.flatnonzero(batch.on == on) for on in np.bincount(batch.on).nonzero()[0])
+        for chosen in sorted(places, key=lambda chosen: chosen[0]):
+            topic = batch.topics[batch.on[chosen[0]]]
             kind = self.contents.types[topic].replace("/msg/", "/")
             if kind == _TRAJECTORY and last_name(topic) not in (topics.PLAN, topics.REFERENCE):
                 self._take_packets(topic, batch, chosen)
@@ -164,22 +165,23 @@ class _Scanner:
 
     def _decoded(self, topic: str, batch: Batch, chosen: Array) -> Iterator[Frames]:
         """Yield the messages that have values, with `rows` as their places in the batch."""
-        lengths, self.damaged = (batch.ends - batch.starts)[chosen], self.damaged + len(chosen)
-        for length in np.unique(lengths).tolist():
+        lengths, sound = batch.ends[chosen] - batch.starts[chosen], 0
+        for length in distinct(lengths).tolist():
             alike = chosen[lengths == length]
             for frames in self._decoders[topic].many(
                 bytes_at(batch.data, batch.starts[alike], length)
             ):
-                self.damaged -= 0 if frames.fault else len(frames.rows)
+                sound += 0 if frames.fault else len(frames.rows)
                 if frames.values.size:
                     yield frames._replace(rows=alike[frames.rows])
+        self.damaged += len(chosen) - sound
 
     def _take_packets(self, topic: str, batch: Batch, chosen: Array) -> None:
         first_only = last_name(topic) in (topics.COMMAND, topics.DELIVERED)
         parts: dict[tuple[Any, ...], list[tuple[Array, Array, Array]]] = defaultdict(list)
         for places, stamps, names, times, values, _ in self._decoded(topic, batch, chosen):
             rows = 1 if first_only else times.shape[1]
-            for stamp in (runs := np.unique(stamps).tolist()):
+            for stamp in (runs := distinct(stamps).tolist()):
                 own = stamps == stamp if len(runs) > 1 else slice(None)
                 part = places[own], times[own, : min(rows, 2)], values[own, : rows * len(names)]
                 parts[stamp, names, rows].append(part)

@@ -1,6 +1,7 @@
 """The `ddmpc` command: its arguments, and its exit codes. It imports nothing heavy."""
 
 import argparse
+import gc
 import os
 import sys
 from collections.abc import Callable, Sequence
@@ -15,6 +16,10 @@ __all__ = ["build_parser", "main"]
 
 _Parser = argparse.ArgumentParser
 _EXIT_CODES = "exit codes: 0 done; 1 not held, data unfit or replay differs; 2 bad input"
+
+_YOUNG = 50_000
+"""New objects between two runs of the garbage collector. At Python's 700, it takes a tenth of a
+short command to look again and again through what the imports have made."""
 
 
 def _count(text: str) -> int:
@@ -198,6 +203,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         named_last = len(options.overrides) > 1 and "=" not in options.overrides[-1]
         options.scenario = options.overrides.pop() if named_last else "batch_reactor"
     use_one_thread()
+    gc.set_threshold(_YOUNG)
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="replace", line_buffering=True)
     try:

@@ -11,7 +11,7 @@ import numpy as np
 from ddmpc_bench.runs.series import Series, by_step
 from ddmpc_link import checks, topics
 from ddmpc_link.angles import nearest_turn
-from ddmpc_link.arrays import Array, Flags, per_channel
+from ddmpc_link.arrays import Array, Flags, distinct, per_channel
 from ddmpc_link.errors import InputError
 from ddmpc_link.link import Link
 from ddmpc_link.schema import build
@@ -101,7 +101,7 @@ class Recording:
         """The topic nearest to the plant, unless the recorder missed much of it."""
         choices = (topics.PLANT_STATUS, topics.MEASURED, topics.RECEIVED)
         counts = {
-            topic: len(np.unique(np.hstack([[], *(s.times for s in self.series.get(topic, ()))])))
+            topic: len(distinct(np.hstack([[], *(s.times for s in self.series.get(topic, ()))])))
             for topic in choices
         }
         if not any(counts.values()):
@@ -112,7 +112,7 @@ class Recording:
     def steps(self) -> Array:
         """The step numbers, from the first sample to the last."""
         parts = self.series[self._samples_from]
-        seen = np.unique(
+        seen = distinct(
             np.hstack([s.steps(self.link.period) + row for s in parts for row in {0, s.rows - 1}])
         )
         groups = np.split(seen, np.flatnonzero(np.diff(seen) > _MOST_EMPTY) + 1)

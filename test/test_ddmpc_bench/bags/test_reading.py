@@ -6,21 +6,35 @@ import numpy as np
 import pytest
 import yaml
 from mcap.reader import make_reader
+from mcap.records import MessageIndex
 from mcap.writer import CompressionType, Writer
 
 from ddmpc_bench import read_records
+from ddmpc_bench.bags import mcap_file
 from ddmpc_bench.bags.contents import Contents
 from ddmpc_bench.bags.reader import read_messages
 from ddmpc_bench.bags.runs import read_run, read_runs
 from ddmpc_link.errors import InputError
 from ddmpc_link.status import FORMAT_VERSION
 from support import read_summary, read_trace
-from support.bags import STORED, changed, each_source, write_bag  # noqa: F401 (a fixture)
+from support.bags import STORED, changed, each_source, messages, write_bag  # noqa: F401 (a fixture)
 
 
 def assert_same(source, found):
     for name in ("steps", "inputs", "outputs", "received", "modes"):
         assert np.array_equal(getattr(found, name), getattr(source.run, name)), name
+
+
+def write_mcap(path, entries, compression=CompressionType.ZSTD):
+    with path.open("wb") as file:
+        writer, channels = Writer(file, chunk_size=4096, compression=compression), {}
+        writer.start("ros2")
+        for topic, kind, time, data in entries:
+            if topic not in channels:
+                schema = writer.register_schema(kind, "ros2msg", b"")
+                channels[topic] = writer.register_channel(topic, "cdr", schema)
+            writer.add_message(channels[topic], time, data, time)
+        writer.finish()
 
 
 def snapshot(folder):
@@ -64,16 +78,30 @@ def test_each_storage_reads_the_same_as_a_folder_a_bare_file_and_without_metadat
 
 @pytest.mark.parametrize("compression", list(CompressionType))
 def test_chunks_from_the_mcap_library_are_read(source, compression):
-    with Path("other.mcap").open("wb") as file:
-        writer, channels = Writer(file, chunk_size=4096, compression=compression), {}
-        writer.start("ros2")
-        for topic, kind, time, data in source.entries:
-            if topic not in channels:
-                schema = writer.register_schema(kind, "ros2msg", b"")
-                channels[topic] = writer.register_channel(topic, "cdr", schema)
-            writer.add_message(channels[topic], time, data, time)
-        writer.finish()
+    write_mcap(Path("other.mcap"), source.entries, compression)
     assert_same(source, read_run(Path("other.mcap")))
+
+
+@pytest.mark.parametrize("group", [1, 20_000, 10**9])
+@pytest.mark.parametrize("fault", ["none", "shifted", "doubled", "negative", "huge", "unindexed"])
+def test_a_message_index_changes_nothing_that_is_read_however_wrong(monkeypatch, fault, group):
+    def write_index(self, stream):
+        (time, offset), *rest = self.records
+        wrong = {"shifted": offset + 1, "negative": 2**64 - 9, "huge": 2**62}.get(fault, offset)
+        self.records = [(time, wrong)] * {"doubled": 2, "unindexed": 0}.get(fault, 1) + rest
+        write(self, stream)
+
+    write, entries = MessageIndex.write, messages()
+    monkeypatch.setattr(MessageIndex, "write", write_index)
+    monkeypatch.setattr(mcap_file, "_GROUP", group)
+    walks, walk = [], mcap_file._by_walking
+    monkeypatch.setattr(mcap_file, "_by_walking", lambda some: walks.append(some) or walk(some))
+    write_mcap(Path("indexed.mcap"), entries)
+    found = [*read_messages(Path("indexed.mcap"), contents := Contents())]
+    assert (found, contents.damage) == ([(t, time, data) for t, _, time, data in entries], [])
+    if group == 1:  # a chunk that defines a topic is walked through in any case
+        walked = sum(bool(piece.entries) for some in walks for piece in some)
+        assert (walked < 10) == (fault == "none")
 
 
 @pytest.mark.slow
