@@ -16,6 +16,7 @@ __all__ = [
     "Table",
     "find_column",
     "fold",
+    "listed_rows",
     "select",
     "short_unit",
     "unit_of",
@@ -38,6 +39,7 @@ _TIME = re.compile(
     r"|((?:milli|micro|nano)?seconds|millis|micros|minutes|hours)"
 )
 _DATE = ("date", "datum")
+_MOST_NAMED = 30  # rows in one note
 
 
 class NoSuchColumnError(InputError):
@@ -74,6 +76,7 @@ class Table(NamedTuple):
         breaks: The index of each row before which the clock jumped, and by how many seconds.
         angles: The outputs that are known to be angles.
         as_sent: If it was resampled, its values as they were when each command was sent.
+        unread: Where a value that is no number, or a row that is cut short, has become NaN.
     """
 
     channels: Channels
@@ -88,11 +91,18 @@ class Table(NamedTuple):
     breaks: tuple[tuple[int, float], ...] = ()
     angles: tuple[str, ...] = ()
     as_sent: Array | None = None
+    unread: tuple[str, ...] = ()
 
     @property
     def names(self) -> tuple[str, ...]:
         """The name of each column of `values`."""
         return (*self.channels.inputs, *self.channels.outputs)
+
+
+def listed_rows(word: str, rows: Sequence[int] | Array) -> str:
+    """Return such words as `rows 3, 7 and 12 more`, for a note."""
+    more = f" and {len(rows) - _MOST_NAMED:,} more" * (len(rows) > _MOST_NAMED)
+    return f"{word}{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:_MOST_NAMED]))}{more}"
 
 
 def fold(name: str) -> str:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ddmpc_bench.logs.clock import in_seconds
-from ddmpc_bench.logs.columns import Table
+from ddmpc_bench.logs.columns import Table, listed_rows
 from ddmpc_bench.logs.outliers import find_markers, find_spikes
 from ddmpc_bench.logs.resampling import resample_table
 from ddmpc_bench.logs.sampling import usual_interval
@@ -23,7 +23,6 @@ _JITTER = 0.5  # of a period
 _MISMATCH = 0.02
 _YEAR = 365.25 * 86400
 _MOST_NOTES = 10
-_MOST_NAMED = 30  # rows in one note
 
 _UNEVEN = 0.05
 """The share of steps off the period from which a table is resampled, if that is allowed."""
@@ -124,12 +123,10 @@ def _without(table: Table, flags: Flags, what: str) -> tuple[Table, list[tuple[i
     notes = list(table.notes)
     for channel in np.flatnonzero(flags.any(axis=0)):
         rows, values = table.rows[flags[:, channel]], table.values[flags[:, channel], channel]
-        named = ", ".join(map(str, rows[:_MOST_NAMED]))
-        more = f" and {len(rows) - _MOST_NAMED:,} more" * (len(rows) > _MOST_NAMED)
         seen = [*dict.fromkeys(f"{value:.6g}" for value in values[:100])]
         shown = ", ".join(seen[:3]) + ", ..." * (len(seen) > 3)
         notes.append(
-            f"{table.row_word}{'s' * (len(rows) > 1)} {named}{more}: "
+            f"{listed_rows(table.row_word, rows)}: "
             f"{table.names[channel]} has {what} ({shown}), left out. "
             "The record is split there; --outliers keep believes them"
         )

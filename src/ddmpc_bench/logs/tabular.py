@@ -24,6 +24,7 @@ from ddmpc_bench.logs.columns import (
     Table,
     find_column,
     fold,
+    listed_rows,
     select,
     short_unit,
     unit_of,
@@ -37,15 +38,16 @@ from ddmpc_ros.data.records import MOST_SAMPLES
 __all__ = ["read_grid"]
 
 _HEAD = 2000  # rows from which the layout is judged
-_MOST_NAMED = 10  # rows in a note, and such notes
+_MOST_NOTES = 10  # of words in the place of numbers
 
 
 class _Body(NamedTuple):
-    """The chosen columns with any time last, each row's number in the file, and notes."""
+    """The chosen columns with any time last, each row's number in the file, and as in `Table`."""
 
     table: Array
     rows: Array
     notes: list[str]
+    unread: tuple[str, ...] = ()
 
 
 def _first_data_row(head: list[Row]) -> tuple[int, int]:
@@ -213,15 +215,16 @@ def _row_by_row(grid: Grid, slow: _Reader, sample: list[Row], width: int, mark: 
     if not len(table):
         raise InputError(slow.problem or "it holds no data. Check that it is the log you meant.")
     notes = [f"left out {left_out} {grid.row_word}(s) of text below the data"] * bool(left_out)
-    for (name, words), found in islice(slow.faults.items(), _MOST_NAMED):
-        listed = ", ".join(map(str, found[:_MOST_NAMED])) + ", ..." * (len(found) > _MOST_NAMED)
-        notes.append(
-            f"{grid.row_word}{'s' * (len(found) > 1)} {listed}: {name} says '{words}', a gap"
-        )
+    unread = [
+        f"{listed_rows(grid.row_word, found)}: {name} says '{words}'"
+        for (name, words), found in islice(slow.faults.items(), _MOST_NOTES)
+    ]
+    notes += [f"{place}, a gap" for place in unread]
     labelled = is_numeric(first.cells[0]) and 0 not in slow.columns
     totals = labelled and not is_numeric(last.cells[0]) and not is_missing(last.cells[0])
     if totals or len(last.cells) < min(width, len(first.cells)):
         notes.append(f"left out {grid.row_word} {last.number}, which is cut short or a total")
+        unread += [] if totals else [f"{grid.row_word} {last.number} is cut short"]
         table[-1] = math.nan
     if slow.dates:
         # Dates that fall leave no doubt, as plain numbers would.
@@ -229,7 +232,7 @@ def _row_by_row(grid: Grid, slow: _Reader, sample: list[Row], width: int, mark: 
         table, numbers, days = table[order], numbers[order], days[order]
         table[:, -1], remarks = with_dates(table[:, -1], np.array(days), [*slow.dates])
         notes += remarks + ["its newest row comes first, so it is read upwards"] * (order.step < 0)
-    return _Body(table, np.array(numbers), notes)
+    return _Body(table, np.array(numbers), notes, tuple(unread))
 
 
 def _stated_step(grid: Grid, first: int) -> float | None:
@@ -252,9 +255,11 @@ def read_grid(grid: Grid, reading: Reading) -> Table:
         grid.plain and mark == "." and grid.plain(first),
     )
     if isinstance(plain, np.ndarray) and plain.shape[1] == len(names):
-        table, rows, notes = _Body(plain[:, slow.columns], first + np.arange(len(plain)), [])
+        table, rows, notes, unread = _Body(
+            plain[:, slow.columns], first + np.arange(len(plain)), []
+        )
     else:
-        table, rows, notes = _row_by_row(grid, slow, sample, len(names), mark)
+        table, rows, notes, unread = _row_by_row(grid, slow, sample, len(names), mark)
     if len(table) > MOST_SAMPLES:
         raise InputError(f"it has over {MOST_SAMPLES:,} samples, the limit. Cut it down.")
     time, unit = None if chosen.time is None else table[:, -1], "s" if slow.dates else unit
@@ -271,4 +276,5 @@ def read_grid(grid: Grid, reading: Reading) -> Table:
         notes,
         chosen.disturbances,
         bool(slow.dates),
+        unread=unread,
     )

@@ -56,6 +56,8 @@ def test_a_list_may_name_its_outputs_or_give_null():
         ("path.csv", "time,y1\n0,1\ninf,2\n", "time that is not finite"),
         ("[{time: 1e308, value: 0}]", "", "unit"),
         ("path.csv", "time,y1\n0,1\n,2\n2,3\n", "row 3 has no time"),
+        ("path.csv", "time,y1\n0,1\n1,Bad Input\n2,3\n", "row 3: y1 says 'Bad Input'. Give a"),
+        ("path.csv", "time,y1,y2\n0,1,1\n1,2,2\n2,3\n", "row 4 is cut short. Give a"),
         ("other.csv", "", "other.csv"),
         ("[{time: 1, value: [1, 2, 3]}]", "", "3 numbers for 2 outputs"),
         ("[{time: 1, value: {y3: 1}}]", "", "unknown key 'y3'"),
