@@ -25,13 +25,14 @@ def main(options: Namespace) -> int:
     save_scenario(folder, scenario)
     stop = StopRequest()
     recording = simulate(scenario, stop=stop)
+    recording.warnings += expected.warnings
     summary = summarise(recording)
     passed = [
         f"{count} plans passed a limit of the output {name}."
         for name, count in summary["output_limit_violations"].items()
     ]
     warn(passed)
-    summary["warnings"] += expected.warnings + passed
+    summary["warnings"] += passed
     report = write_results(folder, recording, summary, figures=options.figures)
     tell_result(summary, output.finish(whole=not stop) / report.name)
     return exit_code(summary, stop)

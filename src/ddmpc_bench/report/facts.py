@@ -8,7 +8,7 @@ from ddmpc_bench.report.ending import RULES
 __all__ = [
     "attack_facts",
     "bound_facts",
-    "ending_facts",
+    "card_facts",
     "headline_facts",
     "model_facts",
     "number",
@@ -17,6 +17,12 @@ __all__ = [
 ]
 
 Facts = list[tuple[str, str]]
+
+_IN_FULL = {
+    "RMS error, second half": "RMS error of all outputs, second half",
+    "Peak error": "Peak error of all outputs",
+    "Forecast": "Longest outage forecast to be survived",
+}
 
 
 def number(value: Any) -> str:
@@ -41,7 +47,7 @@ def _forecast(summary: dict[str, Any]) -> str:
     return f"{forecast['outage_steps']}{'+' * forecast['unbounded']} steps"
 
 
-def ending_facts(summary: dict[str, Any]) -> Facts:
+def _ending_facts(summary: dict[str, Any]) -> Facts:
     """Return the error that was judged, and its bound."""
     if not (end := summary.get("end")):
         return []
@@ -62,6 +68,20 @@ def headline_facts(summary: dict[str, Any]) -> Facts:
         *([("Window age, median", f"{age['median']:g} steps")] if age and age["median"] else []),
         ("Forecast", _forecast(summary)),
     ]
+
+
+def _limit_facts(summary: dict[str, Any]) -> Facts:
+    if not (limits := summary.get("output_limits")):
+        return []
+    parts = [f"passed at {limits['passed']:,} steps"] * bool(limits["passed"])
+    parts += [f"unknown at {limits['unknown']:,} steps"] * bool(limits["unknown"])
+    return [("Output limits", ", ".join(parts) or "kept")]
+
+
+def card_facts(summary: dict[str, Any]) -> Facts:
+    """Return the figures of the report's top card, which has room for longer labels."""
+    headline = [(_IN_FULL.get(label, label), text) for label, text in headline_facts(summary)]
+    return _ending_facts(summary) + _limit_facts(summary) + headline
 
 
 def attack_facts(summary: dict[str, Any]) -> Facts:

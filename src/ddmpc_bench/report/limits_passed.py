@@ -10,7 +10,7 @@ from ddmpc_link import topics
 from ddmpc_link.arrays import Array, per_channel
 from ddmpc_link.errors import InputError
 
-__all__ = ["beyond_limits", "limit_notes", "risk_exceeded"]
+__all__ = ["beyond_limits", "limit_notes", "limit_steps", "risk_exceeded"]
 
 _SIDES = (("y_min", -1), ("y_max", 1))
 
@@ -47,6 +47,20 @@ def beyond_limits(recording: Recording) -> list[dict[str, Any]]:
                 item |= {"largest": excess[beyond].max(), "mean": excess[beyond].mean()}
                 found.append(item | {"inherited": (beyond & _inherited(excess, limit)).sum()})
     return found
+
+
+def limit_steps(recording: Recording) -> dict[str, Any] | None:
+    """Return the entry `output_limits` of summary.json; None if no output ever had a limit.
+
+    It counts the steps at which any limit was `passed`, and those at which an output with a limit
+    is `unknown`: its sensor was silent or stuck, or the recording lacks the step.
+    """
+    limited = np.isfinite(recording.limits("y_min")) | np.isfinite(recording.limits("y_max"))
+    if not limited.any():
+        return None
+    below, above = (_excess(recording, *side, recording.outputs) > 0 for side in _SIDES)
+    unknown = limited & np.isnan(true_outputs(recording))
+    return {"passed": (below | above).any(axis=1).sum(), "unknown": unknown.any(axis=1).sum()}
 
 
 def limit_notes(passed: list[dict[str, Any]], steps: int) -> list[str]:

@@ -9,7 +9,6 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from ddmpc_bench.report import facts, statistics, timeline
@@ -27,11 +26,6 @@ _MOST_SETTINGS = 20_000  # characters; scenario.yaml has them all
 _GOOD, _BAD = ("held", "identical"), (*FAILED, "differs")
 _ZOOM = "Drag or scroll to zoom, and double-click for the whole run. The toolbar has panning."
 _NO_ZOOM = "For plots that zoom, run `pip install bokeh`."
-_IN_FULL = {
-    "RMS error, second half": "RMS error of all outputs, second half",
-    "Peak error": "Peak error of all outputs",
-    "Forecast": "Longest outage forecast to be survived",
-}
 _STILL_INSIDE = "The misfit is how far recent packets were from their prediction: about 1 is right."
 _Drawing = Callable[[], Figure | None]
 _CSS = Path(__file__).with_name("report.css")
@@ -57,12 +51,12 @@ def _remarks(title: str, kind: str, texts: list[str]) -> str:
     return f"<h3>{title}</h3>{lines}" if lines else ""
 
 
-def _header(summary: dict[str, Any], limits: list[tuple[str, str]]) -> str:
+def _header(summary: dict[str, Any]) -> str:
     word, to_try = summary["verdict"], summary.get("to_try", [])
     tone = "good" if word in _GOOD else "bad" if word in _BAD else "open"
     cards = "".join(
-        f"<div><dt>{escape(_IN_FULL.get(label, label))}</dt><dd>{escape(value)}</dd></div>"
-        for label, value in facts.ending_facts(summary) + limits + facts.headline_facts(summary)
+        f"<div><dt>{escape(label)}</dt><dd>{escape(value)}</dd></div>"
+        for label, value in facts.card_facts(summary)
     )
     others = [text for text in summary["notes"] + summary.get("warnings", []) if text not in to_try]
     return (
@@ -71,13 +65,6 @@ def _header(summary: dict[str, Any], limits: list[tuple[str, str]]) -> str:
         f"{_remarks('What to try', 'try', to_try)}"
         f"{_remarks('Warnings and notes', 'note', others)}</header>\n"
     )
-
-
-def _limit_facts(run: Recording, summary: dict[str, Any]) -> list[tuple[str, str]]:
-    if not any(np.isfinite(run.limits(key)).any() for key in ("y_min", "y_max")):
-        return []
-    steps = max((passed["steps"] for passed in summary.get("beyond_limits", ())), default=0)
-    return [("Output limits", f"passed at {steps:,} steps" if steps else "kept")]
 
 
 def _flat(value: Any, prefix: str = "") -> dict[str, str]:
@@ -229,7 +216,7 @@ def write_report(
         with styled():
             comparison = timeline.comparison_figure(run, other, labels) if other else None
             _save_figures(folder / "figures", figures, run, summary, comparison)
-    body = _header(summary, _limit_facts(run, summary))
+    body = _header(summary)
     if other:
         body += _section(
             "Side by side",

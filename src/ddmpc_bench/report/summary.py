@@ -9,7 +9,7 @@ import numpy as np
 from ddmpc_bench.report.advice import USUAL_REMEDIES, advice, final_controller, shortfall
 from ddmpc_bench.report.counts import counts
 from ddmpc_bench.report.drift import drift, drift_notes, no_response
-from ddmpc_bench.report.limits_passed import beyond_limits, limit_notes
+from ddmpc_bench.report.limits_passed import beyond_limits, limit_notes, limit_steps
 from ddmpc_bench.report.observed_attack import observed_attack
 from ddmpc_bench.report.predictions import bounds_by_age, prediction_errors
 from ddmpc_bench.report.sensors import sensor_notes, sensor_summary
@@ -115,6 +115,7 @@ def summarise(recording: Recording) -> dict[str, Any]:
         "model": model,
         **counts(recording),
         **sensors,
+        "output_limits": limit_steps(recording),
         "beyond_limits": passed,
         "prediction_error": bounds_by_age(recording),
         "versions": {"ddmpc_ros": controller.get("ddmpc_version", __version__)}

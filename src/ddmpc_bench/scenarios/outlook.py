@@ -82,11 +82,12 @@ def outlook(scenario: Scenario, *, channel: bool = True) -> Outlook:
     facts = [f"attack: {pattern.kind}{only}, longest outage {found.longest_outage} steps"]
     warnings = list(scenario.logs.notes) if scenario.data.files else []
     if found.duration:
-        facts[0] += f", 1/nu_f + 1/nu_d = {found.load:.4g}"
+        facts[0] += f", {found.duration / len(lost):.0%} of the packets jammed"
     if found.duration and found.load >= 1 - 1e-9 and whole:
         warnings.append(
-            f"1/nu_f + 1/nu_d = {found.load:.4g} is not below 1, so the paper's stability "
-            "condition does not cover this attack."
+            "the paper's stability condition does not cover this attack: "
+            f"1/nu_f + 1/nu_d = {found.load:.4g} is not below 1. That is the outages begun plus "
+            "the packets lost, per step."
         )
     if rows := scenario.controller.reference:
         kept = [

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 from ddmpc_bench import load_scenario, simulate
+from ddmpc_bench.report.facts import card_facts
 from ddmpc_bench.report.sensors import sensor_use
+from ddmpc_bench.report.summary import summarise
 from ddmpc_bench.report.verdict import verdict
 from ddmpc_link import topics
 from support import outages, read_summary, read_trace, run
@@ -30,6 +32,22 @@ def test_a_reading_that_a_later_window_holds_is_used_and_not_missing():
     partly = run(*changes, "attack.outputs=[y1]")
     assert not sensor_use(partly).missing[:-2].any()
     assert not partly.lost.any()
+
+
+@pytest.mark.parametrize(
+    ("output", "value", "said"),
+    [
+        ("y1", 0, "kept"),
+        ("y1", 9, "passed at 30 steps"),
+        ("y1", np.nan, "unknown at 20 steps"),  # a reading stands for the horizon of 10 steps
+        ("y2", np.nan, "kept"),
+    ],
+)
+def test_a_limit_is_called_kept_only_if_its_output_was_measured(output, value, said):
+    found = simulate(load_scenario("batch_reactor", ["controller.y_max=[8, .inf]", "steps=90"]))
+    (status,) = found.series[topics.PLANT_STATUS]
+    status.values()[40:70, 0, status.names.index(f"output/{output}")] = value
+    assert dict(card_facts(summarise(found)))["Output limits"] == said
 
 
 @pytest.mark.slow

@@ -32,11 +32,11 @@ function bins(from, to) {
 function extremes(values, edges) {
   const places = [];
   for (let k = 0; k + 1 < edges.length; k++) {
-    let low = edges[k];
-    let high = low;
-    for (let i = low + 1, end = edges[k + 1]; i < end; i++) {
-      if (values[i] < values[low] || values[low] !== values[low]) low = i;
-      if (values[i] > values[high] || values[high] !== values[high]) high = i;
+    let [low, high, least, most] = [edges[k], edges[k], Infinity, -Infinity];
+    for (let i = low, end = edges[k + 1]; i < end; i++) {
+      const value = values[i]; // NaN passes neither test
+      if (value < least) (least = value), (low = i);
+      if (value > most) (most = value), (high = i);
     }
     places.push(Math.min(low, high));
     if (low !== high) places.push(Math.max(low, high));

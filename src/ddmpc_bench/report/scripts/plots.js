@@ -173,8 +173,8 @@ class Explorer {
         line_dash: PATTERNS[style] ?? "solid",
       };
       if (style === "dots") plot.scatter({ ...look, level: "glyph", size: 2, fill_color: colour });
-      else if (style === "held") plot.step({ ...look, mode: "after" });
-      else plot.line(look);
+      else if (style === "line") plot.line(look);
+      else plot.step({ ...look, mode: "after" }); // inputs, setpoints and limits hold for a step
       curve.readout = legendLine(legend, name, colour, style);
     }
     for (const [name, location, line_color] of lane.marks) {
