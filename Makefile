@@ -34,7 +34,8 @@ browser: $(VENV)/.tools
 		|| { test -w /var/lib/dpkg && apt-get update -qq && apt-get install -qqy chromium; } \
 		|| $(BIN)/playwright install chromium
 
-bench: $(VENV)/.tools $(if $(filter-out campaign switches waits,$(or $(ONLY),all)),$(VENV)-peers/.installed)
+# Only these parts need the peers.
+bench: $(VENV)/.tools $(if $(filter all steps peers nonlinear,$(or $(ONLY),all)),$(VENV)-peers/.installed)
 	$(BIN)/python benchmarks --peers $(VENV)-peers/bin/python $(ONLY)
 
 soak: $(VENV)/.product

@@ -46,7 +46,9 @@ def latency() -> None:
     """Print the latency at 50 Hz."""
     rows = []
     for run in range(1, 4):
-        both, cells = [_recorded(50, 1000), _relay(50, 1000)], []
+        # The host's stalls come in spells, so the two take several turns to meet the same ones.
+        turns = [[_recorded(50, 500), _relay(50, 500)] for _ in range(3)]
+        both, cells = np.hstack(turns), []
         for share, target in ((0.5, 1.5), (0.99, 1.25)):
             ours, bare = np.nanquantile(both, share, axis=1)
             cells += [duration(ours), duration(bare), judged(ours / bare, at_most=target)]

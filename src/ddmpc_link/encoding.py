@@ -209,8 +209,9 @@ class _Layout:
         words = messages[:, : 4 * len(mask)].view(np.uint32)
         (alike,) = (np.bitwise_or.reduce((words ^ words[0]) & mask, axis=1) == 0).nonzero()
         words = words if len(alike) == len(words) else words[alike]
-        pairs = words.take(clocks, axis=1).view(f"{self._order}i4,{self._order}u4")
-        seconds, nanoseconds = pairs["f0"].astype(np.int64), pairs["f1"]
+        pairs = words.take(clocks, axis=1)
+        seconds = pairs.view(f"{self._order}i4")[:, ::2].astype(np.int64)
+        nanoseconds = pairs.view(f"{self._order}u4")[:, 1::2]
         times = seconds[:, 1:] + nanoseconds[:, 1:] * 1e-9
         numbers = words.take(values, axis=1).view(f"{self._order}f8").astype(float, copy=False)
         runs = seconds[:, 0] * _NANO + nanoseconds[:, 0]
@@ -246,7 +247,7 @@ class Decoder:
                 continue
             frames = layout.frames(messages if len(left) == len(messages) else messages[left])
             yield frames._replace(rows=left[frames.rows])
-            left = np.delete(left, frames.rows)
+            left = left[:0] if len(frames.rows) == len(left) else np.delete(left, frames.rows)
 
     def _unpack(self, data: bytes) -> tuple[_Layout, tuple[Any, ...]]:
         layout = self._layouts.get(len(data))

@@ -125,6 +125,15 @@ def _logged(time: int, data: bytes) -> list[tuple[int, str, str]]:
     return [(time, node, text) for node, _, text in wanted]
 
 
+def _in_order(parts: list[tuple[Array, ...]]) -> tuple[Array, ...]:
+    """Merge parts whose first arrays, which rise, give each row's place."""
+    if len(parts) == 1:
+        return parts[0]
+    joined = [*map(np.concatenate, zip(*parts, strict=True))]
+    order = joined[0].argsort()
+    return tuple(column[order] for column in joined)
+
+
 class _Scanner:
     """Sorts the messages of a bag, batch by batch."""
 
@@ -178,7 +187,7 @@ class _Scanner:
 
     def _take_packets(self, topic: str, batch: Batch, chosen: Array) -> None:
         first_only = last_name(topic) in (topics.COMMAND, topics.DELIVERED)
-        parts: dict[tuple[Any, ...], list[tuple[Array, Array, Array]]] = defaultdict(list)
+        parts: dict[tuple[Any, ...], list[tuple[Array, ...]]] = defaultdict(list)
         for places, stamps, names, times, values, _ in self._decoded(topic, batch, chosen):
             rows = 1 if first_only else times.shape[1]
             for stamp in (runs := distinct(stamps).tolist()):
@@ -186,16 +195,15 @@ class _Scanner:
                 part = places[own], times[own, : min(rows, 2)], values[own, : rows * len(names)]
                 parts[stamp, names, rows].append(part)
         for key in sorted(parts, key=lambda key: min(part[0][0] for part in parts[key])):
-            places, times, values = map(np.concatenate, zip(*parts[key], strict=True))
-            order, (stamp, names, rows) = places.argsort(), key
-            first, last = batch.times[places[order[[0, -1]]]].tolist()
+            (places, times, values), (stamp, names, rows) = _in_order(parts[key]), key
+            first, last = batch.times[places[[0, -1]]].tolist()
             run = self.runs.setdefault(stamp, RawRun(stamp, first, last))
             run.first, run.last = min(run.first, first), max(run.last, last)
             if not (series := self._series.get((topic, *key))):
                 series = self._series[topic, stamp, names, rows] = Series(names, rows)
-                series.spacing = float(np.diff(times[order[0]])[0]) if rows > 1 else None
+                series.spacing = float(np.diff(times[0])[0]) if rows > 1 else None
                 run.series[topic].append(series)
-            series.extend(times[order, 0], values[order])
+            series.extend(times[:, 0], values)
 
 
 def scan_bag(bag: Path) -> Scan:

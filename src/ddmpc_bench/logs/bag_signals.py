@@ -59,11 +59,10 @@ class _Series:
 
     def readings(self, origin: int, *, by_stamps: bool) -> tuple[Readings, bool]:
         """Return the readings in seconds from `origin`, and whether they came in bursts."""
-        times, delays = (np.array(self._arrivals) - origin) * 1e-9, self._delays()
+        times = (np.array(self._arrivals) - origin) * 1e-9
+        delays = self._delays() if by_stamps else np.zeros(len(times))
         # The bridge waits for a reading only once it is overdue, and else takes what has come.
-        bursts = by_stamps and bool(
-            (delays > longest_age(self.track.interval, 0) - self.track.interval).any()
-        )
+        bursts = bool((delays > longest_age(self.track.interval, 0) - self.track.interval).any())
         times -= bursts * delays
         order = np.argsort(times, kind="stable")
         return Readings(str(self.track.signal), times[order], np.array(self.values)[order]), bursts

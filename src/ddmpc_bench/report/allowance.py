@@ -138,6 +138,8 @@ class Allowance:
         """
         run = self._run
         backoff, wanted = np.nan_to_num(run.per_output("backoff")), run.setpoints
+        if not backoff.any():
+            return backoff
         # The plant cannot follow each step's back-off, so it stays out for the largest near it.
         backoff = maximum_filter1d(backoff, 2 * self._settings.horizon + 1, 0, mode="nearest")
         low, high = run.limits("y_min"), run.limits("y_max")

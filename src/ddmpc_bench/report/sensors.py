@@ -51,7 +51,8 @@ def sensor_use(recording: Recording) -> SensorUse:
             inside = rows >= 0
             for flags, marks in ((missing, lacking), (there, ~lacking), (left_out, unbelieved)):
                 np.logical_or.at(flags, rows[inside], marks[inside] >> back & 1)
-    return SensorUse(missing & ~there, left_out, _held(recording.per_output("stuck")) == 1)
+    said = recording.per_output("stuck")
+    return SensorUse(missing & ~there, left_out, (_held(said) if (said == 1).any() else said) == 1)
 
 
 def true_outputs(recording: Recording) -> Array:

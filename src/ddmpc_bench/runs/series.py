@@ -26,8 +26,8 @@ class Series:
 
     def extend(self, times: Array, values: Array) -> None:
         """Append several packets, one a row."""
-        self.times.frombytes(times.tobytes())
-        self.flat.frombytes(values.tobytes())
+        for kept, more in ((self.times, times), (self.flat, values)):
+            kept.frombytes(more.ravel().view(np.uint8).data)
 
     def steps(self, period: float) -> Array:
         """Return the step of each packet's first row."""
