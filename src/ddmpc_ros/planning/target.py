@@ -8,6 +8,7 @@ from scipy.linalg import solve_triangular
 from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError
 from ddmpc_ros.data.hankel import qr_factor
+from ddmpc_ros.identification.diagnosis import has_steady_gain
 from ddmpc_ros.identification.predictor import Predictor
 from ddmpc_ros.planning.constraints import Limits
 from ddmpc_ros.planning.input_sets import pull_inside
@@ -35,6 +36,25 @@ class SteadyState(NamedTuple):
     reached: bool
 
 
+def _without_chance_gains(predictor: Predictor, directions: Array) -> Array:
+    """Return the directions (Δu; Δy) between rest points, with Δy = 0 where the plant has no gain.
+
+    The fit of such a plant, as of a spring's speed, has a tiny gain by chance, which would ask for
+    a huge input. It counts as zero if balance (Δu, 0) = 0 within the fit's error, and it is small
+    beside the step response. Poor records alone meet the first, and a strong lead the second.
+    """
+    m, u, y = predictor.inputs, predictor.input_centre, predictor.output_centre
+    turned = directions @ np.linalg.svd(directions[m:] / predictor.output_scale[:, None])[2].T
+    at_centre, on_inputs, changed = predictor.bias_root(u, y), predictor.balance()[:, :m], False
+    for direction in turned.T[: len(y)]:  # any others move no output as it is
+        error = np.linalg.norm(predictor.bias_root(u + direction[:m], y) - at_centre, axis=1)
+        # In these units a direction has length 1. An integrator's is mostly Δy, and is real.
+        by_input = np.sum((direction[:m] / predictor.input_scale) ** 2) > 0.5
+        if by_input and (np.abs(on_inputs @ direction[:m]) <= _SURELY * error).all():
+            direction[m:], changed = 0, True
+    return turned if changed and not has_steady_gain(predictor) else directions
+
+
 class SteadyStates:
     """Finds, among the rest points within the input limits, the one nearest to a setpoint.
 
@@ -53,7 +73,7 @@ class SteadyStates:
         left, values, right = np.linalg.svd(self._balance * scale / scale[m:, None])
         values = np.maximum(values, 1e-12 * values[0])
         self._restore = scale[:, None] * (right[:p].T / values @ left.T) / scale[m:]
-        directions = scale[:, None] * right[p:].T
+        directions = _without_chance_gains(predictor, scale[:, None] * right[p:].T)
 
         self._weight = weight = np.linalg.cholesky(output_weight).T
         tie = _TIE_BREAK * np.linalg.norm(weight @ directions[m:], 2) or 1.0
@@ -94,8 +114,11 @@ class SteadyStates:
         sizes = [np.linalg.norm(self._weight @ part) for part in (movable, miss - movable)]
         if sizes[0] > sizes[1]:
             return " within the limits", "Widen them, or move the setpoint."
+        lasting = self.by_setpoint()[self._predictor.inputs :].any()
         return (
-            " because the inputs cannot hold the outputs independently",
+            " because the inputs cannot hold the outputs independently"
+            if lasting
+            else " because a constant input has no lasting effect on the outputs",
             "Give a setpoint at which the plant can rest, fewer outputs, or more inputs.",
         )
 

@@ -8,7 +8,7 @@ from ddmpc_bench.report.verdict import rms_second_half
 from ddmpc_link.packet import Packet
 from ddmpc_ros import Mode, ResilientController
 from plant_sim.simulator import Simulator
-from support import outages, run
+from support import outages, plants, run
 
 SETPOINT = np.array([0.65, 0.77])
 
@@ -19,6 +19,21 @@ def tank(*overrides):
 
 def steady_error(result, setpoint=SETPOINT):
     return np.abs(result.outputs[len(result.steps) // 2 :].mean(axis=0) - setpoint).max()
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1e3])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_gain_that_the_fit_has_by_chance_asks_for_no_huge_input(seed, unit):
+    def spring(position):  # its speed, plus this share of its position
+        plant = f"A: [[0, 1], [-4, -1]], B: [[0], [{4 / unit}]], C: [[{position}, 1]]"
+        return plants.scenario(plant, f"{seed=}", f"data.amplitude={unit}").mpc
+
+    without, faint = spring(0), spring(0.02)
+    asked, rest = without.target(1), without.target(0)
+    assert (asked.reached, rest.reached) == (False, True)
+    assert np.abs([asked.u, rest.u]).max() < unit
+    assert "no lasting effect" in without.shortfall(asked)
+    assert faint.target(0.1).u == pytest.approx([5 * unit], rel=0.3)
 
 
 @pytest.mark.slow
