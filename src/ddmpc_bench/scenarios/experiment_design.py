@@ -6,7 +6,7 @@ well above any noise, and their ranges tell `suggest_settings` how far each outp
 1. Tiny records with no noise give the lag, and from the poles, the length of a record.
 2. All amplitudes start at what the run's moves need, and shrink together until the fit is clear.
 3. Each amplitude then grows again, and the starts spread along the moves, while it stays clear.
-4. A record ends where the last trial's outputs have not been.
+4. A record ends once an output is well beyond where it went in the last trial.
 """
 
 import math
@@ -185,8 +185,8 @@ def _needed(trials: _Trials, moves: Array, samples: int) -> Array:
     return np.asarray(np.minimum(np.where(sensible, needed, probe.scale), trials.room))
 
 
-def _amplitudes(trials: _Trials, design: dict[str, Any], top: Array) -> tuple[Array, float]:
-    """Return the largest amplitudes that are clear, or else the clearest, with their score."""
+def _scaled_together(trials: _Trials, design: dict[str, Any], top: Array) -> tuple[Array, float]:
+    """Return the first multiple of these amplitudes that is clear, or else the clearest."""
     best, score = top, -1.0
     for power in [*range(0, -_RUNGS, -1), *range(1, _RUNGS_UP + 1)]:
         if score >= (CLEAR if power > 0 else trials.enough):
@@ -194,7 +194,18 @@ def _amplitudes(trials: _Trials, design: dict[str, Any], top: Array) -> tuple[Ar
         amplitude = np.minimum(top * _FACTOR**power, trials.room)
         if (found := trials.score(design | {"amplitude": amplitude})) > score:
             best, score = amplitude, found
-    growing = list(range(len(top))) * (len(top) > 1)
+    return best, score
+
+
+def _amplitudes(trials: _Trials, design: dict[str, Any], top: Array) -> tuple[Array, float]:
+    """Return the largest amplitudes that are clear, or else the clearest, with their score."""
+    best, score = _scaled_together(trials, design, top)
+    if score <= 1 and (top > trials.probe.scale).any():
+        # An input that touches the moves only by coupling may ask for so much that it wrecks all.
+        modest = np.minimum(top, trials.probe.scale)
+        if (other := _scaled_together(trials, design, modest))[1] > score:
+            (best, score), top = other, modest
+    growing = list(range(len(top))) * (len(top) > 1 and score > 0)
     while growing:
         larger, i = best.copy(), growing.pop(0)
         larger[i] = min(

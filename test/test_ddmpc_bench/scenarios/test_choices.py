@@ -74,6 +74,20 @@ def test_a_shipped_plant_is_held_with_no_data_and_no_controller_given(name):
     assert error_at_the_end(load_scenario(name, [*chosen, JAMMED])) < 0.03
 
 
+@pytest.mark.slow
+def test_a_servo_with_no_range_is_not_driven_hard_for_its_faint_effect_on_the_move():
+    Path("arm.xml").write_text("""<mujoco><option integrator="implicitfast"/><worldbody><body>
+      <joint name="base" type="slide" axis="1 0 0"/><geom size="0.2" mass="60"/><body pos="0 0 0.5">
+        <joint name="wrist" axis="0 1 0"/><geom size="0.1" pos="0 0 -1e-3" mass="0.5"/>
+    </body></body></worldbody><actuator>
+      <position joint="base" kp="1e6" kv="5e4"/>
+      <position joint="wrist" kp="500" kv="50" forcerange="-52 52"/>
+    </actuator></mujoco>""")
+    scenario = load_scenario("arm.xml", [*ASKED, "controller.setpoint=[0.3, 0]"])
+    assert max(scenario.data.amplitude) < 10
+    assert error_at_the_end(scenario) < 0.01
+
+
 @pytest.mark.parametrize("unit", [1, 1e3, 1e6])
 def test_a_deadband_is_passed_in_any_unit(unit):
     plant = f"time: discrete, A: [[0.9]], B: [[{0.1 / unit}]], C: [[1]], deadband: {0.05 * unit}"
