@@ -126,7 +126,7 @@ class DataDrivenMPC:
         if not self.settings.plans_from_predictor:
             raise InputError(
                 "what was learned is a predictor, and these plans come from the Hankel matrix. "
-                "Set learn: true, or terminal: soft with automatic weights."
+                "Set learn: true, or terminal: soft with automatic penalties."
             )
         channels = (shape.inputs + self._loads, shape.outputs)
         if (learned.inputs, learned.outputs) != channels or learned.lag > shape.lag:

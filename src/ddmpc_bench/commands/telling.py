@@ -39,7 +39,7 @@ def tell_summary(summary: dict[str, Any]) -> None:
     if spikes := summary.get("rejected_readings"):
         facts.append(("Rejected readings", number(spikes)))
     for label, value in facts:
-        print(f"  {label + ':':<24}{value}")
+        print(f"  {label + ':':<41}{value}")
     for note in summary["notes"]:
         print(f"note: {note}")
     for remedy in summary.get("to_try", ()):

@@ -18,12 +18,6 @@ __all__ = [
 
 Facts = list[tuple[str, str]]
 
-_IN_FULL = {
-    "RMS error, second half": "RMS error of all outputs, second half",
-    "Peak error": "Peak error of all outputs",
-    "Forecast": "Longest outage forecast to be survived",
-}
-
 
 def number(value: Any) -> str:
     """Format a figure to three digits. JSON has null for infinity."""
@@ -41,7 +35,7 @@ def _counts(counts: dict[str, int]) -> str:
 def _forecast(summary: dict[str, Any]) -> str:
     forecast = summary["forecast"]
     if not forecast:
-        return "none"
+        return "no forecast"
     if not forecast["stable"]:
         return "unstable"
     return f"{forecast['outage_steps']}{'+' * forecast['unbounded']} steps"
@@ -61,12 +55,12 @@ def headline_facts(summary: dict[str, Any]) -> Facts:
     """Return the few figures that go with the verdict."""
     attack, age = summary["attack"], summary.get("window_age")
     return [
-        ("RMS error, second half", number(summary["rms_second_half"])),
-        ("Peak error", number(summary["peak"])),
+        ("RMS error of all outputs, second half", number(summary["rms_second_half"])),
+        ("Peak error of all outputs", number(summary["peak"])),
         ("Packets lost", f"{attack['duration']:,} of {attack['steps']:,}"),
         ("Longest outage", f"{attack['longest_outage']:,} steps"),
         *([("Window age, median", f"{age['median']:g} steps")] if age and age["median"] else []),
-        ("Forecast", _forecast(summary)),
+        ("Longest outage forecast to be survived", _forecast(summary)),
     ]
 
 
@@ -79,9 +73,8 @@ def _limit_facts(summary: dict[str, Any]) -> Facts:
 
 
 def card_facts(summary: dict[str, Any]) -> Facts:
-    """Return the figures of the report's top card, which has room for longer labels."""
-    headline = [(_IN_FULL.get(label, label), text) for label, text in headline_facts(summary)]
-    return _ending_facts(summary) + _limit_facts(summary) + headline
+    """Return the figures of the report's top card."""
+    return _ending_facts(summary) + _limit_facts(summary) + headline_facts(summary)
 
 
 def attack_facts(summary: dict[str, Any]) -> Facts:
@@ -160,7 +153,7 @@ def sensor_rows(summary: dict[str, Any]) -> list[tuple[str, ...]]:
     for index, (name, sensor) in enumerate(summary.get("sensors", {}).items()):
         survived = "none"
         for steps in forecast[index : index + 1]:
-            survived = "may be lost" if steps is None else f"outages of {steps} steps"
+            survived = "the plant may be lost" if steps is None else f"outages of {steps} steps"
         counts = (number(sensor[key]) for key in ("missing", "left_out", "stuck_steps"))
         rows.append((name, *counts, survived))
     return rows

@@ -45,7 +45,11 @@ _RUN = REPORT + SCENARIO + BAG
 
 
 def _new_folder(parent: Path, label: str) -> Path:
-    stem = f"{re.sub(r'[^A-Za-z0-9_-]', '_', Path(label).stem)}-{datetime.now():%Y%m%d-%H%M%S}"
+    # A result's own scenario is named for its folder, less the time that this may have been given.
+    path = Path(label)
+    name = path.parent.name if path.name == SCENARIO[0] and path.parent.name else path.stem
+    name = re.sub(r"[^A-Za-z0-9_-]", "_", re.sub(r"-\d{8}-\d{6}(-\d+)?$", "", name))
+    stem = f"{name}-{datetime.now():%Y%m%d-%H%M%S}"
     for number in count(1):
         folder = parent / (stem if number == 1 else f"{stem}-{number}")
         try:

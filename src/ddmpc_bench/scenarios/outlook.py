@@ -79,9 +79,10 @@ def outlook(scenario: Scenario, *, channel: bool = True) -> Outlook:
     lost = Schedule(pattern, scenario.general.seed).first(min(scenario.steps or _ENDLESS, 10**6))
     found, whole = audit(lost, *rates(pattern)), not channel or _loses_windows(scenario)
     only = "" if whole else f" on {', '.join(scenario.attack.network.outputs or ())}"
-    facts = [f"attack: {pattern.kind}{only}, longest outage {found.longest_outage} steps"]
+    facts = [f"attack: {pattern.kind}{only}"]
     warnings = list(scenario.logs.notes) if scenario.data.files else []
     if found.duration:
+        facts[0] += f", longest outage {found.longest_outage} steps"
         facts[0] += f", {found.duration / len(lost):.0%} of the packets jammed"
     if found.duration and found.load >= 1 - 1e-9 and whole:
         warnings.append(
@@ -124,7 +125,7 @@ def outlook(scenario: Scenario, *, channel: bool = True) -> Outlook:
     elif not forecast.stable and scenario.mpc.forecast().stable:
         warnings.append(
             f"the link is slower than the forecast: its round trip is up to {delay} steps, and the "
-            f"controller should survive {forecast.delay_steps}."
+            f"forecast allows {forecast.delay_steps} steps."
         )
     elif not forecast.stable:
         mpc = scenario.mpc
@@ -133,8 +134,8 @@ def outlook(scenario: Scenario, *, channel: bool = True) -> Outlook:
     elif found.longest_outage > forecast.outage_steps and not forecast.unbounded and whole:
         warnings.append(
             f"the attack is stronger than the forecast: its longest outage is "
-            f"{found.longest_outage} steps, and the controller should survive "
-            f"{forecast.outage_steps}{' until it has learned more' * scenario.controller.learn}."
+            f"{found.longest_outage} steps, and the forecast allows {forecast.outage_steps} steps"
+            f"{' until more is learned' * scenario.controller.learn}."
         )
     limits = forecast.limit_steps
     if (

@@ -102,21 +102,24 @@ class Forecast:
     def by_sensor(self, names: Sequence[str]) -> str:
         """Say what is survived without each of the sensors that have these names."""
         words = {
-            None: "may be lost",
-            0: "held only with no outage",
-            _OUTAGES[-1]: "survives any outage tried",
+            None: "the plant may be lost",
+            0: "the plant is held only while no packet is lost",
+            _OUTAGES[-1]: "any outage tried is survived",
         }
-        return "; ".join(
-            f"without {name}: {words.get(steps, f'outages of up to {steps} steps')}"
-            for name, steps in zip(names, self.without, strict=False)
-        )
+        alike: dict[str, list[str]] = {}
+        for name, steps in zip(names, self.without, strict=False):
+            outcome = words.get(steps, f"outages of up to {steps} steps are survived")
+            alike.setdefault(outcome, []).append(name)
+        return "; ".join(f"without {' or '.join(group)}: {text}" for text, group in alike.items())
 
     def __str__(self) -> str:
         slow = f" at a delay of {self.delay} step{'s' * (self.delay > 1)}" if self.delay else ""
         if not self.stable:
             return f"may be unstable{slow} even without an attack"
-        length = "any length tried, up to " if self.unbounded else "up to "
-        text = f"should survive repeated outages of {length}{self.outage_steps} steps{slow}"
+        length = f"{self.outage_steps} steps{', the longest tried' * self.unbounded}"
+        text = f"should survive repeated outages of up to {length}{slow}"
+        if not self.outage_steps:
+            text = f"should hold the plant{slow}, but only while no packet is lost"
         if self.delay_steps:
             text += f"; with no attack, a delay of up to {self.delay_steps} step"
             text += "s" * (self.delay_steps > 1)

@@ -132,7 +132,7 @@ class MPCSettings(Section):
     affine: bool | str = setting(
         checks.or_word("auto", checks.flag),
         "Allow for constant offsets in the data. `auto`: with a setpoint, or if automatic "
-        "weights find one.",
+        "penalties find one.",
         "auto",
     )
     deadline: float = setting(

@@ -1,3 +1,4 @@
+import re
 import shutil
 import signal
 import subprocess
@@ -5,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from ddmpc_bench.report.output import Output
 from support import FIXTURES, read_trace
 from support.ros import DDMPC, until
 
@@ -117,3 +119,11 @@ def test_files_that_only_lie_where_ours_would_are_not_removed(ddmpc):
     before = snapshot("project")
     assert ddmpc("simulate", "--set", "steps=9", "--out", "project", "--overwrite").code == 0
     assert before.items() <= snapshot("project").items()
+
+
+@pytest.mark.parametrize(
+    "label", ["tanks", "tanks.yaml", "tanks/scenario.yaml", "results/tanks-20260101-120000"]
+)
+def test_a_new_folder_is_named_for_the_scenario(label):
+    folder = Output(None, (), reads=(), overwrite=False, label=label).folder
+    assert re.fullmatch(r"tanks-\d{8}-\d{6}", folder.name)
