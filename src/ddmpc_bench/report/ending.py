@@ -70,7 +70,7 @@ class Ending(NamedTuple):
     def __str__(self) -> str:
         side = "beyond" if self.error > self.bound else "within"
         return (
-            f"{self.output} ends {self.error:.3g} from its setpoint (RMS), {side} its bound of "
+            f"{self.output} ends {self.error:.3g} from its setpoint (RMS), {side} "
             f"{self.bound:.3g} ({RULES[self.rule]}). {self.remark}"
         ).rstrip()
 

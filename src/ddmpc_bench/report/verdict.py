@@ -131,9 +131,7 @@ def _judge_the_end(recording: Recording) -> Verdict:
     if ending.word == "held":
         steps, lost = len(recording.steps), int(recording.lost.sum())
         sentence = f"The plant was held for {steps:,} steps, with {lost:,} packets lost. "
-        sentence += "Of all outputs the nearest to its bound, " * (unknown.shape[1] > 1) + str(
-            ending
-        )
+        sentence += "Nearest to its bound: " * (unknown.shape[1] > 1) + str(ending)
         piloted = (recording.modes[recording.steered.argmax() :] == MODE_NAMES.index("pilot")).sum()
         sentence += f" Its pilot stepped in for {piloted:,} steps." * bool(piloted)
     else:
