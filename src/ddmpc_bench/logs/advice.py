@@ -12,7 +12,12 @@ from ddmpc_ros.identification.arx import stacked
 from ddmpc_ros.identification.clarity import CLEAR, Clarity, clarity, shortest_clear_lag
 from ddmpc_ros.identification.fitting import sample_of
 
-__all__ = ["records_advice"]
+__all__ = ["SHORT_SIGHTED", "records_advice"]
+
+SHORT_SIGHTED = (
+    "With `terminal: none`, a plan ignores what follows its horizon, and may drive a plant away "
+    "whose response begins in the wrong direction. Set controller.terminal=soft."
+)
 
 _MOST_SAMPLES, _MOST_LAG = 3000, 6
 

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ddmpc_bench.logs.advice import records_advice
+from ddmpc_bench.logs.advice import SHORT_SIGHTED, records_advice
 from ddmpc_bench.report.ending import Ending, steps_judged
 from ddmpc_bench.report.sensors import true_outputs
 from ddmpc_bench.runs.recording import Recording, known
@@ -92,7 +92,7 @@ def advice(recording: Recording, ending: Ending | None) -> list[str]:
         if steady and not (settings.offset_free or settings.learn or limited):
             needs = "" if settings.filter else " and controller.filter=true"
             return [f"The error is steady. Set controller.offset_free=true{needs}."]
-        found = [_of_records(recording)]
+        found = [SHORT_SIGHTED * (settings.terminal == "none"), _of_records(recording)]
         if limited:
             found.append(
                 f"An input was often on its limit at the end ({', '.join(limited)}). Widen the "

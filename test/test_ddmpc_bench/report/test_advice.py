@@ -111,3 +111,12 @@ def test_a_forecast_that_a_nonlinear_plant_belies_is_named():
     word, notes = told("quadrotor", "attack.attacked=60", "steps=400")
     assert word != "held"
     assert ("it is for a linear plant" in notes, "independently" in notes) == (True, False)
+
+
+def test_plans_that_end_too_soon_for_an_inverse_response_are_named_and_the_cure_works():
+    short = plants.INVERSE_RESPONSE, "controller.horizon=6", "controller.learn=true", "steps=150"
+    blind = plants.scenario(*short, "controller.terminal=none", "controller.input_weight=1e-4")
+    summary, cure = summarise(simulate(blind)), "Set controller.terminal=soft."
+    assert (summary["verdict"], summary["to_try"][0].endswith(cure)) == ("diverged", True)
+    assert outlook(blind).warnings[-1].endswith(cure)
+    assert plants.run(*short, "controller.terminal=soft").errors[-20:].max() < 0.02
