@@ -1,5 +1,6 @@
 """Automatic weights, the filter and the forecast. benchmarks/accuracy.py has the full figures."""
 
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -118,6 +119,14 @@ def test_edges_that_are_foreseen_save_work_in_the_run_and_change_no_command(monk
     without, more = commands_and_work()
     np.testing.assert_allclose(with_them, without, atol=1e-9)
     assert len(little) < len(more)
+
+
+def test_a_controller_without_limits_can_be_sent_to_another_process():
+    mpc = load_scenario("batch_reactor", ["controller.terminal=soft"]).mpc
+    window = np.ones((2, 2)), np.ones((2, 2))
+    assert (
+        pickle.loads(pickle.dumps(mpc)).solve(*window).inputs == mpc.solve(*window).inputs
+    ).all()
 
 
 def test_work_in_idle_time_changes_no_command():

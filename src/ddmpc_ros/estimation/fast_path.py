@@ -13,7 +13,6 @@ dropped, and `detection/decision.py` takes the window.
 
 from collections import Counter
 from collections.abc import Callable
-from functools import lru_cache
 from math import hypot, sqrt
 from struct import Struct
 from typing import Any, NamedTuple
@@ -34,6 +33,9 @@ _WARM_PACKETS = 4000
 
 _RARE = 2e-3
 """The share of packets for which `warm_up` may leave the work to the run: well beyond the p99."""
+
+_USUAL_GAP = 16
+"""The longest gap whose signals are kept. With half the packets lost, 1 in 65,000 is longer."""
 
 _WARM_ROOM, _ROOM = 4_000_000, 500_000
 """Bytes of matrices that `warm_up` may make, and then a run. Rarer patterns take the long way."""
@@ -82,7 +84,7 @@ class FastFilter(FilterGains):
         self._given = slice(self.layout.window.start)  # the estimate, its window, and the next
         self._next_window = slice(self.layout.samples.stop, self.layout.window.start)
         self._foreseen: dict[tuple[Uncertainty, int], Shortcut] = {}
-        self._signals = lru_cache(maxsize=32)(self._signals_over)
+        self._signals: dict[int, tuple[Array, Array]] = {}  # by gap; each serves every node
 
     def update(
         self, last: StateEstimate, step: int, window: Array, inputs: KnownInputs
@@ -127,7 +129,9 @@ class FastFilter(FilterGains):
         return found
 
     def _multiplied(self, update: Update, gap: int) -> Shortcut:
-        given, unsent = self._signals(gap)
+        given, unsent = self._signals.get(gap) or self._signals_over(gap)
+        if gap <= _USUAL_GAP:
+            self._signals[gap] = given, unsent
         n, updated = len(self.a), update[0] @ given
         taken, cleaned, white = given[n:], updated[n : len(given)], updated[len(given) :]
         values = [updated[:n], taken, 0 * taken, cleaned, self.readout @ cleaned]

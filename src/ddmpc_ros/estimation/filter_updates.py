@@ -79,7 +79,9 @@ class FilterUpdates:
         factor = qr_factor(np.hstack(columns).T).T
 
         # ε = S^-½ (y - ŷ) is in standard deviations, and ξ̂⁺ = the predicted state + K̄ ε.
-        white = lapack.dtrtrs(factor[:size, :size].T, predicted.innovations, trans=1)[0]
+        white, singular = lapack.dtrtrs(factor[:size, :size].T, predicted.innovations, trans=1)
+        if singular:
+            raise np.linalg.LinAlgError("the innovations have no variance")
         estimate = predicted.state + factor[size:, :size] @ white
         window = self._cleaning[:, :n] @ estimate
         window[:, n:] += self._cleaning[:, n:]
