@@ -35,6 +35,10 @@ __all__ = ["Learner", "Lesson"]
 _CLEAR = 3.0
 """The log-likelihood ratio that decides between the two: odds of 20 to 1."""
 
+_CERTAIN = 9.2
+"""The log-likelihood ratio from which a takeover is a change of the plant, not just a better fit:
+odds of 10,000 to 1. A quiet run has false alarms, and one in twenty of those takes over."""
+
 _FEWEST, _MOST = 2, 60
 """The packets in a row that must agree with an alternative, and those after which it is dropped."""
 
@@ -56,6 +60,10 @@ _FEWEST_READINGS, _MOST_READINGS, _MOST_PACKETS = 4, 10, 128
 _FAR_BETTER = 10.0
 """An alternative with other dynamics must have squared misses this many times smaller. With less,
 it may have learned only the noise."""
+
+_BEYOND = 0.25
+"""The share of its recorded range by which an input must lie outside it. One that rests on a limit
+just beside its records is at the same operating point."""
 
 _RUNS_AWAY = 1.02
 """A plant with such a pole doubles within 35 steps, and so cannot wait for that proof."""
@@ -107,7 +115,7 @@ class Learner:
         recorded: The lowest and the highest value of each input in the records.
 
     Attributes:
-        changes: How often an alternative has taken over.
+        changes: How often a change of the plant has been taken up.
     """
 
     def __init__(
@@ -262,12 +270,14 @@ class Learner:
         if new and evidence > _CLEAR and new.tested >= _FEWEST and steps >= _LASTING:
             # At an operating point beyond the records, other dynamics are as likely as other gains.
             low, high = self._recorded
-            elsewhere = ((self._usual < low) | (self._usual > high)).any()
+            elsewhere = (
+                np.maximum(low - self._usual, self._usual - high) > _BEYOND * (high - low)
+            ).any()
             waived = self._runs_away or elsewhere or not held.other_dynamics
             proved = waived or new.lead > new.tested * np.log(_FAR_BETTER)
             if proved and self._changes.is_tame(new.estimate):
                 self._trusted, self._alternative = _Hypothesis(*new[:2]), None
-                self.changes += 1
+                self.changes += bool(evidence > _CERTAIN)
         return new is not None
 
     def _take(

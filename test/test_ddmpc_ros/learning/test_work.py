@@ -117,6 +117,12 @@ def test_quiet_steps_change_little_and_keep_no_more_memory():
 
 
 @pytest.mark.slow
+def test_a_takeover_by_chance_is_not_called_a_change_of_the_plant():
+    quiet = LEARN, "attack={kind: none, network_noise: 1e-3}", "steps=2300"
+    assert [run(f"{seed=}", *quiet).controller("plant_changes")[-1] for seed in (1, 8)] == [0, 0]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS[:2])
 def test_the_forecast_follows_what_was_learned(seed):
     changes = [seed, LEARN, outages(35), "steps=2000"]
