@@ -1,16 +1,39 @@
 """What a process settles before it imports anything heavy."""
 
+import gc
 import os
 import signal
 from pathlib import Path
 from types import FrameType
 
-__all__ = ["LAUNCHER", "StopRequest", "end_with_launcher", "end_with_parent", "use_one_thread"]
+__all__ = [
+    "LAUNCHER",
+    "StopRequest",
+    "collect_rarely",
+    "collect_usually",
+    "end_with_launcher",
+    "end_with_parent",
+    "use_one_thread",
+]
 
 LAUNCHER = "DDMPC_LAUNCHER"
 """The environment variable in which a launch file gives its nodes its process id."""
 
 _SET_PARENT_DEATH_SIGNAL = 1
+
+_RARELY, _USUALLY = 50_000, gc.get_threshold()[0]
+"""New objects between two runs of the garbage collector. At Python's own pace, it spends a tenth of
+a start on looking again and again through what the imports have made."""
+
+
+def collect_rarely() -> None:
+    """Have the garbage collector run less often, and longer."""
+    gc.set_threshold(_RARELY)
+
+
+def collect_usually() -> None:
+    """Go back to short pauses, as a control loop needs."""
+    gc.set_threshold(_USUALLY)
 
 
 def use_one_thread() -> None:

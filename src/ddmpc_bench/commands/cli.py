@@ -1,7 +1,6 @@
 """The `ddmpc` command: its arguments, and its exit codes. It imports nothing heavy."""
 
 import argparse
-import gc
 import os
 import sys
 from collections.abc import Callable, Sequence
@@ -10,16 +9,12 @@ from pathlib import Path
 
 from ddmpc_link import __version__
 from ddmpc_link.errors import InputError
-from ddmpc_link.process import use_one_thread
+from ddmpc_link.process import collect_rarely, use_one_thread
 
 __all__ = ["build_parser", "main"]
 
 _Parser = argparse.ArgumentParser
 _EXIT_CODES = "exit codes: 0 done; 1 not held, data unfit or replay differs; 2 bad input"
-
-_YOUNG = 50_000
-"""New objects between two runs of the garbage collector. At Python's 700, it takes a tenth of a
-short command to look again and again through what the imports have made."""
 
 
 def _count(text: str) -> int:
@@ -203,7 +198,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         named_last = len(options.overrides) > 1 and "=" not in options.overrides[-1]
         options.scenario = options.overrides.pop() if named_last else "batch_reactor"
     use_one_thread()
-    gc.set_threshold(_YOUNG)
+    collect_rarely()
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="replace", line_buffering=True)
     try:

@@ -27,6 +27,7 @@ from ddmpc_link.node.parameters import Parameters
 from ddmpc_link.node.ports import LATCHED, mismatch, rivals
 from ddmpc_link.node.spin import Spinner
 from ddmpc_link.packet import BadPacketError, Packet
+from ddmpc_link.process import collect_usually
 
 __all__ = ["Role", "run_role"]
 
@@ -149,6 +150,7 @@ class Role:
         # What exists now lives as long as the node, so the collector need never visit it.
         gc.collect()
         gc.freeze()
+        collect_usually()
         for problem in self.parameters.unknown():
             self.node.get_logger().warning(problem)
         wiring = {"lockstep": self.lockstep, "strangers": self._handshake.among_strangers}

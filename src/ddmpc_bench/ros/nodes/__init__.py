@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ddmpc_link import topics
 from ddmpc_link.errors import InputError
-from ddmpc_link.process import StopRequest, end_with_launcher, use_one_thread
+from ddmpc_link.process import StopRequest, collect_rarely, end_with_launcher, use_one_thread
 
 __all__ = ["main", "require_ros"]
 
@@ -45,6 +45,7 @@ def main(name: str | None = None) -> int:
     stop = StopRequest()
     end_with_launcher()
     use_one_thread()
+    collect_rarely()
     name = name or Path(sys.argv[0]).name
     if {"-h", "--help"} & set(sys.argv):
         parameter = "scenario:=NAME_OR_FILE" if _NODES[name][2] else "bag:=FOLDER"
