@@ -64,7 +64,7 @@ def test_a_tolerance_decides_either_way_for_each_output():
             {"output": name, "error": error, "bound": bound, "rule": "tolerance"}
         )
         assert f"{name} ends {error:.3g} from its setpoint (RMS)" in summary["headline"]
-        assert f"{bound:.3g}: the tolerance" in summary["headline"]
+        assert f"{bound:.3g} (the tolerance)" in summary["headline"]
 
 
 @pytest.mark.slow
