@@ -340,7 +340,7 @@ class ResilientController:
             self._outdate()
         self._expected: dict[int, Array | None] = {}  # the outputs predicted a dead time ago
         self._last_step = None
-        self.updates = self._adopted_changes = 0
+        self.updates = self._takeovers = 0
 
     def _jump_to(self, step: int) -> None:
         if self._last_step is not None and step <= self._last_step:
@@ -350,7 +350,7 @@ class ResilientController:
 
     def _adopt(self, mpc: DataDrivenMPC | None) -> bool:
         """Go on with a better controller, if there is one and every setpoint has a target on it."""
-        if mpc is None:
+        if mpc is None or not self.learning:
             return False
         try:
             steady = self.target
@@ -364,9 +364,10 @@ class ResilientController:
         # disturbance becomes the one under which the new model rests at the present target.
         loads = self._reference.steady_input[len(steady.u) :]
         fit, rest = mpc.predictor, np.concatenate([steady.u, loads, steady.y])
-        refined = mpc.settings.offset_free and self.changes <= self._adopted_changes
+        takeovers = self.learning.learner.takeovers
+        refined = mpc.settings.offset_free and takeovers <= self._takeovers
         self.estimator.use(mpc.gains, fit.balance() @ rest - fit.constant if refined else None)
-        self.mpc, self.updates, self._adopted_changes = mpc, self.updates + 1, self.changes
+        self.mpc, self.updates, self._takeovers = mpc, self.updates + 1, takeovers
         self._planner.use(mpc)
         self._target_until = -math.inf
         return True

@@ -37,7 +37,7 @@ _CLEAR = 3.0
 
 _CERTAIN = 9.2
 """The log-likelihood ratio from which a takeover is a change of the plant, not just a better fit:
-odds of 10,000 to 1. A quiet run has false alarms, and one in twenty of those takes over."""
+odds of 10,000 to 1. A quiet run has false alarms, and a few of those take over."""
 
 _FEWEST, _MOST = 2, 60
 """The packets in a row that must agree with an alternative, and those after which it is dropped."""
@@ -115,7 +115,8 @@ class Learner:
         recorded: The lowest and the highest value of each input in the records.
 
     Attributes:
-        changes: How often a change of the plant has been taken up.
+        takeovers: How often another estimate has replaced the trusted one.
+        changes: How many of those have proved a change of the plant.
     """
 
     def __init__(
@@ -127,9 +128,9 @@ class Learner:
         self._alternative: _Hypothesis | None = None
         self._usual = fit.input_centre
         self._sensors = StuckSensors(fit, self._joint.noise_size)
-        # What was trusted when each output last moved, with the count of changes then.
-        self._at_last_move = [(self._trusted, 0)] * fit.outputs
-        self.changes = self._widened = self._calm = 0
+        # What was trusted when each output last moved, with the two counts then.
+        self._at_last_move = [(self._trusted, 0, 0)] * fit.outputs
+        self.takeovers = self.changes = self._widened = self._calm = 0
         # The packets of the present event, and what was trusted before it.
         self._event: deque[tuple[Segment, Segment]] = deque()
         self._settled, self._untried = self._joint.first, 0
@@ -171,8 +172,11 @@ class Learner:
         if found and event is self._event:  # else the event has ended meanwhile
             estimate = self._joint.without_state(found)
             if self._changes.is_plausible(estimate) and self._changes.is_tame(estimate):
-                self._trusted = self._restart(_Hypothesis(estimate), event[-1][1])
-                self._alternative, self.changes = None, self.changes + 1
+                self._take_over(self._restart(_Hypothesis(estimate), event[-1][1]), certain=True)
+
+    def _take_over(self, hypothesis: _Hypothesis, *, certain: bool) -> None:
+        self._trusted, self._alternative = hypothesis, None
+        self.takeovers, self.changes = self.takeovers + 1, self.changes + certain
 
     def predictor(self) -> Predictor:
         """Return the predictor that is trusted now."""
@@ -238,14 +242,14 @@ class Learner:
         innovations[segment.there] = linear.miss / np.linalg.norm(linear.slopes[:k], axis=1)
         watch.take(segment, innovations[-1])
         for output in np.flatnonzero(watch.moved):
-            self._at_last_move[output] = self._trusted, self.changes
+            self._at_last_move[output] = self._trusted, self.takeovers, self.changes
         if watch.stuck.any():
             self._undo(int(watch.stuck.argmax()))
         return bool(watch.stuck.any())
 
     def _undo(self, output: int) -> None:
         """Go back to what was trusted when this output last moved."""
-        trusted, self.changes = self._at_last_move[output]
+        trusted, self.takeovers, self.changes = self._at_last_move[output]
         self._trusted, self._alternative, self._event = _Hypothesis(trusted.estimate), None, deque()
 
     def _contest(
@@ -276,8 +280,7 @@ class Learner:
             waived = self._runs_away or elsewhere or not held.other_dynamics
             proved = waived or new.lead > new.tested * np.log(_FAR_BETTER)
             if proved and self._changes.is_tame(new.estimate):
-                self._trusted, self._alternative = _Hypothesis(*new[:2]), None
-                self.changes += bool(evidence > _CERTAIN)
+                self._take_over(_Hypothesis(*new[:2]), certain=bool(evidence > _CERTAIN))
         return new is not None
 
     def _take(
