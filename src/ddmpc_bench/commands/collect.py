@@ -121,6 +121,8 @@ def _over_topics(
         f"__ns:={options.namespace}",
         "--disable-external-lib-logs",
     ]
+    if not options.attach:  # then the plant is on its way, and its absence needs no warning
+        arguments += ["-p", f"peers:={plant_node(scenario)}"]
     return run_role(lambda: CollectorRole(collector, supervise), stop, arguments) == 0
 
 

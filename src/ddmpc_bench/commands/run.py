@@ -5,6 +5,8 @@ import select
 import sys
 import time
 from argparse import Namespace
+from importlib import import_module
+from threading import Thread
 
 from ddmpc_bench.bags.runs import read_run
 from ddmpc_bench.commands.telling import exit_code, output_of, tell_outlook, tell_result, warn
@@ -76,6 +78,10 @@ def main(options: Namespace) -> int:
                 nodes.start(spec)
             waits = is_rig or options.use_sim_time  # for what the user starts
             problem = _watch(nodes, scenario.steps, stop, float("inf") if waits else patience)
+            # Matplotlib loads while the nodes end. Any earlier, it would take their processor.
+            loading = Thread(target=import_module, args=["ddmpc_bench.report.page"])
+            loading.start()
+    loading.join()
     if problem:
         print(f"error: {problem}", file=sys.stderr)
     try:
