@@ -14,7 +14,7 @@ Flags = NDArray[np.bool_]
 
 
 def distinct(values: Array) -> Array:
-    """Return `np.unique` of finite values. From NumPy 2.3 that hashes, ten times more slowly."""
+    """Return `np.unique` of finite values. From NumPy 2.3 that hashes, which is slower here."""
     ordered = np.sort(values, kind="stable")
     return np.append(ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]])
 

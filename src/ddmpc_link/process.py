@@ -22,8 +22,8 @@ LAUNCHER = "DDMPC_LAUNCHER"
 _SET_PARENT_DEATH_SIGNAL = 1
 
 _RARELY, _USUALLY = 50_000, gc.get_threshold()[0]
-"""New objects between two runs of the garbage collector. At Python's own pace, it spends a tenth of
-a start on looking again and again through what the imports have made."""
+"""New objects between two runs of the garbage collector. At Python's own pace, it slows a start by
+looking again and again through what the imports have made."""
 
 
 def collect_rarely() -> None:

@@ -416,6 +416,12 @@ class DataDrivenMPC:
         return noise_error_root(self._first_fit or self.predictor)
 
     @cached_property
+    def input_range(self) -> tuple[Array, Array]:
+        """The lowest and the highest value of each input in the records."""
+        inputs = np.vstack([u for u, _ in self.records])
+        return inputs.min(axis=0), inputs.max(axis=0)
+
+    @cached_property
     def gains(self) -> FastFilter:
         """One set of `filter_gains`, made once."""
         return self.filter_gains()

@@ -74,7 +74,7 @@ def _by_walking(pieces: list[_Piece]) -> tuple[Array, Array]:
 
 
 def _by_index(records: bytes, pieces: list[_Piece]) -> tuple[Array, Array] | None:
-    """Return what `_by_walking` would, five times as fast; None unless the indices are right."""
+    """Return what `_by_walking` would, with no loop; None unless the indices are right."""
     entries = [b"".join(piece.entries) for piece in pieces]
     if not entries or any(not entry or len(entry) % 16 for entry in entries):
         return None

@@ -11,10 +11,11 @@ from ddmpc_ros.data.records import Record
 from ddmpc_ros.identification.arx import stacked
 from ddmpc_ros.identification.clarity import CLEAR, Clarity, clarity, shortest_clear_lag
 from ddmpc_ros.identification.fitting import sample_of
+from ddmpc_ros.planning.settings import MPCSettings
 
-__all__ = ["SHORT_SIGHTED", "records_advice"]
+__all__ = ["loop_advice", "records_advice"]
 
-SHORT_SIGHTED = (
+_SHORT_SIGHTED = (
     "With `terminal: none`, a plan ignores what follows its horizon, and may drive a plant away "
     "whose response begins in the wrong direction. Set controller.terminal=soft."
 )
@@ -35,6 +36,12 @@ _CLEARER = 1.6
 
 _PER_COEFFICIENT = 5
 """The samples that such a half needs for each coefficient, for chance to give no more."""
+
+
+def loop_advice(records: list[Record], settings: MPCSettings, outputs: Sequence[str]) -> list[str]:
+    """Return what may unsettle a loop: in its settings, and then in its records."""
+    found = _SHORT_SIGHTED * (settings.terminal == "none")
+    return [*filter(None, [found, records_advice(records, settings.lag, outputs)])]
 
 
 def records_advice(records: list[Record], lag: int, outputs: Sequence[str]) -> str:

@@ -101,9 +101,8 @@ def resample(
                 "A period that long would fit better"
             )
     values = np.column_stack(columns)
-    begun = int(
-        np.isfinite(values[:2]).all(axis=1).argmax()
-    )  # the first tick may be a little early
+    # The first tick may be a little early.
+    begun = int(np.isfinite(values[:2]).all(axis=1).argmax())
     return ticks[begun:], values[begun:], notes
 
 

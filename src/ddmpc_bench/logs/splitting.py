@@ -193,7 +193,7 @@ def cut(table: Table, reading: Reading, period: float | None) -> tuple[Split, Ar
         if inner and table.rows[start] not in named:
             name = names[int(np.append(present[start], False).argmin())]
             more = f" (and {end - start - 1} more)" if end - start > 1 else ""
-            events.append((start, f"{name} is empty or NaN{more}"))
+            events.append((start, f"{name} has no value{more}"))
     for index in {*np.flatnonzero(jumps & whole & np.roll(whole, 1)), *dict(table.breaks)}:
         events.append((index, _jump_in_words(steps[index], period)))
     notes = [

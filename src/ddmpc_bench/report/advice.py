@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ddmpc_bench.logs.advice import SHORT_SIGHTED, records_advice
+from ddmpc_bench.logs.advice import loop_advice
 from ddmpc_bench.report.ending import Ending, steps_judged
 from ddmpc_bench.report.sensors import true_outputs
 from ddmpc_bench.runs.recording import Recording, known
@@ -92,13 +92,13 @@ def advice(recording: Recording, ending: Ending | None) -> list[str]:
         if steady and not (settings.offset_free or settings.learn or limited):
             needs = "" if settings.filter else " and controller.filter=true"
             return [f"The error is steady. Set controller.offset_free=true{needs}."]
-        found = [SHORT_SIGHTED * (settings.terminal == "none"), _of_records(recording)]
+        found = _of_the_controller(recording)
         if limited:
             found.append(
                 f"An input was often on its limit at the end ({', '.join(limited)}). Widen the "
                 "limits, raise controller.input_weight, or ask for a smaller move."
             )
-        return [note for note in found if note]
+        return found
     return []
 
 
@@ -127,8 +127,8 @@ def _saturated(recording: Recording) -> list[str]:
     return list(np.array(recording.link.channels.inputs)[shares > _SATURATED])
 
 
-def _of_records(recording: Recording) -> str:
+def _of_the_controller(recording: Recording) -> list[str]:
     settings, setup = recording.settings, recording.setups.get(topics.CONTROLLER_SETUP, {})
     records = within_precision(as_records(unpack_records(setup)), 4 * settings.lag)
     records = delay_inputs(records, settings.dead_times(records[0].u.shape[1]))
-    return records_advice(records, settings.lag, recording.link.channels.outputs)
+    return loop_advice(records, settings, recording.link.channels.outputs)

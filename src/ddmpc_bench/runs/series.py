@@ -22,7 +22,7 @@ class Series:
     def add(self, time: float, values: Sequence[float]) -> None:
         """Append one packet: the time of its first row, and its values row after row."""
         self.times.append(time)
-        self.flat.fromlist([*values])  # twice as quick as `extend`
+        self.flat.fromlist([*values])  # quicker than `extend`, even with the copy
 
     def extend(self, times: Array, values: Array) -> None:
         """Append several packets, one a row."""

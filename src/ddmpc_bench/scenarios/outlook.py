@@ -3,7 +3,7 @@
 import json
 from typing import Any, NamedTuple
 
-from ddmpc_bench.logs.advice import SHORT_SIGHTED, records_advice
+from ddmpc_bench.logs.advice import loop_advice
 from ddmpc_bench.scenarios.scenario import Scenario
 from dos_channel import audit
 from dos_channel.patterns import Budgeted, NoAttack, Pattern, Periodic
@@ -128,10 +128,8 @@ def outlook(scenario: Scenario, *, channel: bool = True) -> Outlook:
             f"forecast allows {forecast.delay_steps} steps."
         )
     elif not forecast.stable:
-        mpc = scenario.mpc
-        remedy = records_advice(mpc.records, mpc.settings.lag, scenario.channels.outputs)
-        remedy = SHORT_SIGHTED if mpc.settings.terminal == "none" else remedy
-        warnings.append(f"the loop {forecast}. {remedy or _CALMER}")
+        remedies = loop_advice(scenario.mpc.records, scenario.controller, scenario.channels.outputs)
+        warnings.append(f"the loop {forecast}. {' '.join(remedies) or _CALMER}")
     elif found.longest_outage > forecast.outage_steps and not forecast.unbounded and whole:
         warnings.append(
             f"the attack is stronger than the forecast: its longest outage is "

@@ -34,10 +34,9 @@ def _from_table(given: Any, folder: Path, outputs: tuple[str, ...]) -> tuple[Arr
             raise InputError("a reference is read from a table, not from a folder or a bag.")
         source = build(PartialSource, keys | {"file": str(path), "outputs": outputs})
         table = read_table(source, None)
-        for (
-            place
-        ) in table.unread:  # in a log that is a gap, but a reference would be drawn across it
-            raise InputError(f"{place}. Give a number, or an empty cell to interpolate there.")
+        if table.unread:  # in a log that is a gap, but a reference would be drawn across it
+            remedy = "Give a number, or an empty cell to interpolate there."
+            raise InputError(f"{table.unread[0]}. {remedy}")
         if table.time is None or np.isnan(table.time).all():
             raise InputError(
                 "it has no time column. Name one `time`, or give {file: ..., time: NAME}."

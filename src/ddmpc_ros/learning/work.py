@@ -38,9 +38,8 @@ class Learning:
     """Learns for one run, starting from the predictor of `mpc`."""
 
     def __init__(self, mpc: DataDrivenMPC) -> None:
-        self._mpc, inputs = mpc, np.vstack([u for u, _ in mpc.records])
-        network = mpc.predictor.network_noise(mpc.settings.noise_bound)
-        self.learner = Learner(mpc.predictor, network, (inputs.min(axis=0), inputs.max(axis=0)))
+        self._mpc, network = mpc, mpc.predictor.network_noise(mpc.settings.noise_bound)
+        self.learner = Learner(mpc.predictor, network, mpc.input_range)
         self._waiting: deque[Lesson] = deque()
         self._last: int | None = None
         self._pieces: Iterator[None] | None = None

@@ -16,7 +16,7 @@ from ddmpc_ros.controller import ResilientController
 from ddmpc_ros.estimation.screening import ALL_WELL, SensorStatus
 from ddmpc_ros.runtime.cadence import Cadence
 from ddmpc_ros.runtime.changes import Change, Script
-from ddmpc_ros.runtime.inbox import News
+from ddmpc_ros.runtime.inbox import NOTHING, News
 from ddmpc_ros.runtime.timing import Lockstep, OnTimeOnly, RealTime, Scripted, Timing
 
 __all__ = ["Decision", "Session", "window_of"]
@@ -108,7 +108,7 @@ class Session:
         self._ended: deque[int] = deque(maxlen=16)
         self._ended_streak = 0
         self.last: Decision | None = None
-        self._news = News([])
+        self._news = NOTHING
         self._answer: list[Packet] = []
         self._asked_again = False
         self.window_age = math.nan
