@@ -23,6 +23,13 @@ _SURELY = 5.0
 """Standard errors within which a setpoint counts as reached. Three would do for a linear plant;
 what a nonlinear one leaves in the fit is no noise, and does not average out."""
 
+_FAINT = 0.02
+"""The share of the largest gain below which one that is in doubt counts as none. Its moves would
+take fifty times the input, on a gain whose size the records do not show."""
+
+_INTEGRATED = 20.0
+"""The gain that an integrator counts as having, in typical changes: its response after 20 steps."""
+
 _NEAR = 0.01
 """Where no limit is the cause, a setpoint is also reached to this share of the move: half the
 usual settling band. A pole that is not quite balanced rests a little off upright."""
@@ -39,20 +46,24 @@ class SteadyState(NamedTuple):
 def _without_chance_gains(predictor: Predictor, directions: Array) -> Array:
     """Return the directions (Δu; Δy) between rest points, with Δy = 0 where the plant has no gain.
 
-    The fit of such a plant, as of a spring's speed, has a tiny gain by chance, which would ask for
-    a huge input. It counts as zero if balance (Δu, 0) = 0 within the fit's error, and it is small
-    beside the step response. Poor records alone meet the first, and a strong lead the second.
+    The fit of a spring's speed, or of two inputs that act alike, has a tiny gain by chance, which
+    would ask for a huge input. It counts as zero if balance (Δu, 0) = 0 within the fit's error, and
+    it is small beside the step response or beside the largest gain. Poor records alone meet the
+    first test, and a strong lead or an ill-conditioned plant the second.
     """
     m, u, y = predictor.inputs, predictor.input_centre, predictor.output_centre
-    turned = directions @ np.linalg.svd(directions[m:] / predictor.output_scale[:, None])[2].T
+    # In units of the typical changes a direction has length 1, so with |Δy| = sin φ its gain is
+    # |Δy| / |Δu| = tan φ.
+    _, sines, turn = np.linalg.svd(directions[m:] / predictor.output_scale[:, None])
+    turned, gains = directions @ turn.T, np.tan(np.arcsin(sines.clip(max=1))).clip(max=_INTEGRATED)
     at_centre, on_inputs, changed = predictor.bias_root(u, y), predictor.balance()[:, :m], False
-    for direction in turned.T[: len(y)]:  # any others move no output as it is
+    for direction, gain in zip(turned.T, gains, strict=False):  # any others move no output
         error = np.linalg.norm(predictor.bias_root(u + direction[:m], y) - at_centre, axis=1)
-        # In these units a direction has length 1. An integrator's is mostly Δy, and is real.
-        by_input = np.sum((direction[:m] / predictor.input_scale) ** 2) > 0.5
-        if by_input and (np.abs(on_inputs @ direction[:m]) <= _SURELY * error).all():
+        # An integrator's direction is mostly Δy, and is real.
+        in_doubt = gain < 1 and (np.abs(on_inputs @ direction[:m]) <= _SURELY * error).all()
+        if in_doubt and (gain < _FAINT * gains[0] or not has_steady_gain(predictor)):
             direction[m:], changed = 0, True
-    return turned if changed and not has_steady_gain(predictor) else directions
+    return turned if changed else directions
 
 
 class SteadyStates:

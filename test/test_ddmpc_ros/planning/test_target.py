@@ -36,6 +36,22 @@ def test_a_gain_that_the_fit_has_by_chance_asks_for_no_huge_input(seed, unit):
     assert faint.target(0.1).u == pytest.approx([5 * unit], rel=0.3)
 
 
+@pytest.mark.parametrize("noise", [1e-3, 3e-2])
+@pytest.mark.parametrize("seed", range(3))
+def test_two_inputs_that_act_alike_are_not_set_against_each_other(seed, noise):
+    def tanks(second):
+        plant = f"A: [[-1, 0], [0, -2]], B: [[1, 1000], [2, {second}]], C: [[1, 0], [0, 1]]"
+        data = "data.amplitude=[1, 1e-3]", f"data.measurement_noise={noise}"
+        return plants.scenario(plant, f"{seed=}", *data).mpc
+
+    alike, distinct = tanks(2000), tanks(1000)
+    apart, together = alike.target([1, -1]), alike.target([1, 1])
+    assert (apart.reached, together.reached) == (False, True)
+    assert np.abs([apart.u * [1, 1e3], together.u * [1, 1e3]]).max() < 1
+    assert "independently" in alike.shortfall(apart)
+    assert distinct.target([1, 0]).u == pytest.approx([-1, 2e-3], rel=0.3)
+
+
 @pytest.mark.slow
 def test_data_around_an_operating_point_needs_no_offsets_removed():
     offsets = ["plant.input_offset=50", "plant.output_offset=20"]
