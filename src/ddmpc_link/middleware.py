@@ -13,8 +13,11 @@ __all__ = [
     "use_short_heartbeats",
 ]
 
-_PROFILES_2 = "FASTRTPS_DEFAULT_PROFILES_FILE"
-_FILES = (_PROFILES_2, "FASTDDS_DEFAULT_PROFILES_FILE", "FASTDDS_ENVIRONMENT_FILE")
+_PROFILES = ("FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE")
+_FILES = (*_PROFILES, "FASTDDS_ENVIRONMENT_FILE")
+
+_FAST_DDS = dict.fromkeys("34567", (2, "FASTRTPS")) | dict.fromkeys(("9", "10"), (3, "FASTDDS"))
+"""By rclpy's major version: that of Fast DDS, and its name in variables and files."""
 
 THIS_HOST_ONLY = {
     "ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST",  # a sourced Jazzy sets SUBNET
@@ -52,11 +55,13 @@ def this_host_only() -> dict[str, str]:
 
 
 def use_short_heartbeats() -> None:
-    """Give Fast DDS 2, which came with rclpy 3 to 7, our profile unless the user has one."""
+    """Give Fast DDS our profile, with its quick heartbeats, unless the user has one."""
     for name in _FILES:
         if os.environ.get(name) == "":  # Fast DDS would look for a file of that name
             del os.environ[name]
-    local = os.environ.get("SKIP_DEFAULT_XML_FILE") != "1"
-    own = local and Path("DEFAULT_FASTRTPS_PROFILES.xml").exists()
-    if rclpy_version().partition(".")[0] in {*"34567"} and not own:
-        os.environ.setdefault(_PROFILES_2, str(Path(__file__).parent / "node" / "fast_dds.xml"))
+    known = _FAST_DDS.get(rclpy_version().partition(".")[0])
+    if known and not any(name in os.environ for name in _PROFILES):
+        (version, name), local = known, os.environ.get("SKIP_DEFAULT_XML_FILE") != "1"
+        if not (local and Path(f"DEFAULT_{name}_PROFILES.xml").exists()):
+            ours = Path(__file__).parent / "node" / f"fast_dds_{version}.xml"
+            os.environ[f"{name}_DEFAULT_PROFILES_FILE"] = str(ours)

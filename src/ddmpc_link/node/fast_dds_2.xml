@@ -15,7 +15,7 @@
       </builtin>
     </rtps>
   </participant>
-  <!-- Fast DDS 2 learns that a message has arrived, or sends it again, at the writer's next
+  <!-- Fast DDS learns that a message has arrived, or sends it again, at the writer's next
        heartbeat. That is every 3 s by default, and a node that ends has to wait for it. -->
   <data_writer profile_name="ddmpc" is_default_profile="true">
     <times>
