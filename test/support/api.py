@@ -25,7 +25,7 @@ keys of a scenario's [`controller`](scenario.md#controller).
 working in later releases. Everything else is internal, though each released name still works.
 """
 INTERNAL = {"rebuilt", "with_schedule", "solve_flat", "unconstrained", "finish", "window", "tail"}
-INTERNAL |= {"filter_gains", "gains_for_run", "gains", "ledger"}
+INTERNAL |= {"filter_gains", "gains_for_run", "gains", "input_range", "ledger"}
 
 
 def described(thing):
