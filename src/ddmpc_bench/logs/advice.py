@@ -1,6 +1,6 @@
 """What is wrong with records that gave a poor controller, and the setting that cures it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.linalg import eigh
@@ -38,10 +38,14 @@ _PER_COEFFICIENT = 5
 """The samples that such a half needs for each coefficient, for chance to give no more."""
 
 
-def loop_advice(records: list[Record], settings: MPCSettings, outputs: Sequence[str]) -> list[str]:
-    """Return what may unsettle a loop: in its settings, and then in its records."""
-    found = _SHORT_SIGHTED * (settings.terminal == "none")
-    return [*filter(None, [found, records_advice(records, settings.lag, outputs)])]
+def loop_advice(
+    records: list[Record], settings: MPCSettings, outputs: Sequence[str]
+) -> Iterator[str]:
+    """Yield what may unsettle a loop: in its settings, and then in its records."""
+    if settings.terminal == "none":
+        yield _SHORT_SIGHTED
+    if found := records_advice(records, settings.lag, outputs):
+        yield found
 
 
 def records_advice(records: list[Record], lag: int, outputs: Sequence[str]) -> str:

@@ -131,4 +131,4 @@ def _of_the_controller(recording: Recording) -> list[str]:
     settings, setup = recording.settings, recording.setups.get(topics.CONTROLLER_SETUP, {})
     records = within_precision(as_records(unpack_records(setup)), 4 * settings.lag)
     records = delay_inputs(records, settings.dead_times(records[0].u.shape[1]))
-    return loop_advice(records, settings, recording.link.channels.outputs)
+    return [*loop_advice(records, settings, recording.link.channels.outputs)]

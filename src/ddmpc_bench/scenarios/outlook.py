@@ -129,7 +129,7 @@ def outlook(scenario: Scenario, *, channel: bool = True) -> Outlook:
         )
     elif not forecast.stable:
         remedies = loop_advice(scenario.mpc.records, scenario.controller, scenario.channels.outputs)
-        warnings.append(f"the loop {forecast}. {' '.join(remedies) or _CALMER}")
+        warnings.append(f"the loop {forecast}. {next(remedies, _CALMER)}")
     elif found.longest_outage > forecast.outage_steps and not forecast.unbounded and whole:
         warnings.append(
             f"the attack is stronger than the forecast: its longest outage is "
