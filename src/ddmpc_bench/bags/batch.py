@@ -17,10 +17,11 @@ _MOST_MESSAGES, _MOST_BYTES = 4000, 1 << 24  # in a batch that is made of single
 
 def bytes_at(data: bytes, starts: Array, length: int) -> Array:
     """Return (starts, length): the bytes that begin at each of these places."""
-    if not len(starts):
-        return np.zeros((0, length), np.uint8)
-    windows = np.ndarray((len(data) - length + 1, length), np.uint8, data, strides=(1, 1))
-    return np.asarray(windows[starts])
+    if not (len(starts) and length):
+        return np.zeros((len(starts), length), np.uint8)
+    # Each window is one item, not a row of bytes, for NumPy gathers items more quickly.
+    windows = np.ndarray(len(data) - length + 1, f"V{length}", data, strides=(1,))
+    return np.asarray(windows[starts].view(np.uint8).reshape(-1, length))
 
 
 class Batch(NamedTuple):
