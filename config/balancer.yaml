@@ -1,7 +1,7 @@
 # A two-wheeled balancing robot in MuJoCo. Under attack it drives a metre, then turns left by a
 # quarter. Each record of the experiment starts upright, somewhere on the floor, and ends as the
 # robot begins to fall. It needs the extra [mujoco].
-format: 3
+format: 4
 seed: 0
 period: 0.02
 steps: 700

@@ -1,6 +1,6 @@
 # The unstable batch reactor of "Data-Driven Resilient Predictive Control under
 # Denial-of-Service", with most packets jammed and some outages longer than the plan.
-format: 3
+format: 4
 seed: 0
 period: 0.1
 steps: 200

@@ -1,6 +1,6 @@
 # The linearised four-tank process of Berberich, Köhler, Müller and Allgöwer, "Data-Driven Model
 # Predictive Control With Stability and Robustness Guarantees", steered to a setpoint.
-format: 3
+format: 4
 seed: 0
 period: 0.1
 steps: 300

@@ -1,7 +1,7 @@
 # A nonlinear pendulum on a cart, held upright. Each record of the experiment starts upright, with
 # the cart rolling somewhere on the track, and ends before the pole leans far enough for the
 # nonlinearity to matter.
-format: 3
+format: 4
 seed: 0
 period: 0.05
 steps: 300

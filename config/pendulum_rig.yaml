@@ -1,6 +1,6 @@
 # The pendulum as a rig behind plant_bridge: a template for your own. It has no data yet.
 # `ddmpc collect pendulum_rig --out rig` records some, and writes rig/scenario.yaml to run.
-format: 3
+format: 4
 seed: 0
 period: 0.05
 steps: endless

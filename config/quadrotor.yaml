@@ -1,6 +1,6 @@
 # A quadrotor in MuJoCo flies a figure of eight twice, with three packets in four jammed. Its
 # controller knows only short records from near the hover. It needs the extra [mujoco].
-format: 3
+format: 4
 seed: 0
 period: 0.04
 steps: 760

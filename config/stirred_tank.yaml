@@ -1,7 +1,7 @@
 # The nonlinear stirred tank of Berberich, Köhler, Müller and Allgöwer, "Linear Tracking MPC for
 # Nonlinear Systems, Part II". It is recorded cold, and sent to a temperature at which the reaction
 # runs away unless it is cooled. The controller learns the tank on the way, from half of its packets.
-format: 3
+format: 4
 seed: 0
 period: 0.2
 steps: 3000

@@ -1,5 +1,5 @@
 # The robot of balancing.py, on its own topics. `ddmpc collect` records it under its pilot.
-format: 3
+format: 4
 period: 0.1
 steps: 200
 

@@ -5,7 +5,7 @@ worked out each of the filter's gains when it was needed. Format 2 has a setting
 took the noise before a record to be zero, acted on the fit and on a new disturbance as if those
 were certain, and never probed. They dropped a window that lacked a reading, believed a stuck
 sensor, kept no distance from an output limit, and chose nothing that was left out.
-Format 3 has a setting for each of those.
+Format 3 has a setting for each of those. Format 4 adds keys, and has the same defaults.
 """
 
 from typing import Any
@@ -20,6 +20,7 @@ _CONTROLLER_2 |= {"missing": "drop", "stuck": "accept", "risk": "none"}
 _CONTROLLER = {
     "1": {"late": "drop", "spikes": "accept", "warm_up": False} | _CONTROLLER_2,
     "2": _CONTROLLER_2,
+    "3": {},
 }
 """What the controller's settings were in each earlier format, where the default is now another."""
 
@@ -63,7 +64,7 @@ def in_todays_format(document: dict[str, Any], version: Any) -> dict[str, Any]:
     number = "1" if version is None else str(version).strip().removesuffix(".0")
     if number not in _CONTROLLER:
         return document
-    upgraded = {"choose": False} | document | {"format": FORMAT_VERSION}
+    upgraded = {"choose": number == "3"} | document | {"format": FORMAT_VERSION}
     if isinstance(controller := document.get("controller"), dict):
         upgraded["controller"] = controller | {
             key: controller.get(key, value) for key, value in _CONTROLLER[number].items()

@@ -29,7 +29,7 @@ __all__ = [
     "windows_taken",
 ]
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 """The version of scenarios, summaries and what bags hold."""
 
 ATTACK_FIELDS = ("attacked", "manual", "command_attacked")

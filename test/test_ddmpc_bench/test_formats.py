@@ -31,10 +31,17 @@ def test_a_stored_bag_opens_replays_and_gives_a_scenario_of_its_own_behaviour(dd
     assert np.array_equal(*(simulate(scenario, describe=False).outputs for scenario in scenarios))
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
-def test_only_format_3_has_the_new_defaults(version):
-    settings = load_scenario("stirred_tank", [f"format={version}"]).controller
-    assert [settings.likelihood == "auto", settings.cautious, settings.probe] == [version == 3] * 3
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
+def test_formats_from_3_on_have_its_defaults(version):
+    scenario = load_scenario("stirred_tank", [f"format={version}"])
+    settings = scenario.controller
+    new = [
+        scenario.general.choose,
+        settings.likelihood == "auto",
+        settings.cautious,
+        settings.probe,
+    ]
+    assert new == [version >= 3] * 4
 
 
 @pytest.mark.slow

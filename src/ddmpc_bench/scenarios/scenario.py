@@ -321,9 +321,10 @@ class Scenario(Sections):
             )
         self._check_data(loads)
         with located(self.name):
-            per_channel(self.general.tolerance, len(link.channels.outputs), "tolerance")
+            for key, value in self.general.tolerances.items():
+                per_channel(value, len(link.channels.outputs), key)
         return ControllerSetup(
-            settings, records, link, self.learned, self.general.tolerance, self.changes
+            settings, records, link, self.learned, changes=self.changes, **self.general.tolerances
         )
 
     def _check_data(self, loads: int) -> None:

@@ -59,6 +59,12 @@ class General(Section):
         "The RMS error at the end up to which a run is held: a number or one per output.",
         None,
     )
+    peak_tolerance: Numbers | None = setting(
+        checks.numbers(checks.number(0, above=True, infinite=True)),
+        "The largest error at any step, once the plant has first reached its setpoint or "
+        "reference: a number or one per output.",
+        None,
+    )
     baseline: str = setting(
         checks.choice(*BASELINES),
         "A model-based controller in place of ours, in process only: "
@@ -66,6 +72,12 @@ class General(Section):
         + ".",
         "none",
     )
+
+    @property
+    def tolerances(self) -> dict[str, Numbers]:
+        """Those that are given, by their keys."""
+        given = {"tolerance": self.tolerance, "peak_tolerance": self.peak_tolerance}
+        return {key: value for key, value in given.items() if value is not None}
 
 
 class Sections:

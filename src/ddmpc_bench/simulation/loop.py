@@ -139,8 +139,7 @@ def simulate(
         topics.CHANNEL_SETUP: scenario.channel_setup().description(),
     }
     parts[topics.PLANT_SETUP]["scenario"]["baseline"] = scenario.general.baseline
-    if scenario.general.tolerance is not None:
-        parts[topics.PLANT_SETUP]["scenario"]["tolerance"] = scenario.general.tolerance
+    parts[topics.PLANT_SETUP]["scenario"] |= scenario.general.tolerances
     if describe and scenario.general.baseline == "none":
         parts[topics.CONTROLLER_SETUP] = scenario.controller_setup().description(scenario.mpc)
     else:

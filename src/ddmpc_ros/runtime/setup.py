@@ -30,7 +30,7 @@ _ARITHMETIC = 4
 class ControllerSetup:
     """Settings and data. It holds nothing of the plant's equations or of the attack.
 
-    `tolerance` changes no command. It is published for whoever judges the recording.
+    The two tolerances change no command. They are published for whoever judges the recording.
     """
 
     settings: MPCSettings
@@ -39,6 +39,7 @@ class ControllerSetup:
     learned: Predictor | None = None
     tolerance: Numbers | None = None
     changes: tuple[Change, ...] = ()
+    peak_tolerance: Numbers | None = None
 
     def build(self) -> DataDrivenMPC:
         """Return the controller."""
@@ -48,7 +49,8 @@ class ControllerSetup:
         """Return what the setup topic carries: all that is needed to build `mpc` again."""
         values = np.vstack([np.hstack(record) for record in self.records]).astype("<f8")
         forecast = mpc.forecast()
-        judged = {} if self.tolerance is None else {"tolerance": self.tolerance}
+        judged = {"tolerance": self.tolerance, "peak_tolerance": self.peak_tolerance}
+        judged = {key: value for key, value in judged.items() if value is not None}
         return {
             "scenario": judged | {"controller": plain(self.settings)},
             "record_lengths": [len(u) for u, _ in self.records],
