@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from campaign.cases import draw_case
-from campaign.judge import best_error, broken_limit, false_warning, harm, run_case, truth
+from campaign.judge import broken_limit, false_warning, harm, moved_in, too_often, truth
+from campaign.runs import best_error, run_case
 from campaign.trial import try_case, untuned
 from campaign.units import draw_units
 from ddmpc_bench.report.verdict import verdict

@@ -4,11 +4,12 @@ from copy import deepcopy
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from campaign.true_plants import TruePlant, draw_plant, log_uniform
+from campaign.true_plants import TruePlant, draw_balancing_plant, draw_plant, log_uniform
 from ddmpc_link.status import FORMAT_VERSION
 
-PERIOD, STEPS = 0.1, 400
+PERIOD, STEPS, LONG = 0.1, 400, 4000
 Document = dict[str, Any]
 _Rng = np.random.Generator
 
@@ -17,6 +18,9 @@ _EVENTS = (100, 180)
 
 _MOST_GROWTH = 2.0
 """The logarithm of how much an unstable plant may grow while it is not seen: about sevenfold."""
+
+_UNMOVED = 1e6
+"""The amplitude of the states that make a load swing, so that process noise is nothing to them."""
 
 LIMITS = ("output limit", "box", "rate limit", "input set")
 SWITCHES = {
@@ -42,7 +46,7 @@ class Case(NamedTuple):
 
     Attributes:
         setpoints: (moves, outputs): those after the start, each farther out than the last.
-        records: `good`, or how they are careless.
+        records: `good`, `designed` by the product, or how they are careless.
         events: What happens to the plant besides its moves, its nonlinearities, and the
             link's keys for its sensors.
         safeguard: The one that the scenario lacks, and that a second run gets.
@@ -55,6 +59,26 @@ class Case(NamedTuple):
     records: str
     events: tuple[str, ...]
     safeguard: str
+
+    @property
+    def steps(self) -> int:
+        """The length of its runs."""
+        return self.document["steps"]
+
+    @property
+    def careful(self) -> bool:
+        """Whether its records should give a sound controller."""
+        return self.records in ("good", "designed")
+
+    def wanted(self) -> np.ndarray:
+        """Return the setpoint or the reference at each step, (steps, outputs)."""
+        settings = self.document["controller"]
+        if "reference" in settings:
+            return np.array(settings["reference"])[: self.steps]
+        found = np.zeros((self.steps, len(self.plant.c)))
+        for change in settings["setpoint_schedule"]:
+            found[change["step"] :] = change["value"]
+        return found
 
     def changed(self, **controller: Any) -> "Case":
         """Return the case with other settings of the controller."""
@@ -151,6 +175,23 @@ def _events(rng: _Rng, plant: TruePlant) -> dict[str, Document]:
     return {name: keys for name, (chance, keys) in chances.items() if rng.random() < chance}
 
 
+def _swinging_load(rng: _Rng, section: Document) -> Document:
+    """Return the plant's keys with a sine at its inputs, made by two more states.
+
+    Only `x0` starts it, so the records do not have it.
+    """
+    b, turn = np.array(section["B"]), 2 * np.pi / PERIOD / rng.uniform(40, 400)
+    (n, m), load = b.shape, log_uniform(rng, 0.01, 0.2) * rng.uniform(-1, 1, b.shape[1])
+    keys = {"B": np.vstack([b, np.zeros((2, m))]), "C": np.pad(section["C"], ((0, 0), (0, 2)))}
+    keys["x0"] = _UNMOVED * np.eye(n + 2)[-1]
+    for key in section.keys() & {"A", "later_A"}:
+        keys[key] = block_diag(section[key], [[0, turn], [-turn, 0]])
+        keys[key][:n, n] = b @ load / _UNMOVED
+    if "kick" in section:
+        keys["kick"] = np.pad(section["kick"], (0, 2))
+    return {key: value.tolist() for key, value in keys.items()}
+
+
 def _settings(rng: _Rng, plant: TruePlant, noise: float) -> Document:
     lag = plant.lag + int(rng.integers(0, 3))
     settings = {
@@ -204,20 +245,24 @@ def _limits(rng: _Rng, plant: TruePlant, setpoints: np.ndarray) -> Document:
     return {k: v for chance, keys in chances if rng.random() < chance for k, v in keys.items()}
 
 
-def _add_reference(rng: _Rng, settings: Document, setpoints: np.ndarray) -> None:
+def _add_reference(rng: _Rng, settings: Document, setpoints: np.ndarray, steps: int) -> None:
     """Draw the risk, and perhaps a reference in the place of the setpoints' schedule."""
     settings["risk"] = ("none", 0.01, 0.01, 0.1)[rng.integers(4)]
     if rng.random() < 0.2:
         # It swings out to the last setpoint and back, for a while or to the end, and stays there.
-        period, swings = rng.uniform(60, 160), rng.choice([1.5, 2.5, 9])
-        turns = np.clip((np.arange(STEPS + 50) - 15) / period, 0, swings)[:, None]
+        period, swings = rng.uniform(60, 160), rng.choice([1.5, 2.5, np.inf])
+        turns = np.clip((np.arange(steps + 50) - 15) / period, 0, swings)[:, None]
         settings["reference"] = ((1 - np.cos(2 * np.pi * turns)) / 2 * setpoints[-1]).tolist()
 
 
 def draw_case(seed: int) -> Case:
     """Return the case of a seed."""
     rng = np.random.default_rng([seed, 21])
-    plant, noise = draw_plant(rng), log_uniform(rng, 3e-4, 1e-2)
+    # Each later kind of case has a generator of its own, so that other seeds' cases stay the same.
+    rare = np.random.default_rng([seed, 25])
+    is_long, balances, is_designed, swings = rare.random(4) < 0.1
+    plant = draw_balancing_plant(rng) if balances else draw_plant(rng)
+    noise, steps = log_uniform(rng, 3e-4, 1e-2), LONG if is_long else STEPS
     m, p = plant.b.shape[1], len(plant.c)
     last = rng.choice([-1, 1], p) * rng.uniform(0.5, 1, p) * plant.steered
     setpoints = np.array([last * share for share in ((0.5, 1) if rng.random() < 0.3 else (1,))])
@@ -231,14 +276,13 @@ def draw_case(seed: int) -> Case:
     settings["setpoint_schedule"] = [{"step": step, "value": value} for step, value in moves]
     chances = np.array([7, 2, 2, 2, 2, 2, 2.5, 0.5]) / 20
     safeguard = str(rng.choice([*LIMITS, *SWITCHES][: len(chances)], p=chances))
-    # A generator of its own, so that a seed's case stays the same in all else.
     own = np.random.default_rng([seed, 23])
     sensors = _sensors(own, p, noise)
     if own.random() < (0.4 if sensors else 0.15):
         faults = sensors.get("faults", [{"reading": "last"}])
         silent = "outputs" in sensors or faults[0]["reading"] == "missing"
         safeguard = "missing" if silent else "stuck"
-    _add_reference(np.random.default_rng([seed, 24]), settings, setpoints)
+    _add_reference(np.random.default_rng([seed, 24]), settings, setpoints, steps)
     for key in _KEYS.get(safeguard, ()):
         settings.pop(key, None)
     if safeguard in SWITCHES:
@@ -250,10 +294,16 @@ def draw_case(seed: int) -> Case:
     section |= {"process_noise": noise * log_uniform(rng, 0.05, 1), "diverged_above": 1e3}
     for keys in events.values():
         section |= keys
+    if swings:
+        events["swinging load"] = _swinging_load(rare, section)
+        section |= events["swinging load"]
+    if is_designed:  # the records then have the plant's own noise, and the link has far more
+        records, data = "designed", {}
+        noise = settings["noise_bound"] = log_uniform(rare, 3e-3, 3e-2)
     if dead_time.any():
         section["dead_time"] = settings["dead_time"] = dead_time.tolist()
-    document = {"format": FORMAT_VERSION, "seed": seed, "period": PERIOD, "steps": STEPS}
-    document["choose"] = False
+    document = {"format": FORMAT_VERSION, "seed": seed, "period": PERIOD, "steps": steps}
+    document["choose"] = bool(is_designed)
     if rng.random() < 0.15:
         document["tolerance"] = log_uniform(rng, 0.003, 0.1)
     link = _link(rng, plant, noise, int(dead_time.max()))

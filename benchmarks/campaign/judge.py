@@ -1,102 +1,31 @@
-"""Runs a case, and says what happened by the true plant. It asks no verdict for the truth."""
-
-from copy import deepcopy
-from pathlib import Path
-from typing import NamedTuple
+"""Says whether a run kept each promise, by the true plant. It asks no verdict for the truth."""
 
 import numpy as np
-from scipy.special import ndtri
 
-from campaign.cases import PERIOD, STEPS, Case, Document
-from campaign.units import Units
-from ddmpc_bench import simulate
+from campaign.cases import LONG, Case
+from campaign.errors import BAD, course, settled
+from campaign.runs import Best, Run
 from ddmpc_bench.report.drift import drift
 from ddmpc_bench.report.sensors import sensor_summary
-from ddmpc_bench.runs.recording import Recording
-from ddmpc_bench.scenarios.scenario import Scenario
-from ddmpc_link.packet import Packet
+from ddmpc_link import topics
+from ddmpc_link.status import Source
 
 _ROUNDING = 1e-9
 """By how much a hard limit may be passed, in units of a move's input."""
 
-_GOOD, _BAD = (3, 0.02), (10, 0.1)
-"""A run is good if each output ends within 3 times the best's error or 2% of the largest move, and
-bad if one ends beyond both 10 times and 10%. In between, either verdict can be defended."""
-
 _FARTHER, _HIGHER, _NEGLIGIBLE = 2.0, 2.0, 0.005
-"""Harm is to end twice as far out, or to peak twice as high. An end within twice the best's
-error, or within twice 0.005, is none. Nor is a peak within twice 0.1, as under a reference."""
+"""Harm is to be twice as far out, or to peak twice as high. An error within twice the best's,
+or within twice 0.005, is none. Nor is a peak within twice 0.1, as under a reference."""
 
-_TOO_OFTEN = (0.03, 0.2)
-"""Beyond a limit at this share of its steps more than twice `risk`, a run is not good; or bad."""
+_SCATTER = 0.03
+"""The share of its steps by which a short run may be beyond a limit more often than twice `risk`.
+Such steps come in runs, and one of those is 3% of 400 steps. A long run has no such allowance."""
+
+_TOO_OFTEN = 0.2
+"""Beyond a limit at this share of its steps more than twice `risk`, a run is bad."""
 
 _NOTICED = 40
 """The steps for which a stuck sensor must be a tenth of a move off, to count if it is not found."""
-
-
-class Run(NamedTuple):
-    """One run. The signals are the true ones, in the plant's own units, one row a step."""
-
-    scenario: Scenario
-    recording: Recording
-    inputs: np.ndarray
-    outputs: np.ndarray
-    errors: np.ndarray
-    commands: list[tuple[int, np.ndarray]]
-
-    def rms(self, steps: int = STEPS // 4) -> np.ndarray:
-        """Return each output's RMS error over the last steps; infinite if the plant was lost."""
-        if len(self.errors) < self.scenario.steps:
-            return np.full(self.errors.shape[1], np.inf)
-        return np.sqrt((self.errors[-steps:] ** 2).mean(axis=0))
-
-
-def run_case(case: Case, units: Units) -> Run:
-    """Simulate a case in these units. Raises InputError if the product refuses it."""
-    scenario, sent = Scenario(units.of(case), Path(), f"case {case.seed}"), list[Packet]()
-    recording = simulate(scenario, describe=False, on_command=sent.append)
-    outputs = (recording.outputs - units.y_offset) / units.y_scale
-    wanted = np.zeros_like(outputs)
-    for change in case.document["controller"]["setpoint_schedule"]:
-        wanted[change["step"] :] = change["value"]
-    if reference := case.document["controller"].get("reference"):
-        wanted = np.array(reference)[: len(outputs)]
-    inputs = (recording.inputs - units.u_offset) / units.u_scale
-    commands = [(packet.step, (packet.values - units.u_offset) / units.u_scale) for packet in sent]
-    return Run(scenario, recording, inputs, outputs, outputs - wanted, commands)
-
-
-def best_error(case: Case) -> np.ndarray:
-    """Return each output's RMS error under a true-model Kalman filter with LQR.
-
-    It has the same noise, packets and weights, but the plant is linear, at rest and left alone.
-    With no limit active, that is the best MPC. A dead time is to it a slower link. It is told which
-    readings are wrong, and keeps a sensor without which it would lose the plant.
-    """
-    document = deepcopy(case.document)
-    plant, link, settings = (document[key] for key in ("plant", "attack", "controller"))
-
-    def only(section: Document, keys: str) -> Document:
-        return {key: section[key] for key in keys.split()}
-
-    link |= {"spikes": 0, "delay": link.get("delay", 0) + PERIOD * max(plant.get("dead_time", [0]))}
-    document |= {
-        "baseline": "kalman_lqr",
-        "plant": only(plant, "time A B C process_noise"),
-        "data": {"samples": 2},
-        "controller": only(settings, "horizon lag noise_bound input_weight output_weight"),
-    }
-    for fault in link.get("faults", ()):
-        fault["reading"] = "missing"
-
-    def error() -> np.ndarray:
-        outputs = simulate(Scenario(document, Path(), "the best"), describe=False).outputs
-        return np.sqrt((outputs[len(outputs) // 4 :] ** 2).mean(axis=0))
-
-    if (found := error()).max() > _GOOD[1] and link.keys() & {"faults", "outputs"}:
-        link.pop("faults", link.pop("outputs", None))
-        return error()
-    return found
 
 
 def false_alarm(case: Case, run: Run) -> str:
@@ -114,63 +43,82 @@ def missed_sensor(case: Case, run: Run) -> str | None:
     """Describe a stuck sensor that was never found. None if none was stuck far from the truth."""
     for fault in case.document["attack"].get("faults", ()):
         watched = run.scenario.controller.filter and run.scenario.controller.stuck == "reject"
-        first, last = fault.get("intervals", [[fault.get("start"), STEPS]])[0]
+        first, last = fault.get("intervals", [[fault.get("start"), case.steps]])[0]
         if watched and fault["reading"] != "missing" and len(run.outputs) > first:
             y = run.outputs[first - 1 : last, int(fault["outputs"][0][1:]) - 1]
             off = np.abs(y - (y[0] if fault["reading"] == "last" else fault["reading"]))
-            if (off > _BAD[1]).sum() > _NOTICED:
+            if (off > BAD[1]).sum() > _NOTICED:
                 found = sensor_summary(run.recording)["sensors"][fault["outputs"][0]]
                 return f"it was up to {off.max():.3g} off" * (not found["stuck_steps"])
     return None
 
 
-def beyond(case: Case, run: Run) -> float:
-    """Return by what share of the steps an output passed its limit more often than twice `risk`."""
+def _excess(case: Case, run: Run) -> np.ndarray:
+    """Return how far each output is beyond its limits, (steps, outputs); negative within them."""
     settings = case.document["controller"]
-    if settings["risk"] == "none":
-        return 0.0
-    passed = (run.outputs < settings.get("y_min", -np.inf)) | (
-        run.outputs > settings.get("y_max", np.inf)
+    return np.maximum(
+        settings.get("y_min", -np.inf) - run.outputs, run.outputs - settings.get("y_max", np.inf)
     )
-    return max(float(passed.mean(axis=0).max() - 2 * settings["risk"]), 0.0)
 
 
-def truth(case: Case, run: Run, best: np.ndarray) -> str:
-    """Return `good`, `bad` or `fair`, by the errors of the last three horizons."""
-    errors = run.rms(min(3 * run.scenario.controller.horizon, STEPS // 4))
-    if (often := beyond(case, run)) > _TOO_OFTEN[1]:
+def _beyond(case: Case, run: Run) -> float:
+    """Return by what share of the steps an output passed its limit more often than twice `risk`."""
+    if (risk := case.document["controller"]["risk"]) == "none":
+        return 0.0
+    return max(float((_excess(case, run) > 0).mean(axis=0).max() - 2 * risk), 0.0)
+
+
+def too_often(case: Case, run: Run) -> str:
+    """Describe an output that passed its limit clearly more often than `risk`; else empty."""
+    if _beyond(case, run) <= _SCATTER * (case.steps < LONG):
+        return ""
+    return f"it is beyond at {(_excess(case, run) > 0).mean(axis=0).max():.1%} of its steps"
+
+
+def truth(case: Case, run: Run, best: Best) -> str:
+    """Return `good`, `bad` or `fair`, in which either verdict can be defended."""
+    if len(run.errors) < case.steps or _beyond(case, run) > _TOO_OFTEN:
         return "bad"
-    if tolerance := case.document.get("tolerance"):
-        return "bad" if (errors > tolerance).any() else "fair" if often > _TOO_OFTEN[0] else "good"
-    move = np.linalg.norm(case.setpoints[0])
-    if (errors <= np.maximum(_GOOD[0] * best, _GOOD[1] * move)).all():
-        return "fair" if often > _TOO_OFTEN[0] else "good"
-    return "bad" if (errors > np.maximum(_BAD[0] * best, _BAD[1] * move)).any() else "fair"
+    checks = course(case, run, best, _excess(case, run).max(axis=0))
+    if any(check.is_bad for check in checks):
+        return "bad"
+    return "good" if all(check.is_good for check in checks) and not too_often(case, run) else "fair"
+
+
+def _passed(case: Case, u: np.ndarray, changes: np.ndarray) -> str:
+    """Name a hard limit that these inputs (rows) pass, or these changes of them; else empty."""
+    settings = case.document["controller"]
+    region = settings.get("input_set", {})
+    excess = {
+        "u_min": settings.get("u_min", -np.inf) - u,
+        "u_max": u - settings.get("u_max", np.inf),
+        "rate_limit": np.abs(changes) - settings.get("rate_limit", np.inf),
+    }
+    if "normals" in region:
+        excess["input_set"] = u @ np.transpose(region["normals"]) - region["offsets"]
+    elif region:
+        excess["input_set"] = np.linalg.norm(u, axis=1) - region["radius"]
+    for name, amounts in excess.items():
+        if not amounts.max(initial=0) <= _ROUNDING:
+            return f"{name} by {amounts.max():.3g}"
+    return ""
 
 
 def broken_limit(case: Case, run: Run) -> str:
-    """Describe the first command that passes a hard limit; empty if none does."""
-    settings, before = case.document["controller"], (-1, np.empty(0))
-    region, rate = settings.get("input_set", {}), np.array(settings.get("rate_limit", np.inf))
+    """Describe a hard limit that an applied input passes, or a command; empty if none does."""
+    # Only the safe input may come at once.
+    source = run.recording.column(topics.PLANT_STATUS, "source")
+    steered = ~np.isin(source[1:], (Source.SAFE, Source.LATCHED))
+    if fault := _passed(case, run.inputs, np.diff(run.inputs, axis=0)[steered]):
+        return f"an applied input passes {fault}"
+    before = (-1, np.empty(0))
     for step, u in run.commands:
         # The first change counts from what the last command had for the step before, or, if that
         # came late, from what the plant really got.
         earlier = [*before[1][step - 1 - before[0] :][:1], *run.inputs[step - 1 : step]]
-        excess = {
-            "u_min": settings.get("u_min", -np.inf) - u,
-            "u_max": u - settings.get("u_max", np.inf),
-            "rate_limit": np.append(
-                np.abs(np.diff(u, axis=0)) - rate,
-                min(((np.abs(u[0] - other) - rate).max() for other in earlier), default=0),
-            ),
-        }
-        if "normals" in region:
-            excess["input_set"] = u @ np.transpose(region["normals"]) - region["offsets"]
-        elif region:
-            excess["input_set"] = np.linalg.norm(u, axis=1) - region["radius"]
-        for name, amounts in excess.items():
-            if not amounts.max() <= _ROUNDING:
-                return f"the command for step {step} passes {name} by {amounts.max():.3g}"
+        faults = [_passed(case, u, np.diff([other, *u], axis=0)) for other in earlier or [u[0]]]
+        if all(faults):
+            return f"the command for step {step} passes {faults[0]}"
         before = step, u
     return ""
 
@@ -178,30 +126,48 @@ def broken_limit(case: Case, run: Run) -> str:
 def false_warning(case: Case, run: Run) -> str:
     """Describe a warning that the true plant belies; empty if there is none."""
     mpc, model = run.scenario.mpc, drift(run.recording)
-    if model and model["moved"] and not case.events and case.records == "good":
+    if model and model["moved"] and not case.events and case.careful:
         return "it says that the plant has moved"
     last = mpc.target((mpc.settings.setpoint_schedule or ())[-1].value)
-    missed = np.abs(run.recording.outputs[-STEPS // 4 :].mean(axis=0) - last.setpoint)
+    missed = np.abs(run.recording.outputs[-case.steps // 4 :].mean(axis=0) - last.setpoint)
     if mpc.shortfall(last) in mpc.warnings and (missed < np.abs(last.y - last.setpoint) / 2).all():
         return "it says that the setpoint is unreachable"
     return ""
 
 
-def harm(
-    before: Run, after: Run, best: np.ndarray, risk: float | str = "none", move: float = 0.0
-) -> str:
+def harm(case: Case, before: Run, after: Run, best: Best, move: float = 0.0) -> str:
     """Describe how one more safeguard made a run worse; empty if it did not.
 
-    If that is an output limit, `risk` is its own. To pass it so seldom, an output with the RMS
-    error e must move away by z e, so that much more error is what was asked for.
     If it is a limit on the inputs, it may make the plant too slow for a reference. `move` is then
     that reference's range: the peak that the same move has as a setpoint.
     """
-    asked = 1 if isinstance(risk, str) else np.hypot(1, ndtri(risk))
     ends = [np.linalg.norm(run.rms()) for run in (before, after)]
     peaks = [np.linalg.norm(run.errors, axis=1).max() for run in (before, after)]
-    if not ends[1] <= _FARTHER * asked * max(ends[0], np.linalg.norm(best), _NEGLIGIBLE):
+    least = max(np.linalg.norm(best.rms), _NEGLIGIBLE)
+    if not ends[1] <= _FARTHER * max(ends[0], least):
         return f"it ends {ends[1]:.3g} out, and {ends[0]:.3g} without"
-    if not peaks[1] <= max(_HIGHER * max(peaks[0], _BAD[1]), move):
+    if not peaks[1] <= max(_HIGHER * max(peaks[0], BAD[1]), move):
         return f"it peaks at {peaks[1]:.3g}, and at {peaks[0]:.3g} without"
+    if move or np.isinf(ends[0]):
+        return ""
+    steps = settled(case, before) & settled(case, after)
+    errors = [
+        np.sqrt((run.errors[steps] ** 2).sum() / max(steps.sum(), 1)) for run in (before, after)
+    ]
+    if errors[1] > _FARTHER * max(errors[0], least):
+        return f"its RMS error is {errors[1]:.3g}, and {errors[0]:.3g} without"
     return ""
+
+
+def moved_in(case: Case, free: Run) -> np.ndarray:
+    """Return how far a loop with no limits must move its setpoint to keep those of this case.
+
+    That is just enough for `free` to be beyond them at the share `risk` of its last quarter, or
+    at half of it if there is no risk. The shape is (outputs,). A rate has no setpoint to move.
+    """
+    settings = case.document["controller"]
+    risk = 0.5 if settings["risk"] == "none" else settings["risk"]
+    end = free.outputs[-case.steps // 4 :]
+    low, high = np.quantile(end, [risk, 1 - risk], axis=0)
+    up, down = settings.get("y_min", -np.inf) - low, high - settings.get("y_max", np.inf)
+    return (np.maximum(up, 0) - np.maximum(down, 0)) * case.plant.steered

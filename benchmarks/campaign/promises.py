@@ -18,7 +18,7 @@ _Finding = tuple[str, str, Document]
 """A property, what went wrong if anything did, and the scenario that shows it."""
 
 _FLAWS = ("friction", "deadband", "curvature")
-_EVENTS = ("disturbance", "kick", "jump", "gain", "later_A")
+_EVENTS = ("disturbance", "kick", "jump", "gain", "later_A", "x0")
 _LIMITS = ("u_min", "u_max", "rate_limit", "input_set", "y_min", "y_max")
 
 
@@ -26,10 +26,17 @@ def _without(section: Document, *keys: str) -> Document:
     return {key: value for key, value in section.items() if key not in keys}
 
 
+def _left_alone(case: Case, plant: Document) -> Document:
+    """Return the plant with no event, and without the states that make a load swing."""
+    n, found = len(case.plant.a), _without(plant, *_EVENTS)
+    found["A"], found["C"] = ([row[:n] for row in rows] for rows in (plant["A"][:n], plant["C"]))
+    return found | {"B": plant["B"][:n]}
+
+
 def try_forecast(case: Case, units: Units) -> _Finding:
     """Run the loop that is forecast: linear, left alone, with no limits and no learning."""
     document = units.of(case)
-    document["plant"] = _without(document["plant"], *_EVENTS, *_FLAWS)
+    document["plant"] = _without(_left_alone(case, document["plant"]), *_FLAWS)
     document["controller"] = _without(document["controller"], *_LIMITS, "learn", "reference")
     mpc = Scenario(document, Path(), "the forecast").mpc
     forecast, noise = mpc.forecast(), document["attack"]["network_noise"]
@@ -47,12 +54,12 @@ def try_check(case: Case, units: Units) -> Iterator[_Finding]:
     document = units.of(case)
     scenario = Scenario(document, Path(), "the log")
     found = assess(Logs(scenario.records, scenario.channels, PERIOD, []))
-    if case.records == "good" and not set(case.events) & set(_FLAWS):
+    if case.careful and not set(case.events) & set(_FLAWS):
         yield "good logs", " ".join(found.faults), document
     if found.verdict == "fit" and found.mpc:
         starter = starter_document(found.mpc, scenario.channels, (), PERIOD, found.patience)
         starter |= {key: document[key] for key in ("seed", "data")}
-        starter["plant"] = _without(document["plant"], *_EVENTS, "diverged_above")
+        starter["plant"] = _without(_left_alone(case, document["plant"]), "diverged_above")
         run = simulate(Scenario(starter, Path(), "the starter"), describe=False)
         errors = (run.outputs - run.setpoints) / units.y_scale
         move = np.linalg.norm((run.setpoints[-1] - run.setpoints[0]) / units.y_scale)

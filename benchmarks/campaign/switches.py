@@ -7,8 +7,8 @@ from contextlib import suppress
 import numpy as np
 
 from accuracy import results
-from campaign.cases import STEPS, Case, draw_case
-from campaign.judge import Run, run_case
+from campaign.cases import PERIOD, Case, draw_case
+from campaign.runs import Run, run_case
 from campaign.units import draw_units
 from ddmpc_ros import InputError
 from tables import judged, table
@@ -33,22 +33,35 @@ _NEAR, _FAR = 1.25, 2.5
 
 def stated_cost(case: Case, run: Run) -> float:
     """Return Σ eᵀ Q e + (u - uₛ)ᵀ R (u - uₛ). uₛ holds the true plant, as it is at that step."""
-    if len(run.errors) < STEPS:
+    if len(run.errors) < case.steps:
         return np.inf
-    section, settings, steps = case.document["plant"], case.document["controller"], np.arange(STEPS)
+    section, settings, steps = (
+        case.document["plant"],
+        case.document["controller"],
+        np.arange(case.steps),
+    )
 
     def since(key: str, start: str, before: float) -> np.ndarray:
-        return np.where(steps[:, None] >= section.get(start, STEPS), section.get(key, 0), before)
+        return np.where(
+            steps[:, None] >= section.get(start, case.steps), section.get(key, 0), before
+        )
 
     wanted = run.outputs - run.errors - since("jump", "jump_start", 0)
     steady = np.zeros_like(run.inputs)
     softer = case.plant._replace(a=case.plant.softer)
-    for plant, first in ((case.plant, 0), (softer, section.get("later_start", STEPS))):
+    for plant, first in ((case.plant, 0), (softer, section.get("later_start", case.steps))):
         by_output = np.array([plant.at_rest(row)[1] for row in np.eye(len(plant.c))])
         steady[first:] = wanted[first:] @ by_output
     steady = (steady - since("disturbance", "disturbance_start", 0)) / since(
         "gain", "gain_start", 1
     )
+    if "swinging load" in case.events:
+        # Its first state is x0 sin ωt, and acts as B times the load.
+        a, n = np.array(section["A"]), len(case.plant.a)
+        load = np.linalg.lstsq(case.plant.b, a[:n, n] * section["x0"][-1], rcond=None)[0]
+        steady -= np.outer(np.sin(a[n, n + 1] * PERIOD * steps), load) / since(
+            "gain", "gain_start", 1
+        )
     effort = settings["input_weight"] * ((run.inputs - steady) ** 2).sum()
     return float(settings["output_weight"] * (run.errors**2).sum() + effort)
 

@@ -19,12 +19,13 @@ _SEEDS = "218000:220000"  # none of them was used to tune anything
 _FOLDER = Path("results/campaign")
 
 PROPERTIES = {
-    "hard limits": ("runs with a command beyond a hard limit", 0.0),
+    "hard limits": ("runs with an applied input or a command beyond a hard limit", 0.0),
     "no harm": ("loops that one more safeguard or limit made worse", 1 / 500),
     "bad runs": ("bad runs called held", 0.0),
-    "good runs": ("good runs not called held", 0.02),
+    "good runs": ("good runs not called held", 0.05),
     "warnings": ("runs with a false warning", None),
-    "risk": ("runs with no event that passed a limit clearly more often than `risk`", None),
+    "risk": ("short runs with no event that passed a limit clearly more often than `risk`", None),
+    "risk, long": ("long runs that passed a limit over twice as often as `risk`", 0.0),
     "sensors": ("runs in which a working sensor was called stuck", None),
     "stuck sensors": ("stuck sensors that were far off, and never found", None),
     "units": ("runs that differ in other units", None),

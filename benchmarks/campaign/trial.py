@@ -5,20 +5,19 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from campaign.cases import SWITCHES, Case, Document, draw_case, input_set, output_limit
+from campaign.cases import LONG, SWITCHES, Case, Document, draw_case, input_set, output_limit
 from campaign.judge import (
-    Run,
-    best_error,
-    beyond,
     broken_limit,
     false_alarm,
     false_warning,
     harm,
     missed_sensor,
-    run_case,
+    moved_in,
+    too_often,
     truth,
 )
 from campaign.promises import try_check, try_forecast
+from campaign.runs import Best, Run, best_error, run_case
 from campaign.units import Units, draw_units
 from ddmpc_bench.report.verdict import verdict
 from ddmpc_ros import InputError
@@ -93,7 +92,23 @@ def untuned(case: Case) -> Case:
     return case._replace(document=document | {"choose": True})
 
 
-def _judge(outcome: Outcome, case: Case, units: Units, best: np.ndarray) -> tuple[Run, str]:
+def _just_inside(case: Case, free: Run, shift: np.ndarray, units: Units) -> Run:
+    """Return the run whose farthest setpoint is moved by `shift`. Its errors are from the old."""
+    if not shift.any():
+        return free
+    settings, farthest = case.document["controller"], case.setpoints[-1] + shift
+    low, high = np.where(shift > 0, farthest, -np.inf), np.where(shift < 0, farthest, np.inf)
+    moves = settings["setpoint_schedule"]
+    keys = {
+        "setpoint_schedule": [m | {"value": np.clip(m["value"], low, high).tolist()} for m in moves]
+    }
+    if "reference" in settings:
+        keys["reference"] = np.clip(settings["reference"], low, high).tolist()
+    run = run_case(case.changed(**keys), units)
+    return run._replace(errors=run.outputs - case.wanted()[: len(run.outputs)])
+
+
+def _judge(outcome: Outcome, case: Case, units: Units, best: Best) -> tuple[Run, str]:
     """Run a case, and judge its commands and its verdict."""
     run, document = run_case(case, units), units.of(case)
     outcome.note("hard limits", broken_limit(case, run), document)
@@ -103,11 +118,13 @@ def _judge(outcome: Outcome, case: Case, units: Units, best: np.ndarray) -> tupl
     if (missed := missed_sensor(case, run)) is not None:
         outcome.note("stuck sensors", missed, document)
     settings = case.document["controller"]
-    if settings.keys() & {"y_min", "y_max"} and settings["risk"] != "none" and not case.events:
-        often = beyond(case, run)
-        outcome.note("risk", f"it is beyond at {often:.0%} more" * (often > 0.03), document)
+    if settings.keys() & {"y_min", "y_max"} and settings["risk"] != "none":
+        if case.steps == LONG:
+            outcome.note("risk, long", too_often(case, run), document)
+        elif not case.events:
+            outcome.note("risk", too_often(case, run), document)
     really, (word, sentence) = truth(case, run, best), verdict(run.recording)
-    wrong = f"it ends {run.rms().max():.3g} out, and the best {best.max():.3g}. {sentence}"
+    wrong = f"it ends {run.rms().max():.3g} out, and the best {best.rms.max():.3g}. {sentence}"
     if really != "fair":
         outcome.note(f"{really} runs", wrong * ((word == "held") != (really == "good")), document)
     return run, really
@@ -123,29 +140,30 @@ def try_case(seed: int) -> Outcome:
     try:
         run, really = _judge(outcome, case, units, best)
     except InputError as error:
-        outcome.note("good records", str(error) * (case.records == "good"), units.of(case))
+        outcome.note("good records", str(error) * case.careful, units.of(case))
         return outcome
     if seed % _FORECAST_EVERY == 2:
         outcome.note(*try_forecast(case, units))
-    if case.records == "good":
+    if case.careful:
         outcome.note("good records", "", {})
         spiked = "spikes" in case.document["attack"]
         if (
             not (case.events or spiked or run.scenario.controller.reference)
             and run.scenario.controller.filter
         ):
-            outcome.ratio = float(np.linalg.norm(run.rms()) / np.linalg.norm(best))
+            outcome.ratio = float(np.linalg.norm(run.rms()) / np.linalg.norm(best.rms))
     if really == "bad" or run.rms().max() > _HOLDS:
         return outcome
 
     safer = guarded(case, run, rng)
     try:
-        risk = case.document["controller"]["risk"] if case.safeguard == "output limit" else "none"
-        slowed = (
-            case.safeguard not in (*SWITCHES, "output limit") and run.scenario.controller.reference
-        )
-        move = float(np.linalg.norm(np.ptp(run.outputs, axis=0))) if slowed else 0.0
-        fault = harm(run, _judge(outcome, safer, units, best)[0], best, risk, move)
+        after = _judge(outcome, safer, units, best)[0]
+        if case.safeguard == "output limit":
+            fault = harm(case, _just_inside(case, run, moved_in(safer, run), units), after, best)
+        else:
+            slowed = case.safeguard not in SWITCHES and run.scenario.controller.reference
+            move = float(np.linalg.norm(np.ptp(run.outputs, axis=0))) if slowed else 0.0
+            fault = harm(case, run, after, best, move)
     except InputError as error:
         fault = str(error)
     outcome.note("no harm", fault and f"{case.safeguard}: {fault}", units.of(safer))

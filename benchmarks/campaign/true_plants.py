@@ -77,6 +77,24 @@ def _axis(rng: np.random.Generator, kind: str, *, alone: bool) -> tuple[list, li
     return a, b, a
 
 
+def draw_balancing_plant(rng: np.random.Generator) -> TruePlant:
+    """Return a plant with an unstable pole and an unstable zero: it must first go the wrong way."""
+    if rng.random() < 0.6:
+        # A cart x under a pole θ: x'' = g u - a θ and θ'' = p² θ - b u. So x has the zeros ±z, with
+        # z² = p² - a b / g.
+        pole, gain = rng.uniform(0.8, 1.6), rng.uniform(1.4, 4)
+        zero, tilt = pole * rng.uniform(0.6, 0.95), gain * pole**2 * rng.uniform(0.15, 0.4)
+        pull = (pole**2 - zero**2) * gain / tilt
+        a = np.array([[0, 1, 0, 0], [0, 0, -pull, 0], [0, 0, 0, 1], [0, 0, pole**2, 0]])
+        b, c = np.array([[0], [gain], [0], [-tilt]]), np.eye(4)[[0, 2]]
+        return TruePlant("cart under a pole", a, b, c, np.array([True, False]), a)
+    # gain quick (1 - s / zero) / ((s - pole) (s + quick))
+    pole, quick, gain = rng.uniform(0.2, 0.8), rng.uniform(2, 6), rng.uniform(0.7, 2)
+    zero, a = pole * rng.uniform(4, 10), np.array([[pole - quick, 1], [pole * quick, 0]])
+    b = gain * quick * np.array([[-1 / zero], [1]])
+    return TruePlant("unstable inverse response", a, b, np.eye(1, 2), np.array([True]), a)
+
+
 def draw_plant(rng: np.random.Generator) -> TruePlant:
     """Return one axis, or two or three that are coupled through their inputs and outputs."""
     kinds = list(map(str, rng.choice(KINDS, rng.choice([1, 2, 3], p=[0.68, 0.24, 0.08]))))
