@@ -6,7 +6,8 @@ from contextlib import suppress
 import numpy as np
 
 from ddmpc_bench.logs.advice import loop_advice
-from ddmpc_bench.report.ending import Ending, steps_judged
+from ddmpc_bench.report.bounds import Finding
+from ddmpc_bench.report.course import steps_judged
 from ddmpc_bench.report.sensors import true_outputs
 from ddmpc_bench.runs.recording import Recording, known
 from ddmpc_link import topics
@@ -17,7 +18,7 @@ from ddmpc_ros.data.records import as_records, delay_inputs, within_precision
 from ddmpc_ros.runtime.learned import unpack_learned
 from ddmpc_ros.runtime.setup import unpack_records
 
-__all__ = ["USUAL_REMEDIES", "advice", "final_controller", "shortfall"]
+__all__ = ["USUAL_REMEDIES", "advice", "final_controller", "planned_error", "shortfall"]
 
 _FALLING = 0.02
 """An error is still falling if it loses this share from one quarter of a move to the next."""
@@ -33,7 +34,8 @@ _SPARE = 2
 
 _BETTER_RECORDS = "Record more, near where the plant is to work, or set controller.learn=true."
 USUAL_REMEDIES = {
-    "astray": f"{_BETTER_RECORDS} If this error is acceptable, say so with `tolerance`.",
+    "astray": f"{_BETTER_RECORDS} If this error is acceptable, say so with `tolerance`, or for a "
+    "passing one with `peak_tolerance`.",
     "diverged": f"Try a smaller move, and no attack, to see which is too much. {_BETTER_RECORDS}",
     "latched": "Call the service `reset`. If an output passed its bound, ask for a smaller move, "
     "or set controller.y_min and y_max inside the bound.",
@@ -74,8 +76,21 @@ def shortfall(recording: Recording, rms: float) -> list[str]:
     return []
 
 
-def advice(recording: Recording, ending: Ending | None) -> list[str]:
-    """Return notes for a run that ended beyond its bound or diverged; none if no cause is found."""
+def planned_error(recording: Recording, along: Finding) -> list[str]:
+    """Return a note if the plans themselves left the reference by most of this error."""
+    output = recording.link.channels.outputs.index(along.output)
+    around = slice(max(along.row - steps_judged(recording) // 2, 0), along.row + 1)
+    planned = (recording.per_output("target") - recording.setpoints)[around, output]
+    planned = planned[recording.controller("following")[around] == 1]
+    note = (
+        f"The plans themselves leave the reference of {along.output}, to spare the inputs or the "
+        "other outputs. Lower controller.input_weight, or raise that output's weight."
+    )
+    return [note] * bool(along.fails and known(np.abs(planned)).max(initial=0) > along.error / 2)
+
+
+def advice(recording: Recording, ending: Finding | None) -> list[str]:
+    """Return notes for a run that was beyond a bound or diverged; none if no cause is found."""
     if recording.scenario.get("baseline", "none") != "none":
         return []
     with suppress(InputError, np.linalg.LinAlgError), np.errstate(all="ignore"):

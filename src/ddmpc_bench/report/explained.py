@@ -1,8 +1,7 @@
-"""How large an error the noise and the outages explain: the yardstick of the verdict `held`.
+"""How large an error the noise and the outages explain, by the fit. The verdict does not use it.
 
 It is the standard deviation of each output under the best linear controller (LQG) for the plant
-that the records show, with the run's own weights, noise and packets. It does not depend on the
-controller that ran. It does depend on the fit, so it counts only where `innovations` bear that out.
+that the records show, with a run's own weights, noise and packets.
 """
 
 import numpy as np
@@ -12,32 +11,7 @@ from ddmpc_ros.design.covariance import CovarianceSteps
 from ddmpc_ros.identification.predictor import Predictor, rollout
 from ddmpc_ros.planning.regulator import regulate
 
-__all__ = ["innovations", "output_deviations", "steady_deviation"]
-
-
-def innovations(predictor: Predictor, network: Array, u: Array, y: Array) -> tuple[Array, Array]:
-    """Return a Kalman filter's one-step errors and their standard deviations, each like y.
-
-    Both are NaN while it finds the state: at the start, and after a sample that is not known.
-    """
-    steps, lag = CovarianceSteps(predictor, network), predictor.lag
-    a, b, c, d, _ = steps.plant
-    u, y = u - predictor.input_centre, y - predictor.output_centre
-    constant = c.T @ predictor.coefficients[:, -1]
-    misses, sizes, seen = np.full(y.shape, np.nan), np.full(y.shape, np.nan), 0
-    for step, known in enumerate(np.isfinite(np.hstack([u, y])).all(axis=1)):
-        if not seen:
-            x, error = np.zeros(len(a)), steps.unknown
-        if not (seen := (seen + 1) * bool(known)):
-            continue
-        # ε = y - C x̂ - D u has the covariance C P Cᵀ + E + V, and x̂⁺ = A x̂ + B u + L ε.
-        miss = y[step] - c @ x - d @ u[step]
-        if seen > lag:
-            misses[step] = miss
-            sizes[step] = np.sqrt(np.diag(c @ error @ c.T + steps.noise + steps.sensor))
-        error, gain = steps.update(error)
-        x = a @ x + b @ u[step] + constant + gain @ miss
-    return misses, sizes
+__all__ = ["output_deviations", "steady_deviation"]
 
 
 def output_deviations(

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from ddmpc_bench.report.ending import RULES
+from ddmpc_bench.report.bounds import RULES
 
 __all__ = [
     "attack_facts",
@@ -26,6 +26,10 @@ def number(value: Any) -> str:
     if value is None:
         return "none"
     return f"{value:,}" if isinstance(value, int) else f"{value:.3g}"
+
+
+def _error(value: float | None) -> str:
+    return "unknown" if value is None else number(value)
 
 
 def _counts(counts: dict[str, int]) -> str:
@@ -51,12 +55,20 @@ def _ending_facts(summary: dict[str, Any]) -> Facts:
     ]
 
 
+def _worst_facts(summary: dict[str, Any]) -> Facts:
+    if not (worst := summary.get("worst")):
+        return []
+    text = f"{number(worst['error'])} ({worst['output']}, at {worst['time']:g} s)"
+    return [("Worst error after reaching the setpoint", text)]
+
+
 def headline_facts(summary: dict[str, Any]) -> Facts:
     """Return the few figures that go with the verdict."""
     attack, age = summary["attack"], summary.get("window_age")
     return [
-        ("RMS error of all outputs, second half", number(summary["rms_second_half"])),
-        ("Peak error of all outputs", number(summary["peak"])),
+        ("RMS error of all outputs, second half", _error(summary["rms_second_half"])),
+        ("Peak error of all outputs", _error(summary["peak"])),
+        *_worst_facts(summary),
         ("Packets lost", f"{attack['duration']:,} of {attack['steps']:,}"),
         ("Longest outage", f"{attack['longest_outage']:,} steps"),
         *([("Window age, median", f"{age['median']:g} steps")] if age and age["median"] else []),

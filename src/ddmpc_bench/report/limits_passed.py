@@ -4,19 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from ddmpc_bench.report.course import CLEARLY, FAR, Course
 from ddmpc_bench.report.sensors import true_outputs
 from ddmpc_bench.runs.recording import Recording
 from ddmpc_link import topics
 from ddmpc_link.arrays import Array, per_channel
-from ddmpc_link.errors import InputError
 
-__all__ = ["beyond_limits", "limit_notes", "limit_steps", "risk_exceeded"]
+__all__ = ["beyond_limits", "limit_broken", "limit_notes", "limit_steps"]
 
 _SIDES = (("y_min", -1), ("y_max", 1))
-
-_CLEARLY = 3.0
-"""A run may pass a limit this many times as often as `risk` says, and for one horizon more. The
-steps beyond a limit come in runs, so their count scatters far more than that of single draws."""
 
 
 def _excess(recording: Recording, key: str, sign: int, outputs: Array) -> Array:
@@ -76,36 +72,44 @@ def limit_notes(passed: list[dict[str, Any]], steps: int) -> list[str]:
     ]
 
 
-def risk_exceeded(recording: Recording) -> str:
-    """Return a sentence if an output passed its limits clearly more often than `risk` allows.
+def limit_broken(recording: Recording, course: Course, by_noise: Array) -> str:
+    """Return a sentence if an output passed a limit too far, or clearly more often than `risk`.
 
     The way back from a start beyond a limit does not count, unless it never ends. Nor does what a
-    rig's own sensor adds in noise.
+    rig's own sensor adds in noise. `by_noise` is the error of each output that noise explains.
     """
-    try:
-        settings, outputs = recording.settings, true_outputs(recording)
-        noise = per_channel(settings.noise_bound, outputs.shape[1], "noise_bound")
-    except InputError:
-        return ""
-    risks = np.full(len(outputs), settings.risk if isinstance(settings.risk, float) else 1.0)
-    for change in recording.changes:
-        if "risk" in change.get("limits", ()):
-            given = change["limits"]["risk"]
-            risks[recording.steps >= change["step"]] = given if isinstance(given, float) else 1
+    settings, outputs, names = recording.settings, course.outputs, recording.link.channels.outputs
+    noise = per_channel(settings.noise_bound, len(names), "noise_bound")
     if (
         recording.has(topics.PLANT_STATUS)
         and recording.scenario.get("plant", {}).get("kind") != "rig"
     ):
         noise = 0 * noise
+    risks = np.full(len(outputs), settings.risk if isinstance(settings.risk, float) else 1.0)
+    for change in recording.changes:
+        if "risk" in change.get("limits", ()):
+            given = change["limits"]["risk"]
+            risks[recording.steps >= change["step"]] = given if isinstance(given, float) else 1
+    # A long move of one output must not excuse another, such as a speed, that has little room.
+    within = np.clip(outputs, recording.limits("y_min"), recording.limits("y_max"))
+    ranges = np.fmax.reduce(within) - np.fmin.reduce(within)
+    farthest = np.fmax(FAR * np.fmin(ranges, course.sizes), by_noise)
     for key, sign in _SIDES:
         columns = (_excess(recording, key, sign, outputs) - noise).T, recording.limits(key).T
-        for name, excess, limit in zip(recording.link.channels.outputs, *columns, strict=True):
-            beyond, inherited = excess > 0, _inherited(excess, limit)
+        for name, most, excess, limit in zip(names, farthest, *columns, strict=True):
+            inherited = _inherited(excess, limit)
             to_the_end = np.logical_and.accumulate(inherited[::-1])[::-1]
-            count = (beyond & (risks < 1) & (~inherited | to_the_end)).sum()
-            if count > _CLEARLY * risks[risks < 1].sum() + settings.horizon:
+            beyond = (excess > 0) & (~inherited | to_the_end)
+            count = (beyond & (risks < 1)).sum()
+            # Such steps come in runs, so their count scatters far more than that of single draws.
+            if count > CLEARLY * risks[risks < 1].sum() + settings.horizon:
                 return (
                     f"{name} was beyond its {key} at {count / len(beyond):.1%} of the steps, and "
                     f"the risk allowed is {risks.min():.1%}."
+                )
+            if (own := np.where(beyond & ~inherited, excess, 0)).max() > most:
+                return (
+                    f"{name} passed its {key} by {own.max():.3g} at "
+                    f"{recording.time[own.argmax()]:g} s, where {most:.3g} is allowed."
                 )
     return ""

@@ -87,10 +87,15 @@ def output_lanes(run: Recording, other: Recording | None = None, judged: str = "
     wanted = "reference" if (run.controller("following") == 1).any() else "setpoint"
     left_out, backoffs = sensor_use(run).left_out, run.per_output("backoff")
     limits = {key: run.limits(key) for key in ("y_max", "y_min")}
-    tolerances = _given(run.scenario.get("tolerance"), len(names))
+    tolerances = [
+        (key.replace("_", " "), _given(run.scenario.get(key), len(names)), colour)
+        for key, colour in (("tolerance", f"{_TOLERANCE}88"), ("peak_tolerance", _TOLERANCE))
+    ]
     for index, name in enumerate(names):
         values, setpoints = run.outputs[:, index], run.setpoints[:, index]
-        curves = [Curve(name, values, _SIGNAL), Curve(wanted, setpoints, _WANTED, "dashed")]
+        curves = [Curve(name, values, _SIGNAL)]
+        if not np.isnan(setpoints).all():
+            curves.append(Curve(wanted, setpoints, _WANTED, "dashed"))
         if left_out[:, index].any():
             where = np.where(left_out[:, index], values, np.nan)
             curves.append(Curve("left out", where, _WANTED, "dots"))
@@ -100,9 +105,10 @@ def output_lanes(run: Recording, other: Recording | None = None, judged: str = "
             if (backoffs[:, index] > 0).any():
                 inner = limit[:, index] - sign * backoffs[:, index]
                 levels.append(Curve(f"back-off from {key}", inner, _BACKOFF, "held"))
-        for word, sign in (("above", 1), ("below", -1)):
-            edge = setpoints + sign * tolerances[index]
-            levels.append(Curve(f"tolerance {word}", edge, f"{_TOLERANCE}88", "dotted"))
+        for label, sizes, colour in tolerances:
+            for word, sign in (("above", 1), ("below", -1)):
+                edge = setpoints + sign * sizes[index]
+                levels.append(Curve(f"{label} {word}", edge, colour, "dotted"))
         curves += _second(run, other, "outputs", name)
         lanes.append(_lane("output", curves, levels, shown=index < _MOST_SHOWN or name == judged))
     return lanes

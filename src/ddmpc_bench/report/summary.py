@@ -6,7 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ddmpc_bench.report.advice import USUAL_REMEDIES, advice, final_controller, shortfall
+from ddmpc_bench.report.advice import (
+    USUAL_REMEDIES,
+    advice,
+    final_controller,
+    planned_error,
+    shortfall,
+)
+from ddmpc_bench.report.bounds import Finding
 from ddmpc_bench.report.counts import counts
 from ddmpc_bench.report.drift import drift, drift_notes, no_response
 from ddmpc_bench.report.limits_passed import beyond_limits, limit_notes, limit_steps
@@ -22,6 +29,7 @@ from ddmpc_ros import Forecast
 __all__ = ["jsonable", "prediction_errors", "summarise"]
 
 _END_KEYS = ("output", "error", "bound", "rule")
+_NO_SETPOINT = "The recording does not say what the setpoint was, so no error is given."
 
 
 def jsonable(value: Any) -> Any:
@@ -68,6 +76,14 @@ def _forecast_failed(recording: Recording, attack: dict[str, Any], forecast: Any
     return [note] * (2 * horizon < longest <= forecast["outage_steps"])
 
 
+def _worst(recording: Recording, found: Finding | None) -> dict[str, Any] | None:
+    """Return the largest error once the plant had reached its setpoint, and when it was."""
+    if not found:
+        return None
+    when = {"step": recording.steps[found.row], "time": recording.time[found.row]}
+    return {"output": found.output, "error": found.error, "bound": found.bound} | when
+
+
 def _name(recording: Recording) -> str:
     """Return the scenario's name, with its model's if that is another."""
     name, file = recording.scenario.get("name"), recording.scenario.get("plant", {}).get("file")
@@ -76,7 +92,7 @@ def _name(recording: Recording) -> str:
 
 def summarise(recording: Recording) -> dict[str, Any]:
     """Return the contents of summary.json."""
-    word, sentence, ending = full_verdict(recording)
+    word, sentence, ending, bounds = full_verdict(recording)
     controller = recording.setups.get(topics.CONTROLLER_SETUP, {})
     model, learns = drift(recording), recording.scenario.get("controller", {}).get("learn") is True
     passed, sensors = beyond_limits(recording), sensor_summary(recording)
@@ -89,25 +105,29 @@ def summarise(recording: Recording) -> dict[str, Any]:
         remedies = []
         sentence, causes, moves = inert if as_sensor_fault else f"{sentence} {inert}", [], []
         model = model and model | {"moved": False}
-    elif word == "diverged" or (ending and ending.error > ending.bound):
+    elif word == "diverged" or (ending and bounds and bounds.failed):
         # The error's course says nothing more where a sensor or the setpoint explains it.
         lost = word == "diverged" or (model and model["mispredicted_steps"])
         causes += (lost and _forecast_failed(recording, attack, forecast)) or (
-            _outage_notes(attack, forecast) + advice(recording, None if causes else ending)
+            _outage_notes(attack, forecast)
+            + (planned_error(recording, bounds.along) if ending and bounds else [])
+            + advice(recording, ending if ending and ending.fails and not causes else None)
         )
     notes = causes + limit_notes(passed, len(recording.steps))
+    notes += [_NO_SETPOINT] * bool(np.isnan(recording.setpoints).all())
     summary = {
         "format": FORMAT_VERSION,
         "name": _name(recording),
         "verdict": word,
         "headline": sentence,
         "end": ending and {key: getattr(ending, key) for key in _END_KEYS},
+        "worst": _worst(recording, bounds and bounds.worst),
         "diverged": word == "diverged",
         "steps": len(recording.steps),
         "first_step": recording.steps[0],
         "period": recording.link.period,
         "rms_second_half": rms,
-        "peak": known(recording.errors).max(initial=0),
+        "peak": np.fmax.reduce(recording.errors),
         "attack": attack,
         "forecast": forecast,
         "lambda_g": controller.get("lambda_g"),

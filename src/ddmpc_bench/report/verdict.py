@@ -1,12 +1,14 @@
 """Was the plant held? docs/bags.md states what each word means."""
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from ddmpc_bench.report.ending import Ending, judge_ending, steps_judged
-from ddmpc_bench.report.limits_passed import risk_exceeded
+from ddmpc_bench.report.bounds import Bounds, Finding
+from ddmpc_bench.report.course import SPAN, steps_judged
+from ddmpc_bench.report.limits_passed import limit_broken
 from ddmpc_bench.report.sensors import true_outputs
 from ddmpc_bench.runs.recording import MODE_NAMES, Recording, known
 from ddmpc_link import topics
@@ -29,7 +31,8 @@ class Verdict(NamedTuple):
 
     word: str
     sentence: str
-    ending: Ending | None = None
+    end: Finding | None = None
+    bounds: Bounds | None = None
 
 
 def rms_second_half(recording: Recording) -> float:
@@ -44,18 +47,19 @@ def verdict(recording: Recording) -> tuple[str, str]:
 
 
 def full_verdict(recording: Recording) -> Verdict:
-    """Return the same, with the error and the bound that was applied to it."""
-    if found := _mishap(recording):
-        return Verdict(*found)
-    try:
-        with np.errstate(all="ignore"):
-            return _judge_the_end(recording)
-    except (InputError, np.linalg.LinAlgError):
-        return Verdict(
-            "unjudged",
-            "The plant did not diverge. Whether it was held cannot be said without the "
-            f"controller's settings and data: record the topic {topics.CONTROLLER_SETUP} too.",
-        )
+    """Return the same, with the errors and the bounds that were applied to them."""
+    bounds = None
+    with np.errstate(all="ignore"):
+        with suppress(InputError):
+            bounds = Bounds(recording)
+        found = _mishap(recording) or _unseen(recording, steps_judged(recording))
+        if bounds and not found:
+            return Verdict(*_judge(recording, bounds), bounds.end, bounds)
+    unjudged = (
+        "The plant did not diverge. Whether it was held cannot be said without the controller's "
+        f"settings: record the topic {topics.CONTROLLER_SETUP} too."
+    )
+    return Verdict(*found or ("unjudged", unjudged), None, bounds)
 
 
 def _mishap(recording: Recording) -> tuple[str, str] | None:
@@ -95,6 +99,8 @@ def _ends_unseen(recording: Recording) -> bool:
 def _running_away(recording: Recording) -> bool:
     """Return whether the error ends growing, and far above anything that it started from."""
     errors = known(recording.errors)
+    if np.isnan(recording.setpoints).all():  # then only where it began is known
+        errors = known(np.hypot.reduce(np.abs(recording.outputs - recording.outputs[0]), axis=1))
     if len(errors) < 20:
         return False
     start, middle, _, end = np.array_split(errors, 4)
@@ -103,39 +109,66 @@ def _running_away(recording: Recording) -> bool:
     if (recording.controller("following") == 1).any():
         changes = np.ptp(recording.setpoints, axis=0).max()
     pushed = np.any(recording.scenario.get("plant", {}).get("disturbance", 0))
-    reference = max(first, changes, np.median(start), pushed * errors[: -len(end)].max())
+    reference = np.nanmax([first, changes, np.median(start), pushed * errors[: -len(end)].max()])
     return bool(np.median(end) > 100 * reference > 0 and end.max() > 10 * middle.max())
 
 
-def _judge_the_end(recording: Recording) -> Verdict:
-    count = steps_judged(recording)
+def _unseen(recording: Recording, count: int) -> tuple[str, str] | None:
+    """Return the verdict of a run whose last steps were not the loop's, or were not measured."""
     if (share := (recording.modes[-count:] == MODE_NAMES.index("pilot")).mean()) > 0.5:
-        sentence = f"The pilot had the plant for {share:.0%} of the last {count:,} steps."
-        return Verdict("uncontrolled", sentence)
-    unknown = np.isnan(true_outputs(recording)[-count:])
-    if unknown.all(axis=1).mean() > 0.5:
-        return Verdict("astray", f"The plant gave no reading in most of the last {count:,} steps.")
-
-    ending = judge_ending(recording)
-    if ending.word != "astray" and (exceeded := risk_exceeded(recording)):
-        return Verdict("astray", f"The plant was not held: {exceeded}", ending)
-    unseen = np.array(recording.link.channels.outputs)[unknown.mean(axis=0) > 0.5]
-    if len(unseen) and ending.word != "astray":
-        sentence = (
-            f"Whether the plant was held cannot be said: {', '.join(unseen)} gave no true reading "
-            f"in most of the last {count:,} steps. The other outputs are within their bounds."
+        return (
+            "uncontrolled",
+            f"The pilot had the plant for {share:.0%} of the last {count:,} steps.",
         )
-        return Verdict("unjudged", sentence)
-    if ending.word == "untested":
-        return Verdict("untested", f"The run tested nothing. {ending.remark}", ending)
-    if ending.word == "held":
-        steps, lost = len(recording.steps), int(recording.lost.sum())
-        sentence = f"The plant was held for {steps:,} steps, with {lost:,} packets lost. "
-        sentence += "Nearest to its bound: " * (unknown.shape[1] > 1) + str(ending)
-        piloted = (recording.modes[recording.steered.argmax() :] == MODE_NAMES.index("pilot")).sum()
-        sentence += f" Its pilot stepped in for {piloted:,} steps." * bool(piloted)
-    else:
-        sentence = f"The plant was not held: {ending}"
-        if "controller" in recording.scenario and recording.ages[-1] >= recording.settings.horizon:
-            sentence += f" The last {recording.ages[-1]:,} steps ran open loop."
-    return Verdict(ending.word, sentence, ending)
+    if np.isnan(true_outputs(recording)[-count:]).all(axis=1).mean() > 0.5:
+        return "astray", f"The plant gave no reading in most of the last {count:,} steps."
+    return None
+
+
+def _ending(recording: Recording, end: Finding) -> str:
+    if end.row + 1 == len(recording.steps):
+        return f"{end.output} ends {end.error:.3g} from its setpoint (RMS), {end.against}."
+    return (
+        f"{end.output} was {end.error:.3g} from its setpoint (RMS) at "
+        f"{recording.time[end.row]:g} s, {end.against}. The run ends too soon to judge a later move."
+    )
+
+
+def _failure(recording: Recording, bounds: Bounds) -> str:
+    """Return a sentence on the first bound that an error is beyond; empty if there is none."""
+    if not bounds.failed:
+        return ""
+    found, course, age = bounds.failed[0], bounds.course, recording.ages[-1]
+    if found is bounds.end:
+        open_loop = f" The last {age:,} steps ran open loop." * bool(age >= course.horizon)
+        return _ending(recording, found) + open_loop
+    wanted = "reference" if course.following.any() else "setpoint"
+    when = f"{'(RMS) around' if found is bounds.along else 'at'} {recording.time[found.row]:g} s"
+    return f"{found.output} was {found.error:.3g} from its {wanted} {when}, {found.against}."
+
+
+def _judge(recording: Recording, bounds: Bounds) -> tuple[str, str]:
+    """Return the word and the sentence for a run that went on to its end."""
+    course, names = bounds.course, np.array(recording.link.channels.outputs)
+    failure, broken = (
+        _failure(recording, bounds),
+        limit_broken(recording, course, bounds.by_noise()),
+    )
+    if failure or broken:
+        last = broken or f"It would be held with {bounds.accepted_by()}."
+        return "astray", " ".join(filter(None, ["The plant was not held:", failure, last]))
+    if len(unseen := names[np.isnan(course.errors[-course.span :]).mean(axis=0) > 0.5]):
+        return "unjudged", (
+            f"Whether the plant was held cannot be said: {', '.join(unseen)} gave no true reading "
+            f"in most of the last {course.span:,} steps. The other outputs are within their bounds."
+        )
+    if not (np.abs(course.errors) > course.rounding).any():
+        advice = "It stayed at rest. Give it a start, a new setpoint or some noise."
+        return "untested", f"The run tested nothing. {advice}"
+    steps, lost = len(recording.steps), int(recording.lost.sum())
+    if not bounds.end or (steps < SPAN * course.horizon and bounds.end.rule == "noise"):
+        return "untested", "The run tested nothing. It is too short to tell. Run for more steps."
+    sentence = f"The plant was held for {steps:,} steps, with {lost:,} packets lost. "
+    sentence += "Nearest to its bound: " * (len(names) > 1) + _ending(recording, bounds.end)
+    piloted = (recording.modes[recording.steered.argmax() :] == MODE_NAMES.index("pilot")).sum()
+    return "held", sentence + f" Its pilot stepped in for {piloted:,} steps." * bool(piloted)

@@ -26,6 +26,7 @@ from ddmpc_ros.data.records import (
 from ddmpc_ros.identification.fitting import fit_predictor
 from ddmpc_ros.identification.predictor import Predictor
 from ddmpc_ros.planning.settings import MPCSettings
+from ddmpc_ros.planning.trajectory import reference_rows
 from ddmpc_ros.runtime.setup import unpack_records
 
 __all__ = ["MODE_NAMES", "Recording", "fit_records", "known"]
@@ -238,23 +239,33 @@ class Recording:
 
     @cached_property
     def setpoints(self) -> Array:
-        """The setpoint or the reference at each step; the first, if the controller never said."""
+        """The setpoint or reference at each step: as the controller said, or else the scenario."""
         setpoints = self.per_output("setpoint")
         known = ~np.isnan(setpoints[:, 0])
         if not known.any():
-            return np.zeros_like(setpoints) + self._first_setpoint()
+            return self._planned_setpoints()
         return np.asarray(
             setpoints[np.maximum.accumulate(np.where(known, np.arange(len(known)), known.argmax()))]
         )
 
-    def _first_setpoint(self) -> Array:
-        """Return `controller.setpoint`, an angle's at the nearest turn; zero if there is none."""
-        found = np.zeros(len(self.link.channels.outputs))
+    def _planned_setpoints(self) -> Array:
+        """Return those of the controller's settings; NaN if it is not known what they were."""
+        found, live = np.full(self.outputs.shape, np.nan), {"setpoint", "reference"}
+        if any(live & change.keys() for change in self.changes):
+            return found
         with suppress(InputError):
-            found += per_channel(self.settings.setpoint, len(found), "setpoint")
-            for output in np.subtract(self.settings.angles or (), 1):
+            settings, count = self.settings, found.shape[1]
+            later = [(change.step, change.value) for change in settings.setpoint_schedule or ()]
+            for step, value in [(0, settings.setpoint), *later]:
+                found[self.steps >= step] = per_channel(value, count, "setpoint")
+            if settings.reference:
+                rows = reference_rows(settings.reference, count)
+                rows = rows[self.steps.astype(int).clip(0, len(rows) - 1)]
+                found = np.where(np.isnan(rows), found, rows)
+            for output in np.subtract(settings.angles or (), 1):  # each means the nearest turn
+                angle = np.unwrap(found[:, output])
                 for start in known(self.outputs[:, output])[:1]:
-                    found[output] = nearest_turn(found[output], start)
+                    found[:, output] = angle + nearest_turn(angle[0], start) - angle[0]
         return found
 
     def limits(self, key: str) -> Array:
@@ -271,7 +282,7 @@ class Recording:
 
     @cached_property
     def errors(self) -> Array:
-        """The distance of the outputs from the setpoint: without one, their norm."""
+        """The distance of the outputs from the setpoint, which is zero if none was set."""
         apart = np.abs(self.outputs - self.setpoints)
         apart[np.isnan(apart) & ~np.isnan(apart).all(axis=1)[:, None]] = 0  # some gave no reading
         return np.asarray(np.hypot.reduce(apart, axis=1))
