@@ -14,7 +14,6 @@ __all__ = [
 ]
 
 _PROFILES = ("FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE")
-_FILES = (*_PROFILES, "FASTDDS_ENVIRONMENT_FILE")
 
 _FAST_DDS = dict.fromkeys("34567", (2, "FASTRTPS")) | dict.fromkeys(("9", "10"), (3, "FASTDDS"))
 """By rclpy's major version: that of Fast DDS, and its name in variables and files."""
@@ -22,13 +21,21 @@ _FAST_DDS = dict.fromkeys("34567", (2, "FASTRTPS")) | dict.fromkeys(("9", "10"),
 THIS_HOST_ONLY = {
     "ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST",  # a sourced Jazzy sets SUBNET
     "ROS_STATIC_PEERS": "",
+    # Fast DDS obeys these whatever the range: they name servers, and ask them for everything.
     "ROS_DISCOVERY_SERVER": "",
+    "ROS2_EASY_MODE": "",
+    "ROS_SUPER_CLIENT": "",
+    "FASTDDS_BUILTIN_TRANSPORTS": "",  # only the RMW's own choice of transports overrules this
     # Each of these may name a file that lists peers or servers.
     "CYCLONEDDS_URI": "",
-    **dict.fromkeys(_FILES, ""),
+    "FASTDDS_ENVIRONMENT_FILE": "",
+    **dict.fromkeys(_PROFILES, ""),
     "SKIP_DEFAULT_XML_FILE": "1",  # Fast DDS's file in the working directory
 }
-"""The environment in which a node on Fast DDS or Cyclone DDS finds no other host, after Humble."""
+"""The environment in which a node on Fast DDS or Cyclone DDS finds no other host, after Humble.
+
+Empty stands for unset: a launch file can only add variables, so each node removes the empty ones.
+"""
 
 
 def rclpy_version() -> str:
@@ -56,8 +63,8 @@ def this_host_only() -> dict[str, str]:
 
 def use_short_heartbeats() -> None:
     """Give Fast DDS our profile, with its quick heartbeats, unless the user has one."""
-    for name in _FILES:
-        if os.environ.get(name) == "":  # Fast DDS would look for a file of that name
+    for name in THIS_HOST_ONLY:
+        if os.environ.get(name) == "":  # Fast DDS would look for a file or transport of that name
             del os.environ[name]
     known = _FAST_DDS.get(rclpy_version().partition(".")[0])
     if known and not any(name in os.environ for name in _PROFILES):
