@@ -27,6 +27,15 @@
       <service>~/get_type_description</service>
     </services>
   '>
+  <!-- For nodes that are not ours. rclcpp hears parameter events in every node, and any node with
+       use_sim_time hears the clock. -->
+  <!ENTITY other_node '
+    &any_node;
+    <topics subscribe="ALLOW">
+      <topic>/clock</topic>
+      <topic>/parameter_events</topic>
+    </topics>
+  '>
   <!ENTITY node '
     &any_node;
     <topics publish="ALLOW">
@@ -75,9 +84,9 @@
     </enclave>
     <enclave path="/ddmpc/rig">
       <profiles>
-        <!-- Add whatever else the driver uses, such as /tf, or /clock if it is a simulator. -->
+        <!-- Add whatever else the driver uses, such as /tf. A simulator publishes /clock. -->
         <profile ns="&namespace;" node="&rig;">
-          &any_node;
+          &other_node;
           <topics publish="ALLOW">&from_rig;</topics>
           <topics subscribe="ALLOW">&to_rig;</topics>
         </profile>
@@ -170,7 +179,7 @@
     <enclave path="/ddmpc/operator">
       <profiles>
         <profile ns="&namespace;" node="_operator">
-          &any_node;
+          &other_node;
           <topics publish="ALLOW">
             <topic>reference</topic>
             <topic>setpoint</topic>

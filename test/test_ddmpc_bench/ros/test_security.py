@@ -19,6 +19,8 @@ FILES = ["cert.pem", "key.pem", "governance.p7s", "permissions.p7s"]
 FILES += ["identity_ca.cert.pem", "permissions_ca.cert.pem"]
 LOOP = ["plant_sim", "dos_channel", "ddmpc_controller", "ddmpc_recorder"]
 OPERATOR, RIG = "/ddmpc/operator", "/ddmpc/rig"
+# rclcpp's TimeSource always makes the first, and with use_sim_time the second, as rclpy's does.
+TIME_SOURCE = {("subscribe", "/parameter_events"), ("subscribe", "/clock")}
 
 
 def empty_keys(*nodes):
@@ -76,6 +78,7 @@ def test_the_policy_allows_what_the_nodes_use_and_no_more(graph, probe):
     graph.script("pendulum_rig.py", "slow", "--ros-args", "-r", "__ns:=/lab")
 
     allowed = {path: rights for path, rights in policy().items() if path != OPERATOR}
+    allowed[RIG] -= TIME_SOURCE  # this driver is in Python, and on the host's clock
 
     def all_are_up():
         used = in_use(probe.node)
@@ -110,6 +113,11 @@ def test_who_may_move_the_plant(verb, name, holders):
         if any(v == verb and fnmatchcase(name, pattern.lstrip("/")) for v, pattern in rights)
     ]
     assert sorted(found) == holders
+
+
+@pytest.mark.parametrize("enclave", [RIG, OPERATOR])
+def test_a_users_node_may_be_in_cpp_and_follow_a_simulator_in_any_namespace(enclave):
+    assert policy()[enclave] >= TIME_SOURCE
 
 
 def test_the_operator_only_addresses_what_a_node_serves():
