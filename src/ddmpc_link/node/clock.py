@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from rclpy.node import Node
 
+from ddmpc_link.continuous_time import ContinuousTime
 from ddmpc_link.node.health import Health
 
 __all__ = ["Clock"]
@@ -17,7 +18,7 @@ class Clock:
     """The host's steady clock or, with `use_sim_time`, the topic /clock.
 
     Attributes:
-        now: Returns the time in seconds.
+        now: Returns the time in seconds. It never jumps, even if /clock does.
     """
 
     def __init__(self, node: Node) -> None:
@@ -25,18 +26,27 @@ class Clock:
         self._simulated = bool(node.get_parameter("use_sim_time").value)
         self.now: Callable[[], float] = self._ros_time if self._simulated else time.monotonic
         self._last: float | None = None
-        self._checks = 0
+        self._checks = self._jumps = 0
+        self._continuous = ContinuousTime()
 
     def _ros_time(self) -> float:
-        return float(self._node.get_clock().now().nanoseconds * 1e-9)
+        return self._continuous.at(self._node.get_clock().now().nanoseconds, time.monotonic())
 
     def real_wait(self, seconds: float) -> float:
         """Return how long to sleep for something that is `seconds` away on this clock."""
         return max(seconds, _SIMULATED_POLL) if self._simulated and seconds > 0 else seconds
 
     def check(self, health: Health) -> None:
-        """Report simulated time that has not moved since the last call."""
+        """Report simulated time that has jumped, or has not moved, since the last call."""
         self._checks += 1
+        if self._continuous.jumps > self._jumps:
+            self._jumps, jump = self._continuous.jumps, self._continuous.last_jump
+            health.warn(
+                "clock jump",
+                f"/clock jumped {'back' if jump < 0 else 'ahead'} by {abs(jump):.3g} s, and the "
+                "steps go on from where they were. If no simulator was reset, check that only "
+                "one node publishes /clock.",
+            )
         if self._simulated and self.now() == self._last and (self._last or self._checks > _GRACE):
             state = "has stopped" if self._last else "is missing"
             health.error(
