@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from rosbags import interfaces as qos
-from rosbags.rosbag2 import CompressionFormat, CompressionMode, StoragePlugin, Writer
+from rosbags.rosbag2 import CompressionFormat, CompressionMode, StoragePlugin, Writer, WriterError
 from rosbags.rosbag2.metadata import dump_qos_v8
 from rosbags.typesys import Stores, get_typestore
 
@@ -26,13 +26,16 @@ class BagWriter:
     """
 
     def __init__(self, path: Path) -> None:
-        if path.exists():
-            raise InputError(f"{path} exists, and a bag is never overwritten. Choose another.")
         self._types = get_typestore(Stores.ROS2_JAZZY)
-        self._writer = Writer(path, version=8, storage_plugin=StoragePlugin.MCAP)
-        self._writer.set_compression(CompressionMode.STORAGE, CompressionFormat.ZSTD)
-        self._writer.set_custom_data("ddmpc_format", str(FORMAT_VERSION))
-        self._writer.open()
+        try:
+            self._writer = Writer(path, version=8, storage_plugin=StoragePlugin.MCAP)
+            self._writer.set_compression(CompressionMode.STORAGE, CompressionFormat.ZSTD)
+            self._writer.set_custom_data("ddmpc_format", str(FORMAT_VERSION))
+            self._writer.open()  # of two that make the folder at once, one fails here
+        except WriterError:
+            raise InputError(
+                f"{path} exists, and a bag is never overwritten. Choose another."
+            ) from None
         storage: Any = self._writer.storage
         # `ros2 bag reindex` looks only at files whose name ends in a number.
         storage.path = storage.path.rename(path / f"{path.name}_0.mcap")

@@ -193,7 +193,8 @@ def main(options: Namespace) -> int:
         well = False
     folder = output.finish(whole=well and not stop)
     inputs, outputs = (shlex.quote(",".join(names)) for names in scenario.channels)
-    files = f"{shlex.quote(str(folder))}/data/*.csv"
+    numbers = "???" if len(records) < 1000 else "*"  # the user's own tables may lie beside them
+    files = f"{shlex.quote(str(folder))}/data/record_{numbers}.csv"
     if loads := scenario.link.disturbances:
         outputs += f" --disturbances {shlex.quote(','.join(loads))}"
     print(f"check them: ddmpc check {files} --inputs {inputs} --outputs {outputs}")

@@ -39,7 +39,7 @@ def main(options: Namespace) -> int:
         names = [*paper.Point._fields, "seed", "survived", "rms_second_half"]
         write_csv(folder / "paper.csv", names, list(np.array(rows, dtype=object).T))
     if stop:
-        output.finish(whole=False)
+        folder = output.finish(whole=False)
         print(f"Interrupted. The {len(rows)} finished runs are in {folder / 'paper.csv'}.")
         return 128 + stop.signal
 

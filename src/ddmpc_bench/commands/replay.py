@@ -6,12 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ddmpc_bench.bags.reader import bag_location
 from ddmpc_bench.bags.runs import read_run
-from ddmpc_bench.commands.analyze import remappings
-from ddmpc_bench.commands.telling import output_of
+from ddmpc_bench.commands.analyze import output_for_bags, remappings
 from ddmpc_bench.formats import corrections
-from ddmpc_bench.report.output import REPORT, SCENARIO
 from ddmpc_bench.report.results import save_recorded_scenario, write_results
 from ddmpc_bench.report.summary import summarise
 from ddmpc_bench.runs.recording import Recording
@@ -37,6 +34,7 @@ def _with_replayed(recording: Recording, replayed: Replayed, scenario: Scenario)
 
 def main(options: Namespace) -> int:
     """Recompute a recording's commands, and compare."""
+    output = output_for_bags(options, [options.bag], "replay")
     recording = read_run(options.bag, options.run, remappings(options))
     scenario, exact = rebuild(recording, options.overrides, str(options.bag))
     what_if = bool(options.overrides)
@@ -65,7 +63,6 @@ def main(options: Namespace) -> int:
         mpc = scenario.mpc
         summary |= {"lambda_g": mpc.lambda_g, "lambda_h": mpc.lambda_h and list(mpc.lambda_h)}
         summary["forecast"] = vars(mpc.forecast())
-    output = output_of(options, REPORT + SCENARIO, [bag_location(options.bag)], "replay")
     save_recorded_scenario(output.folder, shown)
     other, labels = recording if differs else None, ("replayed", "recorded")
     report = write_results(

@@ -65,10 +65,11 @@ def main(options: Namespace) -> int:
     # A rig is in one place, and keys are for one namespace, so there a second run is refused.
     with free_namespace(wanted or ("/" if is_rig or options.keystore else None)) as namespace:
         require_security(options.keystore, [*names, topics.RECORDER], namespace)
-        folder = output.folder
+        name = save_scenario(output.folder, scenario).name
+        folder = output.begin(BAG)
         tell_outlook(expected)
         warn(warnings)
-        path = save_scenario(folder, scenario)
+        path = folder / name
         specs = specify(names, path, **wiring, bag=folder / "bag", sim_time=options.use_sim_time)
         specs[-1].parameters["progress"] = True
         print(f"running {', '.join(names)} in the namespace {namespace}")
@@ -87,13 +88,13 @@ def main(options: Namespace) -> int:
     try:
         recording = read_run(folder / "bag")
     except InputError:
-        output.finish(whole=False)
+        folder = output.finish(whole=False)
         print(f"The run ended before its first step. The scenario is in {folder}.", file=sys.stderr)
         return 128 + stop.signal if stop else 1
     recording.notes += [problem.capitalize()] if problem else []
     recording.warnings[:0] = expected.warnings + warnings
     summary = summarise(recording)
-    report = write_results(folder, recording, summary, figures=options.figures)
+    report = write_results(output.folder, recording, summary, figures=options.figures)
     whole = not problem and summary["verdict"] != "incomplete"
     tell_result(summary, output.finish(whole=whole) / report.name)
     return 1 if problem else exit_code(summary, stop if scenario.steps else None)

@@ -20,10 +20,10 @@ def main(options: Namespace) -> int:
     expected = outlook(scenario)
     if scenario.general.baseline == "none":
         expected.warnings.extend(scenario.mpc.warnings)
-    folder = output.folder
-    tell_outlook(expected)
-    save_scenario(folder, scenario)
     stop = StopRequest()
+    save_scenario(output.folder, scenario)
+    output.begin()
+    tell_outlook(expected)
     recording = simulate(scenario, stop=stop)
     recording.warnings += expected.warnings
     summary = summarise(recording)
@@ -33,6 +33,6 @@ def main(options: Namespace) -> int:
     ]
     warn(passed)
     summary["warnings"] += passed
-    report = write_results(folder, recording, summary, figures=options.figures)
+    report = write_results(output.folder, recording, summary, figures=options.figures)
     tell_result(summary, output.finish(whole=not stop) / report.name)
     return exit_code(summary, stop)

@@ -41,7 +41,8 @@ def main(options: Namespace) -> int:
     reads = [*scenario.files(), *grid_files(scenario, grid)]
     output = output_of(options, SWEEP, reads, "sweep")
     stop = StopRequest()
-    rows = run_sweep(cases, output.folder / "sweep.csv", options.workers, stop)
+    table = output.begin(["sweep.csv", "sweep.tmp"]) / "sweep.csv"
+    rows = run_sweep(cases, table, options.workers, stop)
     refused = [row["error"] for row in rows if row["verdict"] == "refused"]
     warn([f"{len(refused)} runs could not start; the first: {refused[0]}"] if refused else [])
     if rows:

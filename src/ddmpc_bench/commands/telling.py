@@ -17,6 +17,8 @@ __all__ = ["exit_code", "output_of", "tell_outlook", "tell_result", "tell_summar
 
 def output_of(options: Namespace, writes: Sequence[str], reads: list[Path], label: str) -> Output:
     """Return the place that --out and --overwrite ask for."""
+    if not getattr(options, "figures", None):
+        writes = [pattern for pattern in writes if not pattern.startswith("figures/")]
     return Output(options.out, writes, reads=reads, overwrite=options.overwrite, label=label)
 
 

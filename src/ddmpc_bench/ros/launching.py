@@ -11,7 +11,14 @@ from pathlib import Path
 from typing import Any
 
 from launch import LaunchDescription
-from launch.actions import DeclareLaunchArgument, EmitEvent, LogInfo, OpaqueFunction
+from launch.actions import (
+    DeclareLaunchArgument,
+    EmitEvent,
+    LogInfo,
+    OpaqueFunction,
+    RegisterEventHandler,
+)
+from launch.event_handlers import OnProcessExit
 from launch.events import Shutdown
 from launch.events.process import ShutdownProcess
 from launch_ros.actions import Node
@@ -127,6 +134,15 @@ def _namespace(values: dict[str, Any]) -> str:
     return pushed if pushed.endswith(own) else check_namespace(pushed.rstrip("/") + own)
 
 
+def _finish_after(recorder: Any, output: Any) -> Any:
+    """Return the action that holds the output folder until the recorder has closed its bag."""
+
+    def finish(event: Any, _context: Any) -> None:
+        output.finish(whole=not event.returncode)
+
+    return RegisterEventHandler(OnProcessExit(target_action=recorder, on_exit=finish))
+
+
 def loop_actions(values: dict[str, Any], *, rig: bool) -> list[Any]:
     """Check the scenario and start the loop. With a rig, a dead controller or channel restarts."""
     from ddmpc_bench.report.output import BAG, SCENARIO, Output
@@ -165,22 +181,24 @@ def loop_actions(values: dict[str, Any], *, rig: bool) -> list[Any]:
 
     expected = outlook(scenario, channel=wiring["channel"])
     lines = [*expected.facts, *(f"warning: {text}" for text in [*expected.warnings, *warnings])]
-    folder, bag = _scratch(), None
     if records:
         out, reads = Path(values["out"]) if values["out"] else None, scenario.files()
-        folder = Output(
-            out, SCENARIO + BAG, reads=reads, overwrite=False, label=scenario.name
-        ).folder
-        bag = folder / "bag"
-        lines.append(f"recording; afterwards run: ddmpc analyze {bag}")
+        output = Output(out, SCENARIO + BAG, reads=reads, overwrite=False, label=scenario.name)
+        name = save_scenario(output.folder, scenario).name
+        folder = output.begin(BAG)
+        path, bag = folder / name, folder / "bag"
+        lines.append(f"recording; afterwards run: ddmpc analyze {(out or folder) / 'bag'}")
+    else:
+        path, bag = save_scenario(_scratch(), scenario), None
     shutdown = values.get("shutdown", True)
     group = _Group(namespace, shutdown=shutdown, confined=confined, keystore=keystore)
-    for spec in specify(names, save_scenario(folder, scenario), **wiring, bag=bag):
+    for spec in specify(names, path, **wiring, bag=bag):
         spec.parameters["use_sim_time"] = values["use_sim_time"]
         restarts = rig and spec.name in (topics.CHANNEL, topics.CONTROLLER)
         survivable = restarts or (rig and spec.name == topics.RECORDER)
         group.add(spec, essential=not survivable, respawn=restarts, respawn_delay=1.0)
-    return [*(LogInfo(msg=line) for line in lines), *group.nodes]
+    finishing = [_finish_after(group.nodes[-1], output)] if records else []
+    return [*(LogInfo(msg=line) for line in lines), *finishing, *group.nodes]
 
 
 def replay_actions(values: dict[str, Any]) -> list[Any]:

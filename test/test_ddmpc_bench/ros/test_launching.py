@@ -26,6 +26,9 @@ def test_the_closed_loop_ends_with_its_run_and_equals_the_simulation(graph, ddmp
     ddmpc("analyze", "out/bag", "--out", "seen")
     ddmpc("simulate", "--set", *changes, "--out", "simulated")
     assert read_trace("seen") == read_trace("simulated")
+    assert launch(graph, "closed_loop", *arguments).wait(120) == 1
+    assert ddmpc("simulate", "--set", *changes, "--out", "out", "--overwrite").code == 0
+    assert not list(Path("out").rglob("*.mcap"))
 
 
 def test_a_bad_argument_starts_no_node(graph):
