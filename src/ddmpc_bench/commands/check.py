@@ -167,6 +167,7 @@ def main(options: Namespace) -> int:
             scenario.parent,
             logs.disturbances,
             result.patience,
+            wanders=result.wanders,
         )
         (outputs[scenario].folder / scenario.name).write_text(text, encoding="utf-8")
         outputs[scenario].finish()

@@ -54,6 +54,7 @@ class Fitness:
     dead_time: list[int] = field(default_factory=list)
     suggested_period: float | None = None
     patience: int = 1
+    wanders: bool = False
 
     @property
     def samples(self) -> int:
@@ -261,7 +262,9 @@ def _try_controller(
     try:
         data.check_size(records, depth)
         result.condition = diagnosis.conditioning(sample, depth)
-        result.mpc, failure, result.patience = working_controller(result.logs, settings)
+        result.mpc, failure, result.patience, result.wanders = working_controller(
+            result.logs, settings
+        )
     except InputError as error:
         result.faults.append(str(error))
         return result

@@ -48,9 +48,10 @@ _HEAD = """\
 """
 
 
-def _example_setpoint(mpc: DataDrivenMPC) -> list[float]:
+def _example_setpoint(mpc: DataDrivenMPC, *, far: bool) -> list[float]:
     """Return a steady state up to one deviation of the outputs away, where that is easiest.
 
+    If `far`, it is up to half of the range that the log covers away.
     At rest M_u Δu + M_y Δy = 0. The direction is the one with the most Δy for its Δu.
     """
     start, limits, m = mpc.default_target, mpc.limits, mpc.objective.inputs
@@ -62,6 +63,9 @@ def _example_setpoint(mpc: DataDrivenMPC) -> list[float]:
     steady = null_space(np.hstack([balance[:, :m] * inputs, balance[:, -len(size) :] * size]))[m:]
     direction = np.linalg.svd(steady)[0][:, 0]
     move = size * direction / direction[np.abs(direction).argmax()]
+    if far:
+        covered = np.ptp(np.vstack([y for _, y in mpc.records]), axis=0)
+        move /= min(np.abs(2 * move / covered).max(), 1)
     spare = np.nan_to_num(_SPARE * (limits.u_max - limits.u_min), posinf=0)
     lowest, highest = (
         np.minimum(limits.u_min + spare, start.u),
@@ -98,11 +102,23 @@ def _data(sources: list[Source], folder: Path) -> dict[str, Any]:
 
 
 def starter_document(
-    mpc: DataDrivenMPC, names: Channels, disturbances: tuple[str, ...], period: float, patience: int
+    mpc: DataDrivenMPC,
+    names: Channels,
+    disturbances: tuple[str, ...],
+    period: float,
+    patience: int,
+    *,
+    wanders: bool = False,
 ) -> dict[str, Any]:
-    """Return the starter without its `data`: a move under attack, `patience` times as long."""
+    """Return the starter without its `data`: a move under attack, `patience` times as long.
+
+    If noise makes the loop wander by much of the usual move, it gets a longer move and outages of
+    half the length.
+    """
     controller, horizon = _controller(mpc), mpc.settings.horizon
-    controller["setpoint_schedule"] = [{"step": _MOVE_AT, "value": _example_setpoint(mpc)}]
+    setpoint = _example_setpoint(mpc, far=wanders)
+    controller["setpoint_schedule"] = [{"step": _MOVE_AT, "value": setpoint}]
+    outage = min(mpc.forecast().outage_steps // 2, horizon + 2)
     plant = {"kind": "fitted", "inputs": list(names.inputs), "outputs": list(names.outputs)}
     return {
         "format": FORMAT_VERSION,
@@ -112,7 +128,7 @@ def starter_document(
         "plant": plant | ({"disturbances": list(disturbances)} if disturbances else {}),
         "attack": {
             "kind": "periodic",
-            "attacked": min(mpc.forecast().outage_steps // 2, horizon + 2),
+            "attacked": outage // 2 if wanders else outage,
             "free": 10,
             "start": 30,
             "network_noise": min(controller["noise_bound"]),
@@ -130,9 +146,11 @@ def starter_scenario(
     folder: Path,
     disturbances: tuple[str, ...] = (),
     patience: int = 1,
+    *,
+    wanders: bool = False,
 ) -> str:
     """Return the YAML of a scenario to be saved in `folder`."""
-    document = starter_document(mpc, names, disturbances, period, patience)
+    document = starter_document(mpc, names, disturbances, period, patience, wanders=wanders)
     return _HEAD + dump_yaml(document | {"data": _data(sources, folder)})
 
 

@@ -29,11 +29,15 @@ _ARRIVED = 0.25
 
 
 class Trial(NamedTuple):
-    """A controller, and what went wrong when its starter ran; empty if nothing did."""
+    """A controller, and what went wrong when its starter ran; empty if nothing did.
+
+    The other two say which starter that was, as `starter_document` takes them.
+    """
 
     mpc: DataDrivenMPC
     failure: str
     patience: int = 1
+    wanders: bool = False
 
 
 def _candidates(settings: MPCSettings) -> Iterator[MPCSettings]:
@@ -43,13 +47,14 @@ def _candidates(settings: MPCSettings) -> Iterator[MPCSettings]:
             yield replace(settings, input_weight=weight, offset_free=offset_free)
 
 
-def _failure(mpc: DataDrivenMPC, logs: Logs, patience: int) -> str:
+def _failure(mpc: DataDrivenMPC, logs: Logs, patience: int, *, wanders: bool) -> str:
     inputs, outputs = (
         tuple(f"{kind}{k}" for k in range(len(side)))
         for kind, side in zip("uy", logs.channels, strict=True)
     )
     loads = tuple(f"d{k}" for k in range(len(logs.disturbances)))
-    document = starter_document(mpc, Channels(inputs, outputs), loads, 1.0, patience)
+    names = Channels(inputs, outputs)
+    document = starter_document(mpc, names, loads, 1.0, patience, wanders=wanders)
     scenario = Scenario(document, Path(), "the starter", logs.records)
     scenario.mpc = mpc.with_schedule(scenario.controller.setpoint_schedule)
     run = simulate(scenario, describe=False)
@@ -64,23 +69,36 @@ def _failure(mpc: DataDrivenMPC, logs: Logs, patience: int) -> str:
     return f"it ends {left / move:.0%} of its move away" if left > _ARRIVED * move else ""
 
 
+def _tried(mpc: DataDrivenMPC, logs: Logs, *, wanders: bool = False) -> Trial:
+    for patience in _PATIENCE:
+        if not (failure := _failure(mpc, logs, patience, wanders=wanders)):
+            break
+    return Trial(mpc, failure, patience, wanders)
+
+
 def working_controller(logs: Logs, settings: MPCSettings) -> Trial:
     """Return the first candidate that works and is forecast to be stable, or else the best.
 
     Raises:
         InputError: The records give no controller at all.
     """
-    trials = []
+    trials: list[Trial] = []
+    stable = []
     first = DataDrivenMPC(logs.records, settings)
     for candidate in _candidates(settings):
         try:
             mpc = first if candidate == settings else DataDrivenMPC(logs.records, candidate)
-            for patience in _PATIENCE:
-                if not (failure := _failure(mpc, logs, patience)):
-                    break
-            trials.append(Trial(mpc, failure, patience))
+            trials.append(_tried(mpc, logs))
         except InputError as error:
             trials.append(Trial(first, str(error)))
-        if not trials[-1].failure and trials[-1].mpc.forecast().stable:
-            return trials[-1]
+            continue
+        if mpc.forecast().stable:
+            if not trials[-1].failure:
+                return trials[-1]
+            stable.append(mpc)
+    # A stable loop may have failed only because it amplifies the noise, as that of a very unstable
+    # plant must. Then the example is at fault, and not the data.
+    for mpc in stable:
+        if not (trial := _tried(mpc, logs, wanders=True)).failure:
+            return trial
     return min(trials, key=lambda trial: bool(trial.failure))

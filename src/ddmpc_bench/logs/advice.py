@@ -28,6 +28,9 @@ _UNMOVED = 1.5
 _GROWTH = 1e3
 """A record runs away if its last fifth is this many times as far out as its first."""
 
+_DRIFT = 2.0
+"""A combination drifts off if it spreads this many times as far in the records' second halves."""
+
 _PART = 0.3
 """An output is part of that combination if it has this share of the largest coefficient."""
 
@@ -56,7 +59,8 @@ def records_advice(records: list[Record], lag: int, outputs: Sequence[str]) -> s
     records = sample_of(records, _MOST_SAMPLES)
     if (found := clarity(records, lag)) is None:
         return "The records are too few to test. Record more: raise data.samples or data.records."
-    if unmoved := [outputs[k] for k in _unmoved(found)]:
+    combinations, parts = _unmoved(found)
+    if unmoved := [outputs[k] for k in parts]:
         if any(_runs_away(y) for _, y in records):  # then all outputs move with one mode
             return (
                 "The records run away, so they show little of the plant at rest. Record several "
@@ -65,10 +69,14 @@ def records_advice(records: list[Record], lag: int, outputs: Sequence[str]) -> s
         if len(unmoved) == 1:
             remedy = "Start it clear of any end stop, or leave it out of plant.outputs."
             return f"The inputs have no clear effect on {unmoved[0]}. {remedy}"
-        return (
-            f"The inputs cannot move {', '.join(unmoved)} independently, so more data will not "
-            "help. Leave one of them out of plant.outputs, or add an input."
-        )
+        # With fewer inputs than outputs, some outputs are bound to move together. That does harm
+        # only if they also drift apart by themselves, as two like pendulums on one cart do.
+        expected = max(len(outputs) - len(found.effects), 0)
+        if len(combinations) > expected or _drifts(records, combinations[0]):
+            return (
+                f"The inputs cannot move {', '.join(unmoved)} independently, so more data will not "
+                "help. Leave one of them out of plant.outputs, or add an input."
+            )
     best = shortest_clear_lag(records, max(lag, _MOST_LAG))
     if best and best != lag and (best < lag or found.least() < CLEAR / 2):
         return f"The records are predicted well at another lag. Set controller.lag={best}."
@@ -90,17 +98,27 @@ def _runs_away(y: Array) -> bool:
     return bool(last.max(initial=0) > _GROWTH * first.max() > 0)
 
 
-def _unmoved(found: Clarity) -> Array:
-    """Return the outputs in a combination that no input moves, where others are moved clearly."""
+def _drifts(records: list[Record], combination: Array) -> bool:
+    halves = (np.array_split(y @ combination, 2) for _, y in records)
+    early, late = (np.hstack(half) for half in zip(*halves, strict=True))
+    return bool(np.mean((late - early.mean()) ** 2) > _DRIFT**2 * early.var())
+
+
+def _unmoved(found: Clarity) -> tuple[Array, Array]:
+    """Return the combinations of outputs that no input moves, where others are moved clearly.
+
+    They are rows, the least moved first. Also return the outputs that make up that one.
+    """
     # The squared ratios of effect to error are the eigenvalues of  Eᵀ E v = λ Rᵀ R v.
     effects = found.effects.sum(axis=0)
     size = np.hypot(effects.std(axis=0), found.floor)
     moved, missed = (part.T @ part / len(part) for part in (effects / size, found.errors / size))
     ratios, combinations = eigh(moved, missed + 1e-12 * np.eye(len(size)))
     if ratios[0] > _UNMOVED**2 or ratios[-1] < CLEAR**2:
-        return np.zeros(0, dtype=int)
+        return combinations[:0], np.zeros(0, dtype=int)
     parts = np.abs(combinations[:, 0])
-    return np.flatnonzero(parts > _PART * parts.max())
+    unmoved = combinations[:, ratios <= _UNMOVED**2].T / size
+    return unmoved, np.flatnonzero(parts > _PART * parts.max())
 
 
 def _gain_of_smaller(records: list[Record], lag: int) -> float:
