@@ -8,6 +8,7 @@ Like a twist_mux, the robot obeys `push` while that is fresh, and otherwise the 
 and so falls slowly: its lean doubles in half a second.
 """
 
+import argparse
 import math
 import random
 import time
@@ -17,6 +18,7 @@ import rclpy
 from rclpy.executors import ExternalShutdownException
 from rclpy.node import Node
 from rclpy.qos import qos_profile_sensor_data
+from rclpy.utilities import remove_ros_args
 from sensor_msgs.msg import Imu, JointState
 from std_msgs.msg import Float64
 
@@ -28,8 +30,9 @@ PILOT = (0.8, 48.0, 3.2, 34.0)  # on the position, the lean, and their rates
 class Robot(Node):
     """The push is the wheels' acceleration, in m/s²."""
 
-    def __init__(self) -> None:
+    def __init__(self, wheel: float) -> None:
         super().__init__("balancing_robot")
+        self.wheel = wheel
         self.state, self.time, self.ticks = [0.0, 0.0, 0.0, 0.0], time.monotonic(), 0
         self.ours, self.ours_at, self.own = 0.0, -math.inf, 0.0
         self.imu = self.create_publisher(Imu, "imu", qos_profile_sensor_data)
@@ -70,11 +73,14 @@ class Robot(Node):
         self.ticks += 1
         if self.ticks % 2:  # each wheel in a message of its own, and its encoder wraps
             for name in ("right", "left"):
-                angle = math.remainder(self.state[0] / RADIUS, math.tau)
+                angle = math.remainder(self.wheel + self.state[0] / RADIUS, math.tau)
                 self.wheels.publish(JointState(name=[name], position=[angle]))
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description="A balancing robot with a pilot.")
+    parser.add_argument("--wheel", type=float, default=0.0, help="its angle at the start, in rad")
+    options = parser.parse_args(remove_ros_args()[1:])
     rclpy.init()
     with suppress(ExternalShutdownException, KeyboardInterrupt, RuntimeError):
-        rclpy.spin(Robot())
+        rclpy.spin(Robot(options.wheel))

@@ -9,7 +9,7 @@ plant:
   outputs: [wheel, lean]
   write: ["push:data"]
   read: ["wheels:position[left]", "imu:orientation.pitch"]
-  angles: [wheel]
+  wraps: {wheel: 2pi}  # not `angles`: a turn more or less is another place
   pilot: ["pilot/push:data"]
   u_min: -5
   u_max: 5

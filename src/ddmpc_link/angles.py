@@ -1,13 +1,26 @@
-"""Angles from a quaternion, and angles that go on counting past a full turn."""
+"""Angles from a quaternion, and signals that go on counting where they wrap."""
 
 import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-__all__ = ["EULER", "euler_angle", "nearest_turn", "quaternion"]
+from ddmpc_link import checks
+from ddmpc_link.errors import InputError, located, suggest
+
+__all__ = [
+    "EULER",
+    "check_full_turn",
+    "euler_angle",
+    "nearest_turn",
+    "periods",
+    "periods_of",
+    "quaternion",
+]
 
 EULER = ("roll", "pitch", "yaw")
+_FULL_TURN = ("2pi", "2*pi", "2π")
 
 
 def euler_angle(name: str, w: Any, x: Any, y: Any, z: Any) -> Any:
@@ -36,6 +49,76 @@ def quaternion(roll: float, pitch: float, yaw: float) -> tuple[float, float, flo
     )
 
 
-def nearest_turn(angle: Any, near: Any) -> Any:
+def nearest_turn(angle: Any, near: Any, period: float = math.tau) -> Any:
     """Return `angle` plus the whole number of turns that brings it nearest to `near`."""
-    return angle + math.tau * np.rint((near - angle) / math.tau)
+    return angle + period * np.rint((near - angle) / period)
+
+
+def periods(value: Any) -> dict[str, float]:
+    """Accept a mapping of names to periods, or texts NAME=PERIOD. A period may be written 2pi."""
+    if isinstance(value, Mapping):
+        pairs = [*value.items()]
+    else:
+        pairs = [text.rpartition("=")[::2] for text in checks.list_of(str)(value)]
+    found = {}
+    for key, period in pairs:
+        if key == "":
+            raise InputError(
+                f"needs each name with its period, such as wheel=360 or {{wheel: 2pi}}, but got "
+                f"'{period!s:.40}'."
+            )
+        with located(name := checks.text(key).strip()):
+            if name in found:
+                raise InputError("it is given twice. Keep one.")
+            is_turn = str(period).replace(" ", "").casefold() in _FULL_TURN
+            found[name] = math.tau if is_turn else _period(period)
+    return found
+
+
+def _period(value: Any) -> float:
+    try:
+        return float(checks.number(0, above=True)(value))
+    except InputError as error:
+        raise InputError(f"its period {error} Write it as 360, 65536 or 2pi.") from None
+
+
+def periods_of(
+    angles: Iterable[str] | None,
+    wraps: Mapping[str, float] | None,
+    outputs: Sequence[str],
+    find: Callable[[str], list[int]],
+) -> tuple[dict[int, float], dict[int, float]]:
+    """Return the periods of the outputs in `angles`, and of those in `wraps`, by their indices.
+
+    `find` returns the indices of the outputs that go by a name.
+
+    Raises:
+        InputError: A name is no output, or an output in `wraps` is named a second time.
+    """
+
+    def index(key: str, name: str) -> int:
+        if not (found := find(name)):
+            raise InputError(
+                f"{key}: '{name}' is no output, and only outputs are unwrapped. "
+                + suggest(name, outputs)
+            )
+        return found[0]
+
+    turning = {index("angles", name): math.tau for name in angles or ()}
+    counting: dict[int, float] = {}
+    for name, period in (wraps or {}).items():
+        if (output := index("wraps", name)) in turning:
+            raise InputError(
+                f"'{name}' is in both angles and wraps. Keep it in angles if its setpoint means "
+                "the nearest turn, as a heading's does, and in wraps if whole turns count."
+            )
+        if output in counting:
+            raise InputError(f"wraps: '{outputs[output]}' is given twice. Keep one.")
+        counting[output] = period
+    return turning, counting
+
+
+def check_full_turn(name: object, period: float) -> None:
+    """Refuse any period for a quaternion's angle but 2π, to three digits."""
+    if not math.isclose(period, math.tau, rel_tol=1e-3):
+        raise InputError(f"wraps: {name} is a quaternion's angle, in radians. Give it 2pi.")

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ddmpc_link.angles import check_full_turn
 from ddmpc_link.arrays import Array, per_channel
 from ddmpc_link.errors import InputError
 from ddmpc_link.signals import Signal, numeric_fields
@@ -24,8 +25,11 @@ class Sensors:
     """
 
     def __init__(self, rig: Rig, period: float, signals: Sequence[Signal] | None = None) -> None:
-        angles = () if signals else rig.named_angles
-        self.tracks = [Track(s, angle=i in angles) for i, s in enumerate(signals or rig.sensed)]
+        angles, wraps = ({}, {}) if signals else rig.periods
+        self.tracks = [
+            Track(signal, angle=i in angles, period=wraps.get(i, 0))
+            for i, signal in enumerate(signals or rig.sensed)
+        ]
         self._angles = () if signals else rig.angle_outputs
         self._once, self._period = not (rig.read or signals), period
         given = None if signals else rig.stale_after
@@ -73,7 +77,7 @@ class Sensors:
         Returns advice on any quaternion's angle that it does not know.
 
         Raises:
-            InputError: It takes a plain number for an angle.
+            InputError: It takes a plain number for an angle, or an angle is given a wrong period.
         """
         for track in (self.tracks[index] for index in self._angles):
             if track.count and not track.angle:
@@ -82,7 +86,12 @@ class Sensors:
                     f"Write it as {track.signal.as_plain()} or, if it is in radians and wraps, "
                     "name it in plant.angles."
                 )
-        unknown = [t.signal for i, t in enumerate(self.tracks) if t.angle and i not in self._angles]
+        unknown = []
+        for index, track in enumerate(self.tracks):
+            if track.angle and track.period:
+                check_full_turn(track.signal, track.period)
+            elif track.angle and index not in self._angles:
+                unknown.append(track.signal)
         advice = "in plant.angles, for a setpoint to mean the nearest turn"
         return f"name {', '.join(map(str, unknown))} {advice}" if unknown else ""
 

@@ -32,21 +32,22 @@ class Placed(NamedTuple):
 
 
 class Track:
-    """Keeps the recent readings of a signal. An angle goes on counting past a full turn.
+    """Keeps the recent readings of a signal. One that wraps counts on from its first reading.
 
     A message that repeats the stamp of the last is no new reading, unless that is zero. A reading
     is placed by its stamp while the stamps are sound, and otherwise by when it came.
 
     Attributes:
         angle: Whether it was named as one, or its first message shows it to be a quaternion's.
+        period: That at which it wraps, if it is no angle; 0 if it does not.
         value: The newest; NaN before the first.
         arrived: When it came.
         count: How many have come.
         clock: The sender's.
     """
 
-    def __init__(self, signal: Signal, *, angle: bool = False) -> None:
-        self.signal, self.angle = signal, angle
+    def __init__(self, signal: Signal, *, angle: bool = False, period: float = 0.0) -> None:
+        self.signal, self.angle, self.period = signal, angle, period
         self.value, self.arrived, self._stamp, self.count = math.nan, -math.inf, 0, 0
         self.clock = SenderClock()
         self._readings: deque[tuple[float, float, float]] = deque(maxlen=_KEPT)
@@ -67,7 +68,8 @@ class Track:
         if self.count:
             self._gaps.append(abs(now - self.arrived))
             self._steps.append(abs(stamp - self._stamp) * 1e-9)
-            value = float(nearest_turn(value, self.value)) if self.angle else value
+            if period := math.tau if self.angle else self.period:
+                value = float(nearest_turn(value, self.value, period))
         else:
             self.angle = self.angle or self.signal.is_angle_in(message)
         self.clock.take(stamp * 1e-9, now, median(self._steps or [0.0]))

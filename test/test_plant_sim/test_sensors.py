@@ -89,3 +89,32 @@ def test_live_angles_are_judged_by_their_message_and_held_against_the_scenario()
     assert "name g:attitude.yaw in plant.angles" in hear("g:pitch", "g:attitude.yaw")[1]
     with pytest.raises(InputError, match=r"Write it as g:orientation\[yaw\]"):
         hear("g:pitch", "g:orientation.yaw")
+
+
+@pytest.mark.parametrize("name", ["angle", "'j:position[pole]'"])
+def test_a_counter_counts_on_from_the_first_reading_and_is_no_angle(name):
+    changes = [
+        "plant.read=['j:position[cart]', 'j:position[pole]']",
+        f"plant.wraps={{{name}: 65536}}",
+    ]
+    reader = sensors(*changes)
+    for tick, count in enumerate(range(60_000, -200_000, -20_000)):
+        values = reader.update(state(position=(count % 65536, count % 65536)), tick / 100)
+        assert values.tolist() == [count % 65536, count]
+    assert (reader.check_angles(), load_scenario("pendulum_rig", changes).controller.angles) == (
+        "",
+        None,
+    )
+
+
+def test_a_quaternions_angle_in_wraps_needs_a_full_turn_and_no_advice():
+    def hear(signal, period):
+        reader = sensors(f"plant.read=[g:x, g:{signal}]", f"plant.wraps.angle={period}")
+        turned = SimpleNamespace(w=1, x=0, y=0, z=0)
+        reader.update(SimpleNamespace(x=0, orientation=turned, attitude=turned), 0)
+        return reader.check_angles()
+
+    for signal in ("orientation.yaw", "attitude.yaw"):
+        assert hear(signal, 6.283) == ""
+        with pytest.raises(InputError, match="Give it 2pi"):
+            hear(signal, 360)

@@ -17,6 +17,7 @@ from ddmpc_bench.report.facts import number
 from ddmpc_bench.report.output import Output
 from ddmpc_bench.report.summary import jsonable
 from ddmpc_link import checks
+from ddmpc_link.angles import periods
 from ddmpc_link.errors import InputError, located
 from ddmpc_link.status import FORMAT_VERSION
 
@@ -113,6 +114,10 @@ def _targets(options: Namespace) -> tuple[Path | None, Path | None]:
     return scenario, plot
 
 
+def _listed(text: str) -> list[str]:
+    return [name.strip() for name in next(csv.reader([text.replace("\n", " ")]))] or [""]
+
+
 def main(options: Namespace) -> int:
     """Judge the files, and write the plot and the scenario that were asked for."""
     scenario, plot = _targets(options)
@@ -128,7 +133,10 @@ def main(options: Namespace) -> int:
     reading["resample"] = (options.period is not None and not by_signals) or None
     for key in ("inputs", "outputs", "disturbances", "angles"):
         if text := getattr(options, key):
-            reading[key] = [name.strip() for name in next(csv.reader([text.replace("\n", " ")]))]
+            reading[key] = _listed(text)
+    if options.wraps:
+        with located("--wraps"):
+            reading["wraps"] = periods([item for text in options.wraps for item in _listed(text)])
     with located("--command-timeout"):
         timeout = options.command_timeout
         reading["command_timeout"] = (
@@ -168,6 +176,7 @@ def main(options: Namespace) -> int:
             logs.disturbances,
             result.patience,
             wanders=result.wanders,
+            wraps=logs.wraps,
         )
         (outputs[scenario].folder / scenario.name).write_text(text, encoding="utf-8")
         outputs[scenario].finish()

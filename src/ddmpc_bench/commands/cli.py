@@ -106,7 +106,18 @@ def _check(parser: _Parser) -> None:
     )
     add("--outputs", metavar="C,D", help="output columns")
     add("--disturbances", metavar="E", help="columns that drive the plant but are not commanded")
-    add("--angles", metavar="C", help="outputs to unwrap; those of a quaternion always are")
+    add(
+        "--angles",
+        metavar="C",
+        help="outputs in radians to unwrap, such as a heading; a quaternion's always are",
+    )
+    add(
+        "--wraps",
+        action="append",
+        metavar="NAME=PERIOD",
+        help="an output that wraps and whose turns count, such as wheel=2pi or count=65536; "
+        "several are allowed",
+    )
     add("--time", metavar="COLUMN", help="the time column, or none; default: found by its name")
     add("--time-unit", metavar="UNIT", help="ns, us, ms, s, min, h or d; default: by name or size")
     add("--period", type=float, metavar="SECONDS", help="resample to it; default: the log's own")

@@ -148,9 +148,11 @@ def starter_scenario(
     patience: int = 1,
     *,
     wanders: bool = False,
+    wraps: dict[str, float] | None = None,
 ) -> str:
     """Return the YAML of a scenario to be saved in `folder`."""
     document = starter_document(mpc, names, disturbances, period, patience, wanders=wanders)
+    document["plant"] |= {"wraps": wraps} if wraps else {}  # for when it is made a rig
     return _HEAD + dump_yaml(document | {"data": _data(sources, folder)})
 
 
@@ -176,12 +178,13 @@ def rig_scenario(
     read = [name if name in logs.angles else signal.as_plain() for name, signal in signals.items()]
     plant |= {"outputs": [*signals], "read": read} if read != [*signals] else {}
     named = [name for name in logs.angles if sources[0].angles or not signals[name].is_angle]
-    optional = {"disturbances": logs.disturbances, "angles": named}
+    named = [name for name in named if name not in logs.wraps]
+    optional = {"disturbances": [*logs.disturbances], "angles": named, "wraps": logs.wraps}
     document = {
         "format": FORMAT_VERSION,
         "period": logs.period,
         "steps": "endless",
-        "plant": plant | {key: [*names] for key, names in optional.items() if names} | limits,
+        "plant": plant | {key: names for key, names in optional.items() if names} | limits,
         "data": _data(sources, folder),
         "controller": controller,
     }

@@ -1,5 +1,6 @@
 """Anyone's bag as a log: its signals, named TOPIC:FIELD, at the times they were taken."""
 
+import math
 from array import array
 from collections import defaultdict
 from pathlib import Path
@@ -13,6 +14,8 @@ from ddmpc_bench.logs.columns import Table
 from ddmpc_bench.logs.resampling import resample_stretches, slowest_interval
 from ddmpc_bench.logs.sampling import Readings
 from ddmpc_bench.logs.settings import Reading
+from ddmpc_bench.logs.wrapping import OUTSIDE, count_on
+from ddmpc_link.angles import check_full_turn, periods_of
 from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError
 from ddmpc_link.packet import Channels
@@ -34,8 +37,8 @@ _JUMP = 5.0  # seconds by which two clocks part, between two messages, only if o
 class _Series:
     """One signal's readings while the clock was not set back, as the bridge would track them."""
 
-    def __init__(self, signal: Signal, *, angle: bool) -> None:
-        self.track, self.values = Track(signal, angle=angle), array("d")
+    def __init__(self, signal: Signal) -> None:
+        self.track, self.values = Track(signal), array("d")
         self._arrivals, self._stamps, self._offsets = array("q"), array("q"), array("d")
 
     def take(self, message: Any, time: int) -> bool:
@@ -65,6 +68,7 @@ class _Series:
         bursts = bool((delays > longest_age(self.track.interval, 0) - self.track.interval).any())
         times -= bursts * delays
         order = np.argsort(times, kind="stable")
+        order = order[~np.isnan(self.values)[order]]
         return Readings(str(self.track.signal), times[order], np.array(self.values)[order]), bursts
 
     def pace(self) -> float:
@@ -79,9 +83,7 @@ class _Series:
         )
 
 
-def _stretches(
-    bag: Decoded, signals: tuple[Signal, ...], angles: set[Signal]
-) -> tuple[list[list[_Series]], int]:
+def _stretches(bag: Decoded, signals: tuple[Signal, ...]) -> tuple[list[list[_Series]], int]:
     """Return each signal's series, anew after each fall of the clock, and the first time."""
     indices: dict[str, list[int]] = defaultdict(list)
     for index, signal in enumerate(signals):
@@ -94,7 +96,7 @@ def _stretches(
         topic = absolute(recorded)
         if not stretches or time < latest.get(topic, time) - _SET_BACK:
             origin, latest = origin if stretches else time, {}
-            stretches.append([_Series(signal, angle=signal in angles) for signal in signals])
+            stretches.append([_Series(signal) for signal in signals])
         latest[topic] = time
         for series in (stretches[-1][index] for index in indices[topic]):
             if not series.take(message, time) and not series.values and len(seen[topic]) < 100:
@@ -120,6 +122,19 @@ def _why_empty(signal: Signal, bag: Decoded, fields: list[str]) -> str:
         f"of the {contents.counts[name]:,} messages on {topic}, fewer than two hold a new, finite "
         f"'{signal.field}'. A stamp that is repeated is no new reading. Check its publisher."
     )
+
+
+def _unwrap(parts: list[_Series], period: float, *, checked: bool, clean: bool) -> list[str]:
+    """Let one signal count on through all its series, message by message. Returns any note."""
+    name, values = str(parts[0].track.signal), np.hstack([series.values for series in parts])
+    if any(series.track.angle for series in parts):  # each series counts on already
+        check_full_turn(name, period)
+        period, checked, clean = math.tau, False, False
+    values = count_on(name, values, period, checked=checked, clean=clean)
+    ends = np.cumsum([len(series.values) for series in parts])
+    for series, part in zip(parts, np.split(values, ends[:-1]), strict=True):
+        series.values = array("d", part)
+    return [f"in {n:,} messages, {name} {OUTSIDE}"] if (n := np.isnan(values).sum()) else []
 
 
 def _placed(
@@ -153,20 +168,23 @@ def signal_table(path: Path, reading: Reading, period: float | None) -> Table:
     if not commands or not outputs or len({*signals}) < len(signals):
         listing = list_signals(path, reading.definitions)
         raise InputError(f"name the inputs and the outputs, each once. It has {listing}")
-    angles, bag = {*map(Signal.parse, reading.angles or ())}, Decoded(path, reading.definitions)
-    if stray := angles - {*outputs}:
-        raise InputError(f"the angle {stray.pop()} is none of the outputs. Write it as they are.")
-    stretches, origin = _stretches(bag, signals, angles)
+    names = tuple(map(str, signals))
+
+    def find(name: str) -> list[int]:
+        return [k for k, s in enumerate(outputs) if ":" in name and s == Signal.parse(name)]
+
+    angles, wraps = periods_of(reading.angles, reading.wraps, names[m:], find)
+    stretches, origin = _stretches(bag := Decoded(path, reading.definitions), signals)
+    strays, clean = [], reading.outliers != "keep"
+    for k, turn in (angles | wraps).items():
+        strays += _unwrap([s[m + k] for s in stretches], turn, checked=k in wraps, clean=clean)
     readings, notes = _placed(stretches, origin, len(commands))
     if not (period := period or slowest_interval(readings, len(commands))):
         raise InputError("all its messages were recorded at one time. Record again.")
     grid = resample_stretches(readings, (len(commands), m), period, reading.command_timeout)
-    notes += [*bag.contents.damage, *grid.notes]
+    notes += [*bag.contents.damage, *strays, *grid.notes]
     notes += [f"left out {bag.damaged.total():,} damaged messages"] * bool(bag.damaged.total())
-    names = tuple(map(str, signals))
-    turning = {
-        str(series.track.signal) for part in stretches for series in part[m:] if series.track.angle
-    }
+    turning = {*angles} | {k for part in stretches for k, s in enumerate(part[m:]) if s.track.angle}
     return Table(
         Channels(names[:m], names[m:]),
         grid.values,
@@ -178,5 +196,6 @@ def signal_table(path: Path, reading: Reading, period: float | None) -> Table:
         len(loads),
         breaks=grid.breaks,
         as_sent=grid.as_sent,
-        angles=tuple(name for name in names[m:] if name in turning),
+        angles=tuple(names[m + k] for k in sorted(turning)),
+        wraps=wraps,
     )

@@ -76,6 +76,7 @@ class Table(NamedTuple):
         breaks: The index of each row before which the clock jumped, and by how many seconds.
         angles: The outputs that are known to be angles.
         as_sent: If it was resampled, its values as they were when each command was sent.
+        wraps: The period of each output in `wraps`, by its index; None before the unwrapping.
         unread: Where a value that is no number, or a row that is cut short, has become NaN.
     """
 
@@ -92,6 +93,7 @@ class Table(NamedTuple):
     angles: tuple[str, ...] = ()
     as_sent: Array | None = None
     unread: tuple[str, ...] = ()
+    wraps: dict[int, float] | None = None
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ddmpc_bench.logs.array_files import mat_variables, npz_variables, read_variables
-from ddmpc_bench.logs.columns import NoSuchColumnError, Table, find_column
+from ddmpc_bench.logs.columns import NoSuchColumnError, Table
 from ddmpc_bench.logs.delimited import text_grid
 from ddmpc_bench.logs.grid import MOST_BYTES
 from ddmpc_bench.logs.joining import join
@@ -17,8 +17,9 @@ from ddmpc_bench.logs.settings import PartialSource, Source
 from ddmpc_bench.logs.splitting import LeftOut, cut
 from ddmpc_bench.logs.tabular import read_grid
 from ddmpc_bench.logs.workbook import workbook_grid
+from ddmpc_bench.logs.wrapping import beside, unwrapped
 from ddmpc_link import checks
-from ddmpc_link.errors import InputError, located, suggest
+from ddmpc_link.errors import InputError, located
 from ddmpc_link.packet import Channels
 from ddmpc_link.schema import build
 from ddmpc_link.textfile import check_file
@@ -49,6 +50,7 @@ class Logs:
         left_out: The markers and the spikes.
         angles: The outputs of a bag that are angles.
         as_sent: Of each file that was resampled, a record at the commands' own times.
+        wraps: The period of each output that was named in `wraps`.
     """
 
     records: list[Record]
@@ -59,6 +61,7 @@ class Logs:
     left_out: list[LeftOut] = field(default_factory=list)
     angles: tuple[str, ...] = ()
     as_sent: list[Record] = field(default_factory=list)
+    wraps: dict[str, float] = field(default_factory=dict)
 
 
 def is_bag(path: Path) -> bool:
@@ -91,22 +94,6 @@ def read_table(source: Source, period: float | None) -> Table:
     return (
         read_grid(grid, source) if suffix.startswith(".xls") else read_variables(variables, source)
     )
-
-
-def _unwrapped(table: Table, source: Source) -> Table:
-    """Let the outputs that are angles count on past a full turn."""
-    values, first = (
-        table.values.copy() if source.angles else table.values,
-        len(table.channels.inputs),
-    )
-    for name in source.angles or ():
-        if not (found := find_column(name, table.channels.outputs)):
-            raise InputError(
-                f"the angle '{name}' is no output. {suggest(name, table.channels.outputs)}"
-            )
-        column = values[:, first + found[0]]
-        column[np.isfinite(column)] = np.unwrap(column[np.isfinite(column)])
-    return table._replace(values=values)
 
 
 def _part(source: Source, lacking: InputError) -> Table:
@@ -150,10 +137,11 @@ def read_logs(sources: Sequence[Source], period: float | None) -> Logs:
     sent: list[Record] = []
     notes: list[str] = []
     left_out: list[LeftOut] = []
+    wraps: dict[str, float] = {}
     channels, loads, angles = None, 0, dict[str, None]()
     for source, read in _tables(sources, period):
         with located(source.file):
-            table = _unwrapped(read, source)
+            table = unwrapped(read, source)
             angles |= dict.fromkeys(table.angles)
             channels, loads = channels or table.channels, loads if channels else table.disturbances
             if [*map(len, channels), loads] != [*map(len, table.channels), table.disturbances]:
@@ -162,6 +150,8 @@ def read_logs(sources: Sequence[Source], period: float | None) -> Logs:
                 raise InputError(
                     f"over {MOST_CHANNELS} channels are chosen, the limit. Choose fewer."
                 )
+            wraps |= {channels.outputs[k]: turn for k, turn in (table.wraps or {}).items()}
+            table = beside(table, records[0].y[0]) if records else table
             (found, period, remarks, outliers), rows = cut(table, source, period)
             sent += [] if rows is None else [Record(*np.hsplit(rows, [len(channels.inputs)]))]
             before = sum(len(u) for u, _ in records)
@@ -176,7 +166,7 @@ def read_logs(sources: Sequence[Source], period: float | None) -> Logs:
         raise InputError("no file is given. Name at least one.")
     inputs, m = channels.inputs, len(channels.inputs) - loads
     commanded = channels._replace(inputs=inputs[:m])
-    return Logs(records, commanded, period, notes, inputs[m:], left_out, tuple(angles), sent)
+    return Logs(records, commanded, period, notes, inputs[m:], left_out, tuple(angles), sent, wraps)
 
 
 def read_records(

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from ddmpc_link import checks
+from ddmpc_link.angles import periods
 from ddmpc_link.errors import InputError
 from ddmpc_link.schema import Section, build, setting
 from plant_sim.excitation import Experiment
@@ -50,6 +51,11 @@ class Reading(Section):
     sheet: str | None = setting(checks.text, "The sheet of an .xlsx file that has several.", None)
     angles: tuple[str, ...] | None = setting(
         checks.names, "Outputs that are angles in radians, to be unwrapped.", None
+    )
+    wraps: dict[str, float] | None = setting(
+        periods,
+        "Other outputs to unwrap, each with its period, such as `{wheel: 2pi, count: 65536}`.",
+        None,
     )
     command_timeout: float | None = setting(
         checks.number(0, above=True),

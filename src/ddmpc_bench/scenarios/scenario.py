@@ -187,6 +187,8 @@ class Scenario(Sections):
             self._peek("plant", k) for k in ("angles", "read")
         ):
             entries["angles"] = tuple(i + 1 for i in self.plant.angle_outputs) or None
+        elif entries.get("angles") is not None and self._peek("plant", "wraps"):
+            self._refuse_nearest_turn(entries["angles"])
         if (
             self._chooses_controller
             and self._peek("plant", "file")
@@ -209,6 +211,17 @@ class Scenario(Sections):
                         given, self.folder, period, outputs, angles
                     )
         return entries
+
+    def _refuse_nearest_turn(self, angles: Any) -> None:
+        """Refuse `controller.angles` for an output whose setpoint is absolute."""
+        wraps, outputs = self._plant_section.periods[1], self._plant_section.channels.outputs
+        with self._section("controller"), located("angles"):
+            for number in checks.list_of(checks.integer(1))(angles):
+                if number - 1 in wraps:
+                    raise InputError(
+                        f"output {number}, {outputs[number - 1]}, is in plant.wraps, so its "
+                        "setpoint is absolute. Remove it from one of the two."
+                    )
 
     @cached_property
     def _lag(self) -> int:

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 from ddmpc_link import checks
+from ddmpc_link.angles import periods, periods_of
 from ddmpc_link.arrays import channel_limits, per_channel
 from ddmpc_link.checks import Numbers
-from ddmpc_link.errors import InputError, suggest
+from ddmpc_link.errors import InputError
 from ddmpc_link.packet import Channels
 from ddmpc_link.schema import Section, setting
 
@@ -47,7 +48,15 @@ class PlantSettings(Section):
         None,
     )
     angles: tuple[str, ...] | None = setting(
-        checks.names, "Outputs that are angles in radians, besides those of a quaternion.", None
+        checks.names,
+        "Outputs in radians whose setpoint means the nearest turn, besides a quaternion's angles.",
+        None,
+    )
+    wraps: dict[str, float] | None = setting(
+        periods,
+        "Outputs that wrap and whose setpoint is absolute, each with its period, such as "
+        "`{wheel: 2pi, count: 65536}`. A simulated plant's outputs count on already.",
+        None,
     )
 
     @property
@@ -58,8 +67,14 @@ class PlantSettings(Section):
     @property
     def angle_outputs(self) -> tuple[int, ...]:
         """The indices of the outputs that are angles."""
-        names = self.channels.outputs
-        return tuple(names.index(name) for name in self.angles or () if name in names)
+        return tuple(self.periods[0])
+
+    @property
+    def periods(self) -> tuple[dict[int, float], dict[int, float]]:
+        """Those of the outputs in `angles`, and of those in `wraps`, by their indices."""
+        if not self.sizes[1]:  # a model's file or the data has yet to name them
+            return {}, {}
+        return periods_of(self.angles, self.wraps, self.channels.outputs, self._outputs_called)
 
     @property
     def sizes(self) -> tuple[int, int]:
@@ -80,8 +95,8 @@ class PlantSettings(Section):
         """The input at which the plant rests."""
         return 0.0
 
-    def _output_names(self) -> tuple[str, ...]:
-        return self.channels.outputs
+    def _outputs_called(self, name: str) -> list[int]:
+        return [i for i, output in enumerate(self.channels.outputs) if output == name]
 
     def validate(self) -> None:
         """Check that lists have one value per channel, and that the safe input is allowed."""
@@ -89,11 +104,7 @@ class PlantSettings(Section):
         for key, names, count in zip(("inputs", "outputs"), self.channels, (m, p), strict=True):
             if len(names) != count:
                 raise InputError(f"{key} has {len(names)} names, but the plant has {count} {key}.")
-        for name in self.angles or ():
-            if p and name not in self._output_names():
-                raise InputError(
-                    f"angles: '{name}' is no output. {suggest(name, self.channels.outputs)}"
-                )
+        _ = self.periods  # refuses a wrong name
         if m and p:
             lower, upper = channel_limits(self.u_min, self.u_max, m, "u")
             channel_limits(self.output_min, self.output_max, p, "output")

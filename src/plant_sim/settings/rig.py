@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ddmpc_link import checks
+from ddmpc_link.angles import check_full_turn
 from ddmpc_link.arrays import channel_limits, per_channel
 from ddmpc_link.checks import Numbers
 from ddmpc_link.errors import InputError, located
@@ -114,18 +115,20 @@ class Rig(PlantSettings):
 
     @property
     def angle_outputs(self) -> tuple[int, ...]:
-        """The indices of the outputs that are angles: by `angles`, or by how they are written."""
-        named = self.named_angles
-        return tuple(i for i, signal in enumerate(self.sensed) if signal.is_angle or i in named)
+        """The indices of the outputs in `angles`, and of a quaternion's that are not in `wraps`."""
+        angles, wraps = self.periods
+        return tuple(
+            i for i, s in enumerate(self.sensed) if i in angles or (s.is_angle and i not in wraps)
+        )
 
     @property
     def named_angles(self) -> tuple[int, ...]:
         """The indices of the outputs that are in `angles`."""
-        pairs = enumerate(zip(self.channels.outputs, self.sensed, strict=True))
-        return tuple(i for i, (name, s) in pairs if {name, str(s)} & {*(self.angles or ())})
+        return tuple(sorted(self.periods[0]))
 
-    def _output_names(self) -> tuple[str, ...]:
-        return self.channels.outputs + (self.read or ())
+    def _outputs_called(self, name: str) -> list[int]:
+        by_signal = [i for i, signal in enumerate(self.read or ()) if signal == name]
+        return super()._outputs_called(name) or by_signal
 
     def validate(self) -> None:
         """Insist on what cannot be guessed for real hardware."""
@@ -152,6 +155,9 @@ class Rig(PlantSettings):
                 raise InputError(f"{key} needs one signal for each of the {count} {side}.")
         if twice := {*map(str, self.driven)} & {*(self.constants or ())}:
             raise InputError(f"{twice.pop()} is both an input and a constant. Remove one.")
+        for index, period in self.periods[1].items():
+            if self.sensed[index].is_angle:
+                check_full_turn(self.sensed[index], period)
         per_channel(self.stale_after, p, "stale_after")
         if self.disturbances:
             object.__setattr__(self, "disturbances", _signals(self.disturbances))

@@ -74,6 +74,11 @@ class SimulatedPlant(PlantSettings):
         super().validate()
         if self.loads and not isinstance(self, LinearPlant | FittedPlant):
             raise InputError("disturbances are for kinds linear, fitted and rig. Remove the key.")
+        if self.wraps and isinstance(self, FmuPlant):
+            raise InputError(
+                f"wraps: an FMU's outputs are taken as they are. Let '{next(iter(self.wraps))}' "
+                "count on in the model, and remove the key."
+            )
         if self.states:
             per_channel(self.x0, self.states, "x0")
             per_channel(self.kick, self.states, "kick")

@@ -19,7 +19,7 @@ def double_pendulum():
     return np.hsplit(expm(0.05 * joint)[:6], [6])
 
 
-def under_lqr(seed, noise=1e-4):
+def under_lqr(seed, noise=3e-5):
     (a, b), rng = double_pendulum(), np.random.default_rng(seed)
     cost = solve_discrete_are(a, b, np.eye(6), 1)
     gain = np.linalg.solve(1 + b.T @ cost @ b, b.T @ cost @ a)

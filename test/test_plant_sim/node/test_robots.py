@@ -67,16 +67,22 @@ def test_a_second_subscriber_of_another_type_is_named(graph, probe):
 
 
 def test_a_balancing_robot_is_recorded_under_its_pilot_then_driven_and_handed_back(graph, probe):
-    graph.start(sys.executable, ROBOTS / "balancing.py")
+    robot = graph.start(sys.executable, ROBOTS / "balancing.py", "--wheel", 3.1)
     pushes = probe.watch("push", Float64, lambda message: message.data)
     collect = graph.start(
         *DDMPC, "collect", ROBOTS / "balancing.yaml", "--samples", 200, "--out", "log"
     )
     assert collect.wait(120) == 0
-    recorded = np.vstack([u for u, _ in load_scenario("log").records])[:, 0]
+    records = load_scenario("log").records
+    recorded, turned = (np.vstack(side)[:, 0] for side in zip(*records, strict=True))
+    assert turned.min() < math.pi < turned.max() < turned.min() + math.tau
+    assert np.abs(np.diff(turned)).max() < math.pi
     assert np.isin(recorded, pushes).mean() > 0.9
     assert len(set(np.abs(recorded))) > 100  # the excitation alone has one size
 
+    # From here, the setpoint of 2 is farther than the same angle a turn back.
+    robot.end()
+    graph.start(sys.executable, ROBOTS / "balancing.py", "--wheel", -1.3)
     changes = ["steps=190", "attack={kind: intervals, intervals: [[60, 64], [70, 74], [130, 190]]}"]
     run = graph.start(*DDMPC, "run", "log", "--set", *changes, "--out", "out")
     assert run.wait(120) == 1, run.log  # it ends under its pilot, which is not `held`
@@ -86,6 +92,7 @@ def test_a_balancing_robot_is_recorded_under_its_pilot_then_driven_and_handed_ba
     )
     modes = [row["mode"] for row in trace]
     assert np.nanmax(np.abs(lean)) < 0.2
+    assert abs(np.nanmedian(wheel[:3]) + 1.3) < 0.05
     assert abs(np.nanmedian(wheel[115:130]) - 2) < 0.3
     assert (modes[0], set(modes[150:]), "solve" in modes[100:130]) == ("pilot", {"pilot"}, True)
     changed = [k for k in range(1, 190) if (modes[k] == "pilot") != (modes[k - 1] == "pilot")]
