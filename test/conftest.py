@@ -9,6 +9,7 @@ use_one_thread()  # before NumPy loads, as in the product's own processes
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
+from ddmpc_bench import stages  # noqa: E402
 from ddmpc_bench.commands.cli import main  # noqa: E402
 from ddmpc_link.claim import claim  # noqa: E402
 
@@ -52,8 +53,9 @@ class Result(NamedTuple):
 
 
 @pytest.fixture
-def ddmpc(capsys):
-    """Run the command in this process."""
+def ddmpc(capsys, monkeypatch):
+    """Run the command in this process. What it prints does not depend on the host's speed."""
+    monkeypatch.setattr(stages, "PATIENCE", 1e6)
 
     def run(*arguments):
         handlers = {n: signal.getsignal(n) for n in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)}

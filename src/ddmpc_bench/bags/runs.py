@@ -10,6 +10,7 @@ from ddmpc_bench.bags.reader import bag_location
 from ddmpc_bench.bags.scan import RawRun, Scan, Setup, last_name, scan_bag
 from ddmpc_bench.runs.recording import Recording
 from ddmpc_bench.runs.series import Series
+from ddmpc_bench.stages import stage
 from ddmpc_link import status, topics
 from ddmpc_link.errors import InputError, located, suggest
 from ddmpc_link.link import Link
@@ -120,6 +121,7 @@ def _warnings_of(run: RawRun, scan: Scan, space: str) -> list[str]:
     return [*dict.fromkeys(lines)][:_MOST_WARNINGS]
 
 
+@stage("reading the bag")
 def read_runs(path: Path, remap: Mapping[str, str] | None = None) -> list[tuple[str, Recording]]:
     """Return every run in a bag, oldest first, each with a line that describes it.
 

@@ -16,10 +16,12 @@ from ddmpc_bench.logs.settings import Source
 from ddmpc_bench.report.facts import number
 from ddmpc_bench.report.output import Output
 from ddmpc_bench.report.summary import jsonable
+from ddmpc_bench.stages import stage
 from ddmpc_link import checks
 from ddmpc_link.angles import periods
 from ddmpc_link.errors import InputError, located
 from ddmpc_link.status import FORMAT_VERSION
+from ddmpc_ros.design.suggestion import least_depth
 
 _VERDICTS = {
     "fit": "The data is fit for a controller.",
@@ -150,7 +152,7 @@ def main(options: Namespace) -> int:
     with located("--dead-time"):
         steps = options.dead_time and options.dead_time.split(",")
         dead_time = checks.dead_time(steps if len(steps) > 1 else steps[0]) if steps else None
-    logs = read_logs(sources, period)
+    logs = read_logs(sources, period, least_depth(options.lag, options.horizon))
     given = {key: getattr(options, key) for key in ("lag", "order", "horizon")}
     result = assess(logs, **given, dead_time=dead_time)
 
@@ -159,7 +161,8 @@ def main(options: Namespace) -> int:
         from ddmpc_bench.data_check.figure import save_prediction_figure
 
         draft = outputs[plot].folder / plot.name
-        save_prediction_figure(draft, result.prediction, logs.channels.outputs, logs)
+        with stage("drawing the plot"):
+            save_prediction_figure(draft, result.prediction, logs.channels.outputs, logs)
         outputs[plot].finish()
         written["plot"] = str(plot)
     if scenario and result.mpc and not result.faults:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from importlib import import_module
 from pathlib import Path
 
+from ddmpc_bench import stages
 from ddmpc_link import __version__
 from ddmpc_link.errors import InputError
 from ddmpc_link.process import collect_rarely, use_one_thread
@@ -213,7 +214,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="replace", line_buffering=True)
     try:
-        return int(import_module(f"ddmpc_bench.commands.{options.command}").main(options))
+        with stages.shown():
+            return int(import_module(f"ddmpc_bench.commands.{options.command}").main(options))
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
     except BrokenPipeError:

@@ -10,6 +10,7 @@ from ddmpc_bench.data_check.suggestion import for_starter
 from ddmpc_bench.data_check.trial import working_controller
 from ddmpc_bench.logs.advice import records_advice
 from ddmpc_bench.logs.reading import Logs
+from ddmpc_bench.stages import stage
 from ddmpc_link.arrays import Flags
 from ddmpc_link.checks import Numbers
 from ddmpc_link.errors import InputError
@@ -67,6 +68,7 @@ class Fitness:
         return "unfit" if self.faults else "weak" if self.weaknesses else "fit"
 
 
+@stage("checking the data")
 def assess(
     logs: Logs,
     *,

@@ -12,6 +12,7 @@ from ddmpc_bench.logs.reading import Logs
 from ddmpc_bench.report.verdict import verdict
 from ddmpc_bench.scenarios.scenario import Scenario
 from ddmpc_bench.simulation.loop import simulate
+from ddmpc_bench.stages import stage
 from ddmpc_link.errors import InputError
 from ddmpc_link.packet import Channels
 from ddmpc_ros import DataDrivenMPC, MPCSettings
@@ -76,6 +77,7 @@ def _tried(mpc: DataDrivenMPC, logs: Logs, *, wanders: bool = False) -> Trial:
     return Trial(mpc, failure, patience, wanders)
 
 
+@stage("trying settings")
 def working_controller(logs: Logs, settings: MPCSettings) -> Trial:
     """Return the first candidate that works and is forecast to be stable, or else the best.
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ddmpc_bench.bags.decoded import Decoded, absolute
+from ddmpc_bench.stages import stage
 from ddmpc_link.angles import EULER
 from ddmpc_link.errors import InputError
 from ddmpc_link.signals import Signal, numeric_fields
@@ -50,6 +51,7 @@ def _check(message: Any, inputs: list[Signal]) -> None:
             )
 
 
+@stage("looking for constant commands")
 def find_constants(
     bags: Sequence[Path], names: Sequence[str], definitions: str | None = None
 ) -> tuple[dict[str, float], list[str]]:

@@ -18,12 +18,13 @@ from ddmpc_bench.logs.splitting import LeftOut, cut
 from ddmpc_bench.logs.tabular import read_grid
 from ddmpc_bench.logs.workbook import workbook_grid
 from ddmpc_bench.logs.wrapping import beside, unwrapped
+from ddmpc_bench.stages import stage
 from ddmpc_link import checks
 from ddmpc_link.errors import InputError, located
 from ddmpc_link.packet import Channels
 from ddmpc_link.schema import build
 from ddmpc_link.textfile import check_file
-from ddmpc_ros.data.records import MOST_CHANNELS, MOST_SAMPLES, Record
+from ddmpc_ros.data.records import MOST_SAMPLES, Record, check_channels
 
 __all__ = ["Logs", "is_bag", "read_logs", "read_records", "read_table"]
 
@@ -131,8 +132,15 @@ def _tables(sources: Sequence[Source], period: float | None) -> Iterator[tuple[S
         yield replace(first, file=files, resample=True), join(group)
 
 
-def read_logs(sources: Sequence[Source], period: float | None) -> Logs:
-    """Read the files. Without `period`, the first time column sets it for the rest."""
+@stage("reading the logs")
+def read_logs(sources: Sequence[Source], period: float | None, depth: int = 1) -> Logs:
+    """Read the files. Without `period`, the first time column sets it for the rest.
+
+    Channels that are too many for a Hankel matrix of this `depth` are refused before the work.
+    """
+    for source in sources:  # a name may stand for several, so they are counted again below
+        sides = source.inputs, source.disturbances, source.outputs
+        check_channels(sum(len(side or ()) for side in sides), depth)
     records: list[Record] = []
     sent: list[Record] = []
     notes: list[str] = []
@@ -146,10 +154,7 @@ def read_logs(sources: Sequence[Source], period: float | None) -> Logs:
             channels, loads = channels or table.channels, loads if channels else table.disturbances
             if [*map(len, channels), loads] != [*map(len, table.channels), table.disturbances]:
                 raise InputError("it has other numbers of inputs and outputs than the first file.")
-            if len(channels.window) > MOST_CHANNELS:
-                raise InputError(
-                    f"over {MOST_CHANNELS} channels are chosen, the limit. Choose fewer."
-                )
+            check_channels(len(channels.window), depth)
             wraps |= {channels.outputs[k]: turn for k, turn in (table.wraps or {}).items()}
             table = beside(table, records[0].y[0]) if records else table
             (found, period, remarks, outliers), rows = cut(table, source, period)

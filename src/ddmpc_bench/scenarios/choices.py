@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ddmpc_bench.stages import stage
 from ddmpc_link.arrays import Array, per_channel
 from ddmpc_link.errors import located
 from ddmpc_link.schema import plain
@@ -54,6 +55,7 @@ def choose_for_model(
     return chosen
 
 
+@stage("choosing the settings")
 def choose_controller(records: list[Record], given: dict[str, Any], noise: Array) -> dict[str, Any]:
     """Return the settings that are not given. `noise` is the link's, which the records may lack."""
     suggested = suggest_settings(records, **given)
@@ -62,6 +64,7 @@ def choose_controller(records: list[Record], given: dict[str, Any], noise: Array
     return {key: value for key, value in found.items() if given.get(key) is None}
 
 
+@stage("choosing the length of the run")
 def choose_steps(mpc: DataDrivenMPC) -> int:
     """Return a run's length, in whole hundreds of steps."""
     settings, (u, y) = mpc.settings, mpc.predictor.rest_point()

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from ddmpc_bench.stages import stage
 from ddmpc_link.arrays import Array, per_channel
 from ddmpc_link.errors import InputError
 from ddmpc_ros.data.records import Record, delay_inputs
@@ -106,6 +107,7 @@ class _Trials:
         return min(found.least(self.inputs, self.outputs), self.enough) if found else 0.0
 
 
+@stage("designing the experiment")
 def design_experiment(
     plant: SimulatedPlant, period: float, seed: int, given: dict[str, Any], setpoints: Array
 ) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from ddmpc_bench.logs.advice import loop_advice
 from ddmpc_bench.scenarios.scenario import Scenario
+from ddmpc_bench.stages import stage
 from dos_channel import audit
 from dos_channel.patterns import Budgeted, NoAttack, Pattern, Periodic
 from dos_channel.rounds import whole_steps
@@ -111,8 +112,10 @@ def outlook(scenario: Scenario, *, channel: bool = True) -> Outlook:
             f"{1 - (every - 1) / found.nu_f:.4g}, and this attack has {found.load:.4g}."
         )
     delay = whole_steps(scenario.attack.longest_round_trip(), scenario.general.period) * channel
-    forecast = scenario.mpc.forecast(delay)
-    facts = [f"controller: {scenario.mpc.describe_weights()}", f"forecast: {forecast}", *facts]
+    mpc = scenario.mpc
+    with stage("forecasting"):
+        forecast = mpc.forecast(delay)
+    facts = [f"controller: {mpc.describe_weights()}", f"forecast: {forecast}", *facts]
     if scenario.controller.missing == "use" and len(names := scenario.channels.outputs) > 1:
         facts.insert(2, f"if a sensor fails, {forecast.by_sensor(names)}")
     if channel:
@@ -122,13 +125,13 @@ def outlook(scenario: Scenario, *, channel: bool = True) -> Outlook:
             f"the link delays packets by up to {delay} steps, and late windows are dropped, as in "
             "a scenario of format 1. Set controller.late=use."
         )
-    elif not forecast.stable and scenario.mpc.forecast().stable:
+    elif not forecast.stable and mpc.forecast().stable:
         warnings.append(
             f"the link is slower than the forecast: its round trip is up to {delay} steps, and the "
             f"forecast allows {forecast.delay_steps} steps."
         )
     elif not forecast.stable:
-        remedies = loop_advice(scenario.mpc.records, scenario.controller, scenario.channels.outputs)
+        remedies = loop_advice(mpc.records, scenario.controller, scenario.channels.outputs)
         warnings.append(f"the loop {forecast}. {next(remedies, _CALMER)}")
     elif found.longest_outage > forecast.outage_steps and not forecast.unbounded and whole:
         warnings.append(

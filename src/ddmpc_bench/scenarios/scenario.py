@@ -16,6 +16,7 @@ from ddmpc_bench.scenarios.document import assign, named_files
 from ddmpc_bench.scenarios.experiment_design import design_experiment
 from ddmpc_bench.scenarios.reference import reference_by_step
 from ddmpc_bench.scenarios.sections import Sections
+from ddmpc_bench.stages import stage
 from ddmpc_link import checks
 from ddmpc_link.arrays import per_channel
 from ddmpc_link.errors import InputError, located
@@ -24,7 +25,8 @@ from ddmpc_link.packet import Channels
 from ddmpc_link.schema import build, plain
 from ddmpc_link.textfile import read_text
 from ddmpc_ros import DataDrivenMPC, MPCSettings, Record
-from ddmpc_ros.design.suggestion import CHOSEN, all_setpoints
+from ddmpc_ros.data.records import check_channels
+from ddmpc_ros.design.suggestion import CHOSEN, all_setpoints, least_depth
 from ddmpc_ros.identification.predictor import Predictor
 from ddmpc_ros.planning.settings import MOST_HORIZON, MOST_LAG
 from ddmpc_ros.runtime.changes import check_changes
@@ -115,7 +117,7 @@ class Scenario(Sections):
             with self._section("plant"):
                 plant = fit_stand_in(plant, records, lag, channels, likelihood=likelihood)
         elif isinstance(plant, FmuPlant | MujocoPlant):
-            with self._section("plant"):
+            with self._section("plant"), stage("loading the model"):
                 if self.general.choose:
                     count = np.size(self._peek("controller", "setpoint"))
                     found = choose_for_model(plant, self.folder, self.general.period, count)
@@ -153,6 +155,8 @@ class Scenario(Sections):
     @cached_property
     def controller(self) -> MPCSettings:
         """The controller's settings, with what it must know of the plant's signals."""
+        if self._chooses_controller:
+            self.check_size()
         entries = self._known
         if self._chooses_controller:
             records, outputs = self.records, len(self.channels.outputs)
@@ -251,7 +255,7 @@ class Scenario(Sections):
         if self.data.files:
             return self.logs.records
         plant, data, general = self.plant, self.data, self.general
-        with self._section("data", required=False):
+        with self._section("data", required=False), stage("running the experiment"):
             if not isinstance(plant, SimulatedPlant):
                 raise InputError("a rig needs `files`. Record them with `ddmpc collect`.")
             return [Record(*r) for r in run_experiment(data, plant, general.period, general.seed)]
@@ -354,15 +358,41 @@ class Scenario(Sections):
     @cached_property
     def mpc(self) -> DataDrivenMPC:
         """The controller."""
+        self.check_size()
         setup = self.controller_setup()
-        with self._section("controller", required=False):
+        with self._section("controller", required=False), stage("fitting the controller"):
             mpc = setup.build()
         with self._section("changes", required=False):
             check_changes(mpc, setup.changes)
         return mpc
 
+    def check_size(self) -> None:
+        """Refuse a simulated plant that is too large for our controller, before any slow work.
+
+        The plant's node, a baseline and `collect` need no such controller, and take any size.
+        """
+        if self.document.get("plant") is None or self._peek("plant", "kind") in ("rig", "fitted"):
+            return
+        if self._records is not None or self._peek("data", "files"):  # they are quickly counted
+            return
+        with self._section("controller", required=False):
+            depth = least_depth(
+                self._peek("controller", "lag"), self._peek("controller", "horizon")
+            )
+        plant = self._plant_section
+        if isinstance(plant, FmuPlant | MujocoPlant) and "plant" not in vars(self):
+            # Choosing the outputs takes a run for each input, so the inputs are counted first.
+            with self._section("plant"), stage("loading the model"):
+                m, p = resolve(replace(plant, u_min=None, u_max=None), self.folder).sizes
+                check_channels(m + (p if plant.outputs else 1), depth)
+        channels = sum(self.plant.sizes) + plant.loads
+        with self._section("plant"):
+            check_channels(channels, depth)
+
     def check(self) -> "Scenario":
         """Check every section, as far as can be done without building the controller."""
+        if self.general.baseline == "none":
+            self.check_size()
         self.channel_setup()
         self.controller_setup()
         self.plant_setup()
@@ -370,6 +400,8 @@ class Scenario(Sections):
 
     def resolved(self) -> dict[str, Any]:
         """Return the scenario with every default written out."""
+        if self._chooses_controller:
+            self.check_size()
         sections = {"plant": plain(self.plant), "attack": self.attack.section()}
         sections |= {"data": plain(self.data), "controller": plain(self.controller)}
         changes = {"changes": [change.entry() for change in self.changes]} if self.changes else {}

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ddmpc_bench.stages import stage
 from ddmpc_link.arrays import per_input
 from ddmpc_link.errors import InputError
 from ddmpc_link.packet import Channels
@@ -16,6 +17,7 @@ from plant_sim.settings import FittedPlant, LinearPlant
 __all__ = ["fit_stand_in"]
 
 
+@stage("fitting the stand-in")
 def fit_stand_in(
     plant: FittedPlant,
     records: list[Record],

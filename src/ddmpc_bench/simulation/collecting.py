@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from ddmpc_bench.scenarios.scenario import Scenario
+from ddmpc_bench.stages import stage
 from ddmpc_link.arrays import Array, per_channel
 from ddmpc_link.packet import Packet
 from ddmpc_ros import Record
@@ -27,6 +28,7 @@ _BACK = 0.25  # of the bound: how near its start the plant must be for the next 
 _RUNAWAY = 1e3
 
 
+@stage("trying the experiment")
 def bounded_experiment(scenario: Scenario) -> Experiment:
     """Return the scenario's experiment, with an output bound if a simulated plant runs away."""
     data, plant, general = scenario.data, scenario.plant, scenario.general

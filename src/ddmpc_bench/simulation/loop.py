@@ -11,6 +11,7 @@ from ddmpc_bench.runs.series import Series
 from ddmpc_bench.scenarios.scenario import Scenario
 from ddmpc_bench.simulation.baseline_models import fitted
 from ddmpc_bench.simulation.baselines import BaselineSession
+from ddmpc_bench.stages import stage
 from ddmpc_link import topics
 from ddmpc_link.errors import InputError, located
 from ddmpc_link.link import describe_part
@@ -36,7 +37,8 @@ _Respond = Callable[[list[Packet]], tuple[list[Packet], _Row | None]]
 
 def _controller(scenario: Scenario) -> tuple[_Respond, Session | None]:
     if scenario.general.baseline != "none":
-        baseline = BaselineSession(scenario)
+        with stage("building the baseline"):
+            baseline = BaselineSession(scenario)
 
         def by_baseline(packets: list[Packet]) -> tuple[list[Packet], _Row]:
             answer, status = baseline.answer(packets)
@@ -102,6 +104,8 @@ def check_simulation(scenario: Scenario) -> None:
 
 
 def _checked_controller(scenario: Scenario) -> tuple[_Respond, Session | None]:
+    if scenario.general.baseline == "none":
+        scenario.check_size()
     with located(scenario.name):
         if scenario.steps is None:
             raise InputError("a simulation cannot be endless. Set steps.")
@@ -128,7 +132,8 @@ def simulate(
     """
     (respond, session), link = _checked_controller(scenario), scenario.link
     series: dict[str, list[Series]] = {}
-    with np.errstate(all="ignore"):
+    step, steps = 0, scenario.steps
+    with np.errstate(all="ignore"), stage(lambda: f"simulating step {step:,} of {steps:,}"):
         for topic, (names, step, values) in _rows(scenario, respond, stop, on_command):
             if topic not in series:
                 series[topic] = [Series(names, 1)]

@@ -15,6 +15,7 @@ __all__ = [
     "MOST_SAMPLES",
     "Record",
     "as_records",
+    "check_channels",
     "check_size",
     "column_count",
     "delay_inputs",
@@ -89,8 +90,17 @@ def as_records(pairs: Iterable[Any]) -> list[Record]:
 
 def check_size(records: list[Record], depth: int) -> None:
     """Refuse a Hankel matrix too tall to factorise in reasonable time."""
-    rows = depth * (records[0].u.shape[1] + records[0].y.shape[1])
-    if rows > _MOST_ROWS:
+    check_channels(records[0].u.shape[1] + records[0].y.shape[1], depth)
+
+
+def check_channels(channels: int, depth: int = 1) -> None:
+    """Do the same before there are records, for at least this many channels and this depth."""
+    if channels > MOST_CHANNELS:
+        raise InputError(
+            f"too many channels: inputs and outputs are {channels:,} or more, and the limit is "
+            f"{MOST_CHANNELS}. Choose fewer inputs or outputs."
+        )
+    if (rows := depth * channels) > _MOST_ROWS:
         raise InputError(
             f"(horizon + lag) x channels is {rows:,}, and the limit is {_MOST_ROWS:,}. "
             "Shorten the horizon, or sample more slowly."

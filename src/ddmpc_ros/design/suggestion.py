@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ddmpc_link import checks
 from ddmpc_link.arrays import Array, channel_limits, per_channel
+from ddmpc_link.errors import located
 from ddmpc_link.schema import refuse_unknown
 from ddmpc_ros.data import records as data
 from ddmpc_ros.data.records import Record, column_count
@@ -17,7 +19,7 @@ from ddmpc_ros.identification.feedback import answers_at_once
 from ddmpc_ros.identification.fitting import fit_predictor, sample_of
 from ddmpc_ros.identification.modes import without_false_gain
 from ddmpc_ros.identification.predictor import Predictor
-from ddmpc_ros.planning.settings import MOST_HORIZON, MPCSettings
+from ddmpc_ros.planning.settings import MOST_HORIZON, MOST_LAG, MPCSettings
 from ddmpc_ros.planning.trajectory import reference_rows
 
 __all__ = [
@@ -28,6 +30,7 @@ __all__ = [
     "affordable_lag",
     "all_setpoints",
     "has_room",
+    "least_depth",
     "quick_fit",
     "suggest_horizon",
     "suggest_settings",
@@ -150,7 +153,7 @@ def suggest_shape(records: Iterable[Any], **given: Any) -> Shape:
     )
 
     kept = data.within_precision(data.as_records(records), 2 * _SHORTEST_HORIZON)
-    data.check_size(kept, (lag or 1) + (horizon or lag or 1))
+    data.check_size(kept, least_depth(lag, horizon))
     if "dead_time" not in given and not lag:
         found = find_dead_time(sample_of(kept, _MOST_SAMPLES // 2))
         settings = replace(settings, dead_time=tuple(found.tolist()) if found.any() else None)
@@ -172,6 +175,19 @@ def suggest_shape(records: Iterable[Any], **given: Any) -> Shape:
     return Shape(
         kept, sample, replace(settings, horizon=horizon, lag=window, order=order), excitation
     )
+
+
+def least_depth(lag: Any, horizon: Any) -> int:
+    """Return the least that lag + horizon can be, if those that are None are chosen.
+
+    Raises:
+        InputError: One is out of its range.
+    """
+    with located("lag"):
+        lag = 1 if lag is None else checks.integer(1, MOST_LAG)(lag)
+    with located("horizon"):
+        horizon = lag if horizon is None else checks.integer(2, MOST_HORIZON)(horizon)
+    return int(lag + horizon)
 
 
 def quick_fit(records: list[Record], settings: MPCSettings) -> Predictor:

@@ -88,6 +88,7 @@ def test_a_bag_is_unwrapped_message_by_message_also_where_its_clock_is_set_back(
     assert (len(logs.records), 280 < outputs(logs)[-1] < 300) == (2, True)
 
 
+@pytest.mark.slow
 def test_a_heading_in_wraps_is_absolute_in_the_rig_that_is_written():
     drive_bag("drive", 5)
     turn, yaw = "/cmd_vel:angular.z", "/odom:pose.pose.orientation.yaw"

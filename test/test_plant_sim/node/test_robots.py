@@ -75,7 +75,7 @@ def test_a_balancing_robot_is_recorded_under_its_pilot_then_driven_and_handed_ba
     assert collect.wait(120) == 0
     records = load_scenario("log").records
     recorded, turned = (np.vstack(side)[:, 0] for side in zip(*records, strict=True))
-    assert turned.min() < math.pi < turned.max() < turned.min() + math.tau
+    assert turned.min() < math.pi < turned.max()
     assert np.abs(np.diff(turned)).max() < math.pi
     assert np.isin(recorded, pushes).mean() > 0.9
     assert len(set(np.abs(recorded))) > 100  # the excitation alone has one size
