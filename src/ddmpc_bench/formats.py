@@ -30,11 +30,11 @@ def corrections(version: Any, controller: dict[str, Any]) -> list[str]:
 
     They are corrected in every format, so a bag that met one no longer replays as it was recorded.
     """
-    if version not in (1, 2):
+    if version not in (1, 2, 3):
         return []
     dead_time = controller.get("dead_time") or 0
     dead_times = set(dead_time) if isinstance(dead_time, list | tuple) else {dead_time}
-    met = {
+    until_2 = {
         "a plan could make the plant run away to keep an output limit": {"y_min", "y_max"}
         & controller.keys(),
         "inputs with different dead times could pass a hard limit": len(dead_times) > 1,
@@ -48,6 +48,10 @@ def corrections(version: Any, controller: dict[str, Any]) -> list[str]:
         ),
         "`learn` could take up wrong dynamics, or undo `offset_free`": controller.get("learn"),
     }
+    until_3 = {
+        "a late command could pass the rate limit at the plant": controller.get("rate_limit"),
+    }
+    met = until_3 if version == 3 else until_2 | until_3
     return [fault for fault, applies in met.items() if applies]
 
 

@@ -20,7 +20,7 @@ __all__ = ["Decoder", "Frame", "Frames", "decode_diagnostics", "decode_string", 
 _NANO = 10**9
 _TIMING_TOLERANCE = 0.01  # of a period
 _LATEST = 2e9  # seconds; a plan from there on still fits the 32 bits of a message
-_RECEIPT = "receipt"
+_RECEIPT, _LIMITS = "receipt", "limits "
 _START = struct.Struct("<4siI")
 _LITTLE_ENDIAN = b"\0\1\0\0"
 
@@ -97,9 +97,11 @@ def encode(packet: Packet, period: float) -> bytes:
     """Serialise a packet, with `time_from_start` = step x period.
 
     A receipt is the last point's `effort`, and the header's `frame_id` says that there is one.
+    A command's limits are in its `frame_id`.
     """
     (count, width), receipt = packet.values.shape, packet.receipt
-    head, plain, receipted = _template(packet.names, width, _RECEIPT if receipt else "")
+    frame = _RECEIPT if receipt else packet.limits and _LIMITS + packet.limits
+    head, plain, receipted = _template(packet.names, width, frame)
     parts = [_START.pack(_LITTLE_ENDIAN, *divmod(packet.run, _NANO)), head]
     parts.append(count.to_bytes(4, "little"))
     for index, row in enumerate(packet.values.tolist()):
@@ -178,6 +180,7 @@ class _Layout:
             self.times += cursor.skip("i", 1, 4)
             cursor.skip("I", 1, 4)
         self.receipt = effort[0] if frame == _RECEIPT and len(effort) == 2 else None
+        self.limits = frame.removeprefix(_LIMITS) if frame.startswith(_LIMITS) else ""
         self.fault = ""
         if values and widths != {len(self.names)}:
             self.fault = f"it has {len(self.names)} names, but {sorted(widths)} positions a point"
@@ -229,8 +232,10 @@ class Decoder:
         return self._decode(data)[0]
 
     def packet(self, data: bytes, period: float) -> Packet:
-        """Decode one message with any receipt that it has, or raise BadPacketError."""
-        frame, told = self._decode(data)
+        """Decode one message with any receipt or limits that it has, or raise BadPacketError."""
+        frame, told, limits = self._decode(data)
+        if limits:
+            return frame.packet(period).with_limits(limits)
         usable = told and abs(told[0]) + abs(told[1]) < _LATEST / period  # false for NaN
         return frame.packet(period).with_receipt(
             Receipt(round(told[0]), told[1]) if usable else None
@@ -261,12 +266,13 @@ class Decoder:
             fields = layout.unpack(data)
         return layout, fields
 
-    def _decode(self, data: bytes) -> tuple[Frame, tuple[float, ...]]:
+    def _decode(self, data: bytes) -> tuple[Frame, tuple[float, ...], str]:
         layout, fields = self._unpack(data)
         times = [fields[index] + fields[index + 1] * 1e-9 for index in layout.times]
         run = fields[0] * _NANO + fields[1]
         told = fields[layout.receipt :][:2] if layout.receipt else ()
-        return Frame(run, layout.names, times, layout.values(fields), layout.fault), told
+        frame = Frame(run, layout.names, times, layout.values(fields), layout.fault)
+        return frame, told, layout.limits
 
 
 def decode_string(data: bytes) -> str:

@@ -7,7 +7,18 @@ import numpy as np
 
 from ddmpc_link.arrays import Array
 
-__all__ = ["LARGEST_VALUE", "BadPacketError", "Channels", "Packet", "Receipt", "no_command"]
+__all__ = [
+    "HARD_LIMITS",
+    "LARGEST_VALUE",
+    "BadPacketError",
+    "Channels",
+    "Packet",
+    "Receipt",
+    "no_command",
+]
+
+HARD_LIMITS = ("u_min", "u_max", "rate_limit", "input_set")
+"""The controller's settings that the actuator keeps too."""
 
 LARGEST_VALUE = 1e100
 """Beyond this a value counts as non-finite: its square must not overflow."""
@@ -95,8 +106,21 @@ class Packet(NamedTuple):
         """Return the same window with this receipt."""
         if receipt is None:
             return self
-        packet = _Receipted(*self)
+        packet = _Annotated(*self)
         vars(packet)["_receipt"] = receipt
+        return packet
+
+    @property
+    def limits(self) -> str:
+        """The `HARD_LIMITS` that a command was made under, as JSON; empty for the scenario's."""
+        return getattr(self, "_limits", "")
+
+    def with_limits(self, limits: str) -> "Packet":
+        """Return the same command with these limits."""
+        if not limits:
+            return self
+        packet = _Annotated(*self)
+        vars(packet)["_limits"] = limits
         return packet
 
     def tick(self) -> "Packet":
@@ -125,8 +149,8 @@ class Packet(NamedTuple):
         return values
 
 
-class _Receipted(Packet):
-    """Has room for a receipt, which is no field so that a packet still unpacks into four."""
+class _Annotated(Packet):
+    """Has room for a receipt or limits. They are no fields, so a packet still unpacks into four."""
 
 
 def no_command(run: int, step: int) -> Packet:

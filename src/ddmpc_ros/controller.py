@@ -102,9 +102,12 @@ class ResilientController:
 
         # Estimator: each window updates the estimate. `rest` is the input of a step with no
         # command, from which a rate limit must count.
-        rest = self.history.idle if self.mpc.limits.has_rate else self.target.u
+        rate = self.mpc.limits.rate if self.mpc.limits.has_rate else None
+        rest = self.target.u if rate is None else self.history.idle
         for end, earlier in _late:
             news = estimator.update(end, earlier, rest) or news
+            if rate is not None and end == estimator.newest < step:
+                self.history.correct(end, earlier[-1, len(self.target.y) :][: len(rate)], step)
         if window is not None and estimator.update(step, window, rest):
             news = True
 
@@ -124,7 +127,7 @@ class ResilientController:
         mode, inputs = self.policy.command(step, plan, (self._planner.pause or self.target).u)
         if self._delayed:
             inputs = self._before_dead_time(step, inputs)
-        self.history.send(step, inputs)
+        self.history.send(step, inputs, rate)
         return mode, inputs.copy()
 
     def decide(

@@ -1,7 +1,5 @@
 """Shares a rig with its own controller, the pilot."""
 
-import numpy as np
-
 from ddmpc_link.arrays import Array, channel_limits
 from ddmpc_link.status import Source
 from plant_sim.settings import Rig
@@ -32,29 +30,34 @@ class PilotedStation(Station):
 
     def fallback(self) -> Array:
         """Return what the rig gets when there is no command: the pilot's, or the safe input."""
-        return self.actuator.safe_input if self.pilot is None else self.pilot.clip(*self._limits)
+        if self.pilot is None:
+            return self.actuator.safe_input
+        return self.actuator.limits.kept(self.pilot, None)
 
     def actuate(self, step: int) -> Array:
         """Begin a step and return its input."""
-        before, u = self.u if self.step >= 0 else self.fallback(), super().actuate(step)
-        commanded = self.source in (Source.COMMAND, Source.BUFFER)
+        actuator = self.actuator
+        if self.step < 0:
+            actuator.u = self.fallback()
+        u, source = actuator.select(step)
+        commanded = source in (Source.COMMAND, Source.BUFFER)
+        u, safe = u.clip(*self._limits), self.pilot is None and not commanded
         if self._role == "base":
             # Without its pilot, an unstable rig must not be shaken as well.
-            added = (u - self.actuator.safe_input) * (self.pilot is not None)
-            self.u = np.asarray(self.fallback() + added).clip(*self._limits)
-            return self.u
-
-        piloted = self.pilot is not None and (not commanded or self.actuator.idle)
-        if piloted:
-            u = self.fallback()
-            self.source = Source.LATCHED if self.actuator.latched else Source.PILOT
-        if not piloted and not commanded:  # the safe input is not faded in
-            self._fading = 0
-        elif piloted != self._piloted:
-            self._jump, self._fading = before - u, _FADE
-        self._piloted = piloted
-        if self._fading:
-            u = (u + self._jump * self._fading / _FADE).clip(*self._limits)
-            self._fading -= 1
-        self.u = u
-        return u
+            safe = self.pilot is None
+            u = self.fallback() + (u - actuator.safe_input) * (not safe)
+        else:
+            piloted = self.pilot is not None and (not commanded or actuator.idle)
+            if piloted:
+                u = self.fallback()
+                source = Source.LATCHED if actuator.latched else Source.PILOT
+            if safe:  # the safe input is not faded in
+                self._fading = 0
+            elif piloted != self._piloted:
+                self._jump, self._fading = actuator.u - u, _FADE
+            self._piloted = piloted
+            if self._fading:
+                u = u + self._jump * self._fading / _FADE
+                self._fading -= 1
+        self.begin(step, actuator.drive(u, safe=safe), source)
+        return self.u

@@ -12,7 +12,7 @@ from ddmpc_link.link import Link
 from ddmpc_link.packet import Packet
 from ddmpc_link.schema import plain
 from ddmpc_link.status import Source, plant_columns
-from plant_sim.actuator import Actuator
+from plant_sim.actuator import Actuator, LimitChanges
 from plant_sim.settings import PlantSettings
 
 __all__ = ["PlantSetup", "Station"]
@@ -23,7 +23,7 @@ class PlantSetup:
     """The plant's part of a scenario. `steps` is None for a run without end.
 
     With `partial`, a window goes out with NaN for the readings that it lacks. `name` is the
-    scenario's, for the report.
+    scenario's, for the report. `limits` are the controller's hard limits, from step 0 on.
     """
 
     plant: PlantSettings
@@ -33,6 +33,7 @@ class PlantSetup:
     commands_attacked: bool = False
     partial: bool = False
     name: str = ""
+    limits: LimitChanges = ()
 
     def description(self) -> dict[str, Any]:
         """Return what the setup topic carries."""
@@ -51,7 +52,7 @@ class Station:
 
     def __init__(self, setup: PlantSetup, run: int, actuator: Actuator | None = None) -> None:
         self.setup, self.run = setup, run
-        self.actuator = actuator or Actuator(setup.plant, run)
+        self.actuator = actuator or Actuator(setup.plant, run, setup.limits)
         self._samples: deque[list[float]] = deque(maxlen=setup.link.lag)
         self._names = setup.link.window
         self._columns = plant_columns(setup.link.channels, setup.link.disturbances)

@@ -89,3 +89,11 @@ def test_many_messages_decode_as_each_does_alone_and_junk_among_them_is_left_out
         for row, run, times, values in zip(*frames[:2], *frames[3:5], strict=True):
             found[row] = (run, frames.names, times.tolist(), tuple(values), "")
     assert found == {k: Decoder()(data) for k, data in enumerate(messages) if k != 4}
+
+
+@pytest.mark.parametrize("limits", ["", '{"u_max": 1}', '{"rate_limit": [0.25, Infinity]}'])
+def test_the_limits_of_a_command_travel_in_a_standard_message(limits):
+    data = encode(PACKET.with_limits(limits), 0.1)
+    assert STORE.deserialize_cdr(data, KIND).header.frame_id == (limits and f"limits {limits}")
+    found = Decoder().packet(data, 0.1)
+    assert (same(found, PACKET), found.limits) == (True, limits)

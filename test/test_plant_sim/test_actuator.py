@@ -88,3 +88,39 @@ def test_a_receipt_tells_of_the_most_belated_command_since_the_last():
     assert device.receipt().late == 2
     device.offer(command(7, 1), 0.25)
     assert (device.receipt(), device.receipt().late) == ((7, 2.25), 0)
+
+
+def rate_limited(*later):
+    keys = {"inputs": "u", "outputs": "y", "u_min": -10, "u_max": 10, "safe_input": SAFE}
+    return Actuator(Rig(**keys), 1, [(0, {"rate_limit": 1}), *later])
+
+
+def test_only_the_safe_input_comes_at_once():
+    device = rate_limited()
+    device.offer(command(0, 3, 3, 3))
+    device.offer(command(4, -3))
+    assert [u for u, _ in applied(device, range(5))] == [1.5, 2.5, 3, SAFE, -0.5]
+
+
+def test_a_latch_between_two_steps_lasts_for_a_step_so_that_the_rate_counts_from_it():
+    device = rate_limited()
+    device.offer(command(0, 1, 2))
+    applied(device, range(2))
+    device.latched = "the test"
+    device.reset()
+    device.offer(command(2, 3, 3))
+    assert applied(device, [2, 3]) == [(SAFE, Source.LATCHED), (1.5, Source.BUFFER)]
+
+
+def test_a_command_brings_limits_that_hold_until_the_scenario_changes_them_within_the_own_box():
+    device = rate_limited((3, {"rate_limit": 2}))
+    device.offer(command(0, 5, 50, 5, -5).with_limits('{"rate_limit": null, "u_max": 99}'))
+    assert [u for u, _ in applied(device, range(4))] == [5, 10, 5, 3]
+
+
+@pytest.mark.parametrize(
+    "limits", ["{", "[1]", '{"rate_limit": -1}', '{"u_max": [1, 2]}', "[" * 9999]
+)
+def test_a_command_with_bad_limits_is_refused(limits):
+    with pytest.raises(BadPacketError, match="its limits"):
+        rate_limited().offer(command(0, 1).with_limits(limits))

@@ -7,9 +7,10 @@ from plant_sim.pilot import PilotedStation
 from support import ROOT
 
 
-def course(script, role="fallback"):
+def course(script, role="fallback", *more):
     """Each entry is the pilot's command and ours, or None. Returns the inputs and their sources."""
-    scenario = load_scenario(ROOT / "examples/robots/balancing.yaml", [f"plant.pilot_role={role}"])
+    overrides = [f"plant.pilot_role={role}", *more]
+    scenario = load_scenario(ROOT / "examples/robots/balancing.yaml", overrides)
     station, found = PilotedStation(scenario.plant_setup(), 1, scenario.plant), []
     for step, (pilot, plan) in enumerate(script):
         station.pilot = None if pilot is None else np.array([pilot], dtype=float)
@@ -36,3 +37,11 @@ def test_the_pilot_takes_over_from_a_plan_that_has_run_out_and_the_safe_input_fr
 
 def test_in_an_experiment_the_excitation_is_added_within_the_limits_and_only_with_a_pilot():
     assert course([(1, None), (1, [0.5]), (4.8, [0.5]), (None, [0.5])], "base")[0] == [1, 1.5, 5, 0]
+
+
+def test_the_pilot_keeps_the_hard_limits_too_and_the_safe_input_comes_at_once():
+    script = [(0, None), (4, None), (4, None), (4, None), (4, [-4, -4]), (4, None), (None, None)]
+    limits = "controller.rate_limit=1", "controller.input_set={kind: ball, radius: 2.5}"
+    np.testing.assert_allclose(course(script, "fallback", *limits)[0], [0, 1, 2, 2.5, 2.5, 1.85, 0])
+    added = course([(0, None), (0, [4]), (0, [4]), (None, [4])], "base", *limits)[0]
+    assert added == [0, 1, 2, 0]

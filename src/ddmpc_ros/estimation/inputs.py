@@ -1,7 +1,8 @@
 """Which inputs the plant has applied, and will apply, as far as the controller can know.
 
 At each step the plant applies the newest command that has reached it. A command is taken to be in
-time until an acknowledgement (a `Receipt`) says otherwise.
+time until an acknowledgement (a `Receipt`) says otherwise. Where a command does not follow on from
+the input before it, as when it is late, the actuator goes towards it at the rate limit.
 
 With a dead time of dᵢ steps, the predictor is driven by the delayed input vᵢ[t] = uᵢ[t - dᵢ]. Let D
 be the longest dᵢ of a commanded input. At step t, all of v up to t + D - 1 is settled, so a plan
@@ -58,7 +59,7 @@ class InputHistory:
         self._memory = LONGEST_GAP + int(dead_time.max())
         self.applied: dict[int, Array] = {}
         self.known: KnownInputs = self if self.delayed else self.applied
-        self._sent: deque[tuple[int, Array]] = deque(maxlen=LONGEST_GAP)
+        self._sent: deque[tuple[int, Array, Array | None]] = deque(maxlen=LONGEST_GAP)
         self._arrivals: dict[int, int] = {}  # for late commands, the first step that they served
         self._shown: dict[int, Array] = {}  # u, by the windows
         self._loads: dict[int, Array] = {}
@@ -66,9 +67,9 @@ class InputHistory:
         self._unknown: set[int] = set()  # the steps whose commands may not have been applied
         self._acknowledged = self._newest_shown = self._settled = -1
 
-    def send(self, step: int, inputs: Array) -> None:
-        """Note a command: the inputs from `step` on."""
-        self._sent.append((step, inputs))
+    def send(self, step: int, inputs: Array, rate: Array | None = None) -> None:
+        """Note a command: the inputs from `step` on, and any rate limit that they are under."""
+        self._sent.append((step, inputs, rate))
         self.applied[step] = inputs[0]
         if not step % LONGEST_GAP:
             self._forget(step)
@@ -81,7 +82,7 @@ class InputHistory:
     def confirm(self, command: int, late: int) -> None:
         """Take the plant's acknowledgement that the command for a step came `late` steps late."""
         since, self._acknowledged = self._acknowledged, max(command, self._acknowledged)
-        steps = [step for step, _ in self._sent if step > since or step == command] if late else []
+        steps = [step for step, *_ in self._sent if step > since or step == command] if late else []
         if command not in steps:
             return
         # Nothing tells when the link became slower, so all since the last acknowledgement count as
@@ -92,10 +93,15 @@ class InputHistory:
             self._arrivals[step] = max(step, min(step, command) + late + max(index - place, 0))
         self._rebuild(range(max(steps[0], steps[-1] - LONGEST_GAP), steps[-1] + 1))
 
+    def correct(self, end: int, u: Array, now: int) -> None:
+        """Take it that the plant had `u` before the step `end`, and has gone on from there."""
+        if u.size and not self.as_commanded(end, u[None]):
+            self._rebuild(range(end, now), u)
+
     def infer(self, step: int, u: Array) -> Receipt | None:
         """For a plant that acknowledges nothing: which command was `u` from, if an older one?"""
         newest = True
-        for start, inputs in reversed(self._sent):
+        for start, inputs, _ in reversed(self._sent):
             if start > step:
                 continue
             if step - start < len(inputs) and _alike(inputs[step - start], u):
@@ -200,13 +206,18 @@ class InputHistory:
     def _measured(self, step: int) -> Array:
         return self._load if step > self._newest_shown else self._loads.get(step, self._first_load)
 
-    def _rebuild(self, steps: range) -> None:
+    def _rebuild(self, steps: range, before: Array | None = None) -> None:
+        """Do what the actuator does at these steps, from the input `before` them if it is known."""
         for step in steps:
             self.applied.pop(step, None)
-            for start, inputs in reversed(self._sent):
+            if before is None or step > steps.start:
+                before = self.input_at(step - 1)
+            for start, inputs, rate in reversed(self._sent):
                 if self._arrivals.get(start, start) <= step:
                     if step - start < len(inputs):
-                        self.applied[step] = inputs[step - start]
+                        self.applied[step] = u = inputs[step - start]
+                        if rate is not None and (np.abs(u - before) > rate * (1 + _SAME)).any():
+                            self.applied[step] = np.fmin(np.fmax(u, before - rate), before + rate)
                     break
 
     def _forget(self, now: int) -> None:

@@ -10,6 +10,7 @@ from ddmpc_link import checks
 from ddmpc_link.arrays import Array, per_input
 from ddmpc_link.checks import Matrix, Numbers
 from ddmpc_link.errors import InputError
+from ddmpc_link.packet import HARD_LIMITS
 from ddmpc_link.schema import Section, one_of, section, setting
 from ddmpc_ros.planning.input_sets import Ball, Polytope
 from ddmpc_ros.planning.trajectory import reference_rows
@@ -25,7 +26,7 @@ __all__ = [
 
 MOST_HORIZON = 500
 MOST_LAG = 50
-LIMITS = ("u_min", "u_max", "rate_limit", "input_set", "y_min", "y_max", "risk")
+LIMITS = (*HARD_LIMITS, "y_min", "y_max", "risk")
 """The settings that may change in a run."""
 
 _positive = checks.number(0, above=True)

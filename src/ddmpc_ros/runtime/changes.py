@@ -1,6 +1,7 @@
 """What is set while the loop runs, as data: so it can be scripted, kept, recorded and replayed."""
 
 import base64
+import json
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -11,6 +12,7 @@ from ddmpc_link import checks
 from ddmpc_link.arrays import Array
 from ddmpc_link.checks import Numbers
 from ddmpc_link.errors import InputError, located
+from ddmpc_link.packet import HARD_LIMITS
 from ddmpc_link.schema import Section, plain, refuse_unknown, setting
 from ddmpc_ros.controller import ResilientController
 from ddmpc_ros.mpc import DataDrivenMPC
@@ -123,17 +125,24 @@ class Script:
     Attributes:
         done: The changes made, each with the step of that decision. The caller may take them out.
         on_change: Is told of each change as it is made, scripted or not.
+        hard_limits: What commands tell the actuator of them; empty until one has been changed.
     """
 
     def __init__(self, controller: ResilientController, changes: Sequence[Change] = ()) -> None:
         self._controller, self._changes, self._next = controller, changes, 0
         self._live: list[Change] = []
         self.done: list[Change] = []
+        self.hard_limits = ""
         self.on_change: Callable[[Change], None] = lambda _: None
 
     def make(self, change: Change) -> None:
         """Make a change now, outside the script. Raises InputError."""
         change.apply(self._controller)
+        if {*HARD_LIMITS} & {*(change.limits or ())}:
+            settings = self._controller.mpc.settings
+            self.hard_limits = json.dumps(
+                {key: plain(getattr(settings, key)) for key in HARD_LIMITS}
+            )
         self._live.append(
             change if change.reference is None else replace(change, start=change.first)
         )

@@ -217,6 +217,7 @@ class Session:
             news = news._replace(put_off=learning.left)  # no command waits for it
         mode, inputs = self.controller.decide(step, *news)
         command = Packet(self.run or 0, step, self._link.channels.inputs, inputs)
+        command = command.with_limits(self.script.hard_limits)
         used = 0 if self.controller.sensors.unused else len(news.windows)
         self.losses = max(self.losses + 1 - used, 0)
         self._news, window = news, None
