@@ -21,7 +21,7 @@ from ddmpc_link import checks
 from ddmpc_link.arrays import per_channel
 from ddmpc_link.errors import InputError, located
 from ddmpc_link.link import Link
-from ddmpc_link.packet import Channels
+from ddmpc_link.packet import HARD_LIMITS, Channels
 from ddmpc_link.schema import build, plain
 from ddmpc_link.textfile import read_text
 from ddmpc_ros import DataDrivenMPC, MPCSettings, Record
@@ -33,6 +33,7 @@ from ddmpc_ros.runtime.changes import check_changes
 from ddmpc_ros.runtime.learned import unpack_learned
 from ddmpc_ros.runtime.setup import ControllerSetup
 from dos_channel.channel import ChannelSetup
+from plant_sim.actuator import Actuator
 from plant_sim.excitation import Experiment
 from plant_sim.experiment import run_experiment
 from plant_sim.models import resolve
@@ -319,9 +320,15 @@ class Scenario(Sections):
         """Return the plant's part."""
         attacked = self._peek("attack", "command") is not None
         partial = str(self._peek("controller", "missing")).casefold() != "drop"
-        return PlantSetup(
-            self.plant, self.link, self.general.seed, self.steps, attacked, partial, self.title
-        )
+        parts = self.plant, self.link, self.general.seed, self.steps, attacked, partial, self.title
+        limits = [(0, {key: self._peek("controller", key) for key in HARD_LIMITS})]
+        for change in self.changes:
+            if hard := {k: v for k, v in (change.limits or {}).items() if k in HARD_LIMITS}:
+                limits.append((change.step, hard))
+        for index in range(len(limits)):
+            with self._section("changes" if index else "controller", required=False):
+                Actuator(self.plant, 0, limits[index : index + 1])
+        return PlantSetup(*parts, limits)
 
     def channel_setup(self) -> ChannelSetup:
         """Return the channel's part."""
