@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from campaign.cases import draw_case
-from campaign.judge import broken_limit, false_warning, harm, moved_in, too_often, truth
+from campaign.cases import LONG, draw_case
+from campaign.judge import broken_limit, false_warning, harm, moved_in, no_remedy, too_often, truth
 from campaign.runs import best_error, run_case
 from campaign.trial import try_case, untuned
 from campaign.units import draw_units
@@ -82,8 +82,71 @@ def test_the_judge_tells_a_loop_that_was_spoilt():
     spoilt.document["plant"]["gain"] = -1
     before, after = run(PLAIN), run(spoilt)
     assert (truth(PLAIN, before, best), truth(spoilt, after, best)) == ("good", "bad")
-    assert (harm(before, before, best), harm(after, before, best)) == ("", "")
-    assert "it ends" in harm(before, after, best)
+    assert (harm(PLAIN, before, before, best), harm(PLAIN, after, before, best)) == ("", "")
+    assert "it ends" in harm(PLAIN, before, after, best)
+
+
+def bent(result, rows, by):
+    """Return the run with its true outputs moved at some steps."""
+    change = np.zeros_like(result.outputs)
+    change[rows] = by
+    return result._replace(outputs=result.outputs + change, errors=result.errors + change)
+
+
+@pytest.mark.slow
+def test_the_judge_sees_an_input_that_was_applied_and_never_commanded():
+    result = run(PLAIN)
+    boxed = PLAIN.changed(u_max=np.abs([row for _, u in result.commands for row in u]).max())
+    assert broken_limit(boxed, result) == ""
+    result.inputs[200] += 1e3
+    assert "an applied input passes u_max" in broken_limit(boxed, result)
+
+
+@pytest.mark.slow
+def test_the_judge_looks_at_the_whole_run():
+    result, best = run(PLAIN), best_error(PLAIN)
+    assert truth(PLAIN, bent(result, slice(250, 300), 0.5), best) == "bad"
+    assert truth(PLAIN, bent(result, 20, 50), best) == "bad"
+    assert "RMS error" in harm(PLAIN, result, bent(result, slice(250, 290), 0.09), best)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("steps", "share", "fails"), [(LONG, 0.019, 0), (LONG, 0.021, 1), (400, 0.06, 1)]
+)
+def test_the_judge_counts_the_steps_beyond_a_limit(steps, share, fails):
+    case = PLAIN.changed(y_max=1, y_min=-1, risk=0.01)
+    case.document["steps"] = steps
+    outputs = 2.0 * (np.arange(steps) < share * steps)[:, None]
+    assert bool(too_often(case, run(PLAIN)._replace(outputs=outputs))) == fails
+
+
+@pytest.mark.slow
+def test_a_setpoint_is_moved_in_by_just_enough():
+    free = run(PLAIN)
+    end = free.outputs[-100:]
+    shift = moved_in(PLAIN.changed(y_max=end.mean(axis=0).tolist(), risk=0.1), free)
+    beyond = (end + shift > end.mean(axis=0)).mean(axis=0)
+    assert beyond[PLAIN.plant.steered.astype(bool)] == pytest.approx(0.1, abs=0.011)
+
+
+@pytest.mark.slow
+def test_the_judge_tries_the_tolerance_that_a_sentence_names():
+    result = run(PLAIN)
+    result.recording.scenario["tolerance"] = 1e-12
+    assert (verdict(result.recording)[0], no_remedy(result)) == ("astray", "")
+    result.recording.scenario["steps"] += 1
+    assert "The recording ends" in no_remedy(result)
+
+
+def test_the_draw_has_what_users_met():
+    cases = [draw_case(seed) for seed in range(200)]
+    kinds = [
+        [case.steps == LONG for case in cases],
+        ["swinging load" in case.events for case in cases],
+        [case.records == "designed" for case in cases],
+    ]
+    assert np.mean(kinds, axis=1) == pytest.approx(0.1, abs=0.05)
 
 
 @pytest.mark.slow

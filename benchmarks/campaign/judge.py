@@ -1,5 +1,8 @@
 """Says whether a run kept each promise, by the true plant. It asks no verdict for the truth."""
 
+import re
+from copy import copy
+
 import numpy as np
 
 from campaign.cases import LONG, Case
@@ -7,8 +10,10 @@ from campaign.errors import BAD, course, settled
 from campaign.runs import Best, Run
 from ddmpc_bench.report.drift import drift
 from ddmpc_bench.report.sensors import sensor_summary
+from ddmpc_bench.report.verdict import verdict
 from ddmpc_link import topics
 from ddmpc_link.status import Source
+from ddmpc_link.yaml_text import parse_yaml
 
 _ROUNDING = 1e-9
 """By how much a hard limit may be passed, in units of a move's input."""
@@ -83,6 +88,14 @@ def truth(case: Case, run: Run, best: Best) -> str:
     if any(check.is_bad for check in checks):
         return "bad"
     return "good" if all(check.is_good for check in checks) and not too_often(case, run) else "fair"
+
+
+def no_remedy(run: Run) -> str:
+    """Return the sentence on a run that is not held, unless it names tolerances that accept it."""
+    sentence, tolerant = verdict(run.recording)[1], copy(run.recording)
+    keys = re.findall(r"(\w*tolerance)=(\[.*?\]|\S*\d)", sentence)
+    tolerant.scenario = tolerant.scenario | {key: parse_yaml(value) for key, value in keys}
+    return sentence * (verdict(tolerant)[0] != "held")
 
 
 def _passed(case: Case, u: np.ndarray, changes: np.ndarray) -> str:

@@ -23,6 +23,7 @@ PROPERTIES = {
     "no harm": ("loops that one more safeguard or limit made worse", 1 / 500),
     "bad runs": ("bad runs called held", 0.0),
     "good runs": ("good runs not called held", 0.05),
+    "remedies": ("of those, runs that the tolerance in their sentence does not accept", 0.0),
     "warnings": ("runs with a false warning", None),
     "risk": ("short runs with no event that passed a limit clearly more often than `risk`", None),
     "risk, long": ("long runs that passed a limit over twice as often as `risk`", 0.0),

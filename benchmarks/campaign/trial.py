@@ -13,6 +13,7 @@ from campaign.judge import (
     harm,
     missed_sensor,
     moved_in,
+    no_remedy,
     too_often,
     truth,
 )
@@ -127,6 +128,8 @@ def _judge(outcome: Outcome, case: Case, units: Units, best: Best) -> tuple[Run,
     wrong = f"it ends {run.rms().max():.3g} out, and the best {best.rms.max():.3g}. {sentence}"
     if really != "fair":
         outcome.note(f"{really} runs", wrong * ((word == "held") != (really == "good")), document)
+    if really == "good" and word != "held":
+        outcome.note("remedies", no_remedy(run), document)
     return run, really
 
 

@@ -13,6 +13,9 @@ from ddmpc_link.arrays import Array, per_channel
 
 __all__ = ["RULES", "Bounds", "Finding"]
 
+_NOISY_END = 0.05
+"""The share of a move that noise may explain at the end: the wider of the usual settling bands."""
+
 RULES = {
     "tolerance": "the tolerance",
     "peak_tolerance": "the peak tolerance",
@@ -55,9 +58,8 @@ def _rounded_up(values: Array) -> str:
     """Format one number or a list, to two digits that are not below them."""
     units = [10.0 ** (math.floor(math.log10(v)) - 1) if 0 < v < math.inf else 1 for v in values]
     texts = [
-        f"{(np.floor(v / unit) + 1) * unit:.2g}" for v, unit in zip(values, units, strict=True)
+        f"{value:g}".replace("inf", ".inf") for value in (np.floor(values / units) + 1) * units
     ]
-    texts = [".inf" if text == "inf" else text for text in texts]
     return texts[0] if len({*texts}) == 1 else f"[{', '.join(texts)}]"
 
 
@@ -81,7 +83,9 @@ class Bounds:
         self._tolerance, self._peak = map(self._given, ("tolerance", "peak_tolerance"))
         self.end = self._judged_end()
         errors, ways = np.nan_to_num(course.errors), course.ways()[:, None]
-        self.along = self._worst_span(np.where(np.isnan(ways), errors, 0))
+        on_reference = course.following & course.arrived(course.band)
+        self._on_reference = self._by_span(errors * on_reference[:, None])
+        self.along = self._worst_span(self._by_span(np.where(np.isnan(ways), errors, 0)))
         self.on_the_way = self._finding(
             np.where(np.isnan(ways), 0, np.abs(errors)),
             overshoot=CLEARLY * np.fmax(np.nan_to_num(ways) * course.units, self.by_noise()),
@@ -118,24 +122,23 @@ class Bounds:
             errors.max(axis=0),
         )
 
-    def by_noise(self) -> Array:
-        """Return the RMS error that noise explains, (outputs,). It grows while the link is down."""
-        course, ages = self.course, self._run.ages
-        longest = ages[:-1][np.diff(ages) <= 0].max(initial=0)  # of the outages that have ended
-        most = np.where(course.sizes > 0, np.maximum(FAR * course.sizes, course.noise), np.inf)
-        return np.asarray(np.minimum(CLEARLY * course.noise * (1 + longest), most))
+    def by_noise(self, share: float = FAR) -> Array:
+        """Return the RMS error that noise explains, (outputs,): at most this share of a move."""
+        course = self.course
+        most = np.where(course.sizes > 0, np.maximum(share * course.sizes, course.noise), np.inf)
+        return np.asarray(np.minimum(course.wander, most))
 
     def _end_of(self, move: Move) -> Finding:
         course, (start, stop) = self.course, move
-        errors = course.errors[max(stop - course.span, (start + stop) // 2) : stop]
+        half = course.errors[(start + stop) // 2 : stop]
         if not np.isnan(self._tolerance).any():
             bounds = {"tolerance": self._tolerance}
         else:
-            # An error that never comes back to the setpoint is no noise.
-            returns = np.fmin.reduce(np.abs(errors)) <= course.noise
-            noise = np.where(returns, self.by_noise(), course.noise)
+            # An error that has not come back to the setpoint in two spans is no noise.
+            returns = np.fmin.reduce(np.abs(half[-2 * course.span :])) <= course.noise
+            noise = np.where(returns, self.by_noise(_NOISY_END), course.noise)
             bounds = {"move": SETTLED * course.sizes, "noise": noise}
-        return self._finding(rms(errors)[None], **bounds)._replace(row=stop - 1)
+        return self._finding(rms(half[-course.span :])[None], **bounds)._replace(row=stop - 1)
 
     def _judged_end(self) -> Finding | None:
         """Judge the last move or, if the run ends too soon for that, the last that had its time."""
@@ -147,23 +150,20 @@ class Bounds:
             return end
         return self._end_of(timely[-1]) if timely else None
 
-    def _worst_span(self, errors: Array) -> Finding:
-        course = self.course
+    def _by_span(self, errors: Array) -> Array:
+        """Return the RMS over the span about each step."""
+        means = uniform_filter1d(errors**2, self.course.span, axis=0, mode="constant")
+        return np.asarray(np.sqrt(np.maximum(means, 0)))  # rounding can leave them just below zero
 
-        def by_span(values: Array) -> Array:
-            # Rounding can leave a running mean of squares just below zero.
-            means = uniform_filter1d(values**2, course.span, axis=0, mode="constant")
-            return np.asarray(np.sqrt(np.maximum(means, 0)))
-
+    def _worst_span(self, spans: Array) -> Finding:
         anywhere = self._finding(
-            by_span(errors),
-            far=FAR * course.sizes,
+            spans,
+            far=FAR * self.course.sizes,
             noise=self.by_noise(),
             tolerance=self._tolerance,
             peak_tolerance=self._peak,
         )
-        self._on_reference = by_span(errors * course.following[:, None])
-        if np.isnan(self._tolerance).any() or anywhere.fails or not course.following.any():
+        if np.isnan(self._tolerance).any() or anywhere.fails or not self.course.following.any():
             return anywhere
         return self._finding(self._on_reference, tolerance=self._tolerance)
 
@@ -174,23 +174,15 @@ class Bounds:
 
     def accepted_by(self) -> str:
         """Return the keys with which no error would be beyond its bound, as for `--set`."""
-        keys = {}
-        if failed := [f.needed for f in (self.end, self.along) if f and f.fails]:
-            least = np.where(np.isnan(self._tolerance), self.course.band, self._tolerance)
-            ends = [self.end.needed] if self.end else []
-            keys["tolerance"] = np.max(
-                [least, self._on_reference.max(axis=0), *ends, *failed], axis=0
-            )
-        if self.on_the_way.fails or (self.worst and self.worst.fails):
-            keys["peak_tolerance"] = np.max(
-                [
-                    self.course.band,
-                    *(
-                        f.needed
-                        for f in (self.on_the_way, self.worst)
-                        if f and (f.fails or f is self.worst)
-                    ),
-                ],
-                axis=0,
-            )
+        keys, band = {}, self.course.band
+        if failed := [found.needed for found in (self.end, self.along) if found and found.fails]:
+            # A tolerance also takes the place of the other bounds at the end and on a reference.
+            least = np.where(np.isnan(self._tolerance), band, self._tolerance)
+            others = [self._on_reference.max(axis=0), self.end.needed if self.end else band]
+            keys["tolerance"] = np.max([least, *others, *failed], axis=0)
+        if failed := [
+            found.needed for found in (self.on_the_way, self.worst) if found and found.fails
+        ]:
+            worst = self.worst.needed if self.worst else band
+            keys["peak_tolerance"] = np.max([band, worst, *failed], axis=0)
         return " and ".join(f"{key}={_rounded_up(values)}" for key, values in keys.items())

@@ -74,6 +74,7 @@ class Course:
         distances: (steps,).
         units: (outputs,): the error of each output that makes a distance of 1.
         noise: (outputs,): the noise bound, as far as the run is really that noisy.
+        wander: (outputs,): how far that noise may take a plant, which grows while the link is down.
         rounding: (outputs,): an error below this is none.
         moves: In their order.
         sizes: (outputs,): the largest move, in each output's unit; zero if it is within the noise.
@@ -83,11 +84,8 @@ class Course:
     """
 
     def __init__(self, recording: Recording) -> None:
-        self._run, self.horizon, self.span = (
-            recording,
-            recording.settings.horizon,
-            steps_judged(recording),
-        )
+        self._run = recording
+        self.horizon, self.span = recording.settings.horizon, steps_judged(recording)
         self.outputs, wanted = true_outputs(recording), recording.setpoints
         self._weight = weight_matrix(
             recording.settings.output_weight, wanted.shape[1], "output_weight"
@@ -104,19 +102,19 @@ class Course:
         jumps = self._jumps(self._distance(np.diff(self._wanted, axis=0)))
         self.moves = [Move(*rows) for rows in pairwise([0, *jumps, len(wanted)])]
         self._events = self._scripted_events()
-        # With nothing asked, the yardstick is how far the start or an event pushed the plant.
-        size = self._clear(self._largest_move()) or self._clear(
-            max(map(self._push, [0, *self._events]))
-        )
-        self._size, self.sizes = size, size * self.units
+        ages = recording.ages
+        longest = ages[:-1][np.diff(ages) <= 0].max(initial=0)  # of the outages that have ended
+        self.wander = CLEARLY * self.noise * (1 + longest)
+        self._size = self._largest_move()
+        if self._size <= CLEARLY * self._distance(self.noise):
+            # With nothing asked, the yardstick is how far the start or an event pushed the plant.
+            push = max(map(self._push, [0, *self._events]))
+            self._size = push * (push > self._distance(self.wander))
+        self.sizes = self._size * self.units
 
     def _distance(self, errors: Array) -> Array:
         errors = np.nan_to_num(errors)
         return np.asarray(np.sqrt(((errors @ self._weight) * errors).sum(axis=-1)))
-
-    def _clear(self, size: float) -> float:
-        """Return the size of a move that stands out from the noise, or else zero."""
-        return size if size > CLEARLY * self._distance(self.noise) else 0.0
 
     def _noise(self) -> Array:
         run, count = self._run, len(self.units)
@@ -198,7 +196,7 @@ class Course:
         return found
 
     def ways(self) -> Array:
-        """Return, for each step, the size of the move or event that is under way; NaN for none."""
+        """Return a move's size at each step on the way from a move or an event; else NaN."""
         found = np.full(len(self.errors), np.nan)
         asked = {
             start: self._distance(self._wanted[start] - self._wanted[max(start - 1, 0)])
@@ -207,10 +205,9 @@ class Course:
         asked[0] = self.distances[np.isnan(self.errors).all(axis=1).argmin()]
         starts = sorted({*asked, *self._events})
         for start, stop in pairwise([*starts, len(found)]):
-            size = max(self._size, asked.get(start, 0), self._push(start) * (start in self._events))
             way = slice(
                 self._begins(start) if start in asked else start,
                 max(start + self.span, self._arrival(start, stop, self.band)),
             )
-            found[way] = np.fmax(found[way], size)
+            found[way] = np.fmax(found[way], max(self._size, asked.get(start, 0)))
         return found

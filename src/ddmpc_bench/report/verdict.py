@@ -130,7 +130,8 @@ def _ending(recording: Recording, end: Finding) -> str:
         return f"{end.output} ends {end.error:.3g} from its setpoint (RMS), {end.against}."
     return (
         f"{end.output} was {end.error:.3g} from its setpoint (RMS) at "
-        f"{recording.time[end.row]:g} s, {end.against}. The run ends too soon to judge a later move."
+        f"{recording.time[end.row]:g} s, {end.against}. "
+        "The run ends too soon to judge a later move."
     )
 
 
@@ -150,10 +151,8 @@ def _failure(recording: Recording, bounds: Bounds) -> str:
 def _judge(recording: Recording, bounds: Bounds) -> tuple[str, str]:
     """Return the word and the sentence for a run that went on to its end."""
     course, names = bounds.course, np.array(recording.link.channels.outputs)
-    failure, broken = (
-        _failure(recording, bounds),
-        limit_broken(recording, course, bounds.by_noise()),
-    )
+    failure = _failure(recording, bounds)
+    broken = limit_broken(recording, course, bounds.by_noise())
     if failure or broken:
         last = broken or f"It would be held with {bounds.accepted_by()}."
         return "astray", " ".join(filter(None, ["The plant was not held:", failure, last]))

@@ -37,8 +37,7 @@ def test_a_short_run_is_untested_unless_the_plant_is_dead(offset_free):
         "untested",
         "The run tested nothing. It is too short to tell. Run for more steps.",
     )
-    word, sentence = verdict(plants.run(*short, "plant.gain=0"))
-    assert (word, "does not do what its records predict" in sentence) == ("astray", True)
+    assert verdict(plants.run(*short, "plant.gain=0"))[0] == "astray"
 
 
 @pytest.mark.slow

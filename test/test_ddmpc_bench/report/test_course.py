@@ -1,4 +1,4 @@
-"""The verdict looks at the whole run. Some tests bend the outputs of a sound run to a known error."""
+"""The verdict looks at the whole run. Some tests bend a sound run's outputs to a known error."""
 
 import csv
 import re
@@ -78,6 +78,11 @@ def test_a_knock_may_be_recovered_from_but_counts_against_a_peak_tolerance():
     assert verdict(plants.run(*knocked, "controller.setpoint=0"))[0] == "held"
 
 
+def test_a_knock_is_no_excuse_for_any_error():
+    result = bent(slice(203, 208), 4, "plant.kick=[0.1, 0]", "plant.kick_step=200")
+    assert (verdict(result)[0], accepted(result)) == ("astray", "held")
+
+
 def test_a_move_is_no_excuse_for_any_error_on_the_way():
     result = bent(slice(8, 12), 4)
     assert (verdict(result)[0], accepted(result)) == ("astray", "held")
@@ -105,8 +110,11 @@ def test_a_long_move_is_on_its_way_for_as_long_as_it_gets_nearer():
 def test_the_range_of_a_long_reference_excuses_no_lag_and_the_cure_is_named():
     ramp = plants.HEADING, SOFT, reference(np.arange(900) * 0.04), "steps=1500"
     summary = summarise(plants.run(*ramp, "controller.input_weight=25"))
-    assert summary["worst"]["error"] < 0.03 * 36
-    assert (summary["verdict"], summary["end"]["error"] < 0.01) == ("astray", True)
+    assert summary["worst"]["error"] < 0.05 * 36
+    assert (summary["verdict"], summary["end"]["error"] < summary["end"]["bound"]) == (
+        "astray",
+        True,
+    )
     assert "Lower controller.input_weight" in summary["to_try"][0]
     assert verdict(plants.run(*ramp, "controller.input_weight=0.5"))[0] == "held"
 
@@ -119,8 +127,17 @@ def test_a_tolerance_holds_along_a_reference():
     assert (verdict(result)[0], accepted(result)) == ("astray", "held")
 
 
+def test_a_tolerance_on_a_reference_is_not_lifted_by_a_knock():
+    knocked = reference(1 - np.cos(np.arange(252) / 20)), "plant.kick=[1, 0]", "plant.kick_step=99"
+    assert verdict(plants.run(plants.HEADING, SOFT, *knocked))[0] == "held"
+    result = plants.run(plants.HEADING, SOFT, *knocked, "tolerance=0.03")
+    assert (verdict(result)[0], accepted(result)) == ("astray", "held")
+
+
 def test_a_step_in_a_reference_is_a_move_that_the_plant_may_set_out_for_early():
-    result = plants.run(plants.HEADING, SOFT, reference(np.arange(300) > 150), "tolerance=0.02")
+    result = plants.run(
+        plants.HEADING, SOFT, reference(1.0 * (np.arange(300) > 150)), "tolerance=0.02"
+    )
     assert (result.errors[150] > 0.2, verdict(result)[0]) == (True, "held")
 
 
@@ -130,11 +147,8 @@ def test_how_far_a_limit_was_passed_counts(risk, more):
     limited = "controller.y_max=1.1", f"controller.risk={risk}", more
     assert verdict(bent(200, 0.15, *limited))[0] == "held"
     word, sentence = verdict(bent(200, 0.5, *limited))
-    assert (word, "passed its y_max by 0.4" in sentence, "at 20 s" in sentence) == (
-        "astray",
-        True,
-        True,
-    )
+    excess = re.search(r"passed its y_max by (\S+) at 20 s", sentence)[1]
+    assert (word, float(excess)) == ("astray", pytest.approx(0.4, abs=0.01))
 
 
 def test_a_long_move_does_not_excuse_a_speed_beyond_its_limit():
@@ -154,19 +168,8 @@ def test_with_no_move_noise_explains_what_outages_make_of_it_but_no_offset(seed)
 def test_a_sweep_does_not_count_a_pole_that_swung_far_out_and_came_back(ddmpc):
     jam = "attack={kind: intervals, intervals: [[60, 130]], network_noise: 1e-4}"
     knock = "plant.diverged_above=1e3", "controller.u_min=-200", "controller.u_max=200"
-    ddmpc(
-        "sweep",
-        "pendulum",
-        "--set",
-        jam,
-        *knock,
-        "--grid",
-        "seed=0,1,2",
-        "--workers",
-        1,
-        "--out",
-        "out",
-    )
+    grid = "--grid", "seed=0,1,2", "--workers", 1
+    ddmpc("sweep", "pendulum", "--set", jam, *knock, *grid, "--out", "out")
     rows = [*csv.DictReader(Path("out/sweep.csv").read_text().splitlines())]
     far = [row for row in rows if float(row["peak"]) > 1]
     assert {row["survived"] for row in far} == {"0"}

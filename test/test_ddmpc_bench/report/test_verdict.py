@@ -51,7 +51,7 @@ def test_a_bad_run_exits_with_1(ddmpc, word, settings):
     [
         NOISY,
         [REACTOR, outages(16)],
-        [REACTOR, "attack={kind: intervals, intervals: [[130, 165]]}"],
+        [REACTOR, "attack={kind: intervals, intervals: [[130, 165]]}", "peak_tolerance=3"],
         [REACTOR, "attack={kind: intervals, intervals: [[192, 200]]}"],
         [REACTOR, "plant.process_noise=0", "attack.network_noise=0", "controller.noise_bound=0"],
         ["four_tank", "controller.setpoint_schedule=[{step: 290, value: [0.2, 0.4]}]"],
