@@ -108,8 +108,9 @@ class Course:
         self._size = self._largest_move()
         if self._size <= CLEARLY * self._distance(self.noise):
             # With nothing asked, the yardstick is how far the start or an event pushed the plant.
-            push = max(map(self._push, [0, *self._events]))
-            self._size = push * (push > self._distance(self.wander))
+            self._events.append(0)
+            push = max(map(self._push, self._events))
+            self._size = push if push > self._distance(self.wander) else 0.0
         self.sizes = self._size * self.units
 
     def _distance(self, errors: Array) -> Array:
@@ -166,7 +167,10 @@ class Course:
         along = self._distance(np.minimum(ranges(self._wanted), ranges(self.outputs))).max()
         known = np.where(np.isnan(self.errors).all(axis=1), np.nan, self.distances)
         ways = [way[~np.isnan(way)] for way in (known[start:stop] for start, stop in self.moves)]
-        return float(max([along, *(way[0] - way.min() for way in ways if len(way))]))
+        covered = max([along, *(way[0] - way.min() for way in ways if len(way))])
+        # A plant that had strayed covers more than was asked for.
+        points = np.vstack([self.outputs[np.isnan(known).argmin()], self._wanted])
+        return float(min(covered, self._distance(np.fmax.reduce(points) - np.fmin.reduce(points))))
 
     def _arrival(self, start: int, stop: int, band: Array) -> int:
         """Return the row at which the plant has reached its setpoint, or comes no nearer to it."""
@@ -203,6 +207,8 @@ class Course:
             for start, _ in self.moves
         }
         asked[0] = self.distances[np.isnan(self.errors).all(axis=1).argmin()]
+        if asked[0] <= self._distance(self.band):  # it began where it should be
+            del asked[0]
         starts = sorted({*asked, *self._events})
         for start, stop in pairwise([*starts, len(found)]):
             way = slice(

@@ -121,7 +121,7 @@ def summarise(recording: Recording) -> dict[str, Any]:
         "verdict": word,
         "headline": sentence,
         "end": ending and {key: getattr(ending, key) for key in _END_KEYS},
-        "worst": _worst(recording, bounds and bounds.worst),
+        "worst": _worst(recording, bounds.worst if bounds else None),
         "diverged": word == "diverged",
         "steps": len(recording.steps),
         "first_step": recording.steps[0],

@@ -254,7 +254,7 @@ class Recording:
         if any(live & change.keys() for change in self.changes):
             return found
         with suppress(InputError):
-            settings, count = self.settings, found.shape[1]
+            settings, count = self.settings, self.outputs.shape[1]
             later = [(change.step, change.value) for change in settings.setpoint_schedule or ()]
             for step, value in [(0, settings.setpoint), *later]:
                 found[self.steps >= step] = per_channel(value, count, "setpoint")

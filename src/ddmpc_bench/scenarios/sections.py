@@ -56,7 +56,8 @@ class General(Section):
     )
     tolerance: Numbers | None = setting(
         checks.numbers(checks.number(0, above=True, infinite=True)),
-        "The RMS error at the end up to which a run is held: a number or one per output.",
+        "The RMS error, at the end and along a reference, up to which a run is held: a number or "
+        "one per output.",
         None,
     )
     peak_tolerance: Numbers | None = setting(

@@ -83,6 +83,12 @@ def test_a_knock_is_no_excuse_for_any_error():
     assert (verdict(result)[0], accepted(result)) == ("astray", "held")
 
 
+def test_a_plant_that_starts_at_its_setpoint_is_on_no_way():
+    later = "controller.setpoint=0", "controller.setpoint_schedule=[{step: 100, value: 1}]"
+    assert verdict(bent(slice(5, 30), 0.0, *later))[0] == "held"
+    assert verdict(bent(slice(5, 30), 0.3, *later))[0] == "astray"
+
+
 def test_a_move_is_no_excuse_for_any_error_on_the_way():
     result = bent(slice(8, 12), 4)
     assert (verdict(result)[0], accepted(result)) == ("astray", "held")
@@ -109,6 +115,7 @@ def test_a_long_move_is_on_its_way_for_as_long_as_it_gets_nearer():
 
 def test_the_range_of_a_long_reference_excuses_no_lag_and_the_cure_is_named():
     ramp = plants.HEADING, SOFT, reference(np.arange(900) * 0.04), "steps=1500"
+    ramp += ("controller.offset_free=true",)
     summary = summarise(plants.run(*ramp, "controller.input_weight=25"))
     assert summary["worst"]["error"] < 0.05 * 36
     assert (summary["verdict"], summary["end"]["error"] < summary["end"]["bound"]) == (
