@@ -2,7 +2,7 @@
 <?xml-model href="http://download.ros.org/schema/package_format3.xsd" schematypens="http://www.w3.org/2001/XMLSchema"?>
 <package format="3">
   <name>ddmpc_ros</name>
-  <version>3.0.0</version>
+  <version>4.0.0</version>
   <description>Data-driven predictive control that keeps an unknown plant under control while its sensor link is jammed.</description>
   <maintainer email="maintainers@ddmpc-ros.invalid">The ddmpc_ros maintainers</maintainer>
   <license file="LICENSE">Apache-2.0</license>
