@@ -172,16 +172,21 @@ class Course:
         points = np.vstack([self.outputs[np.isnan(known).argmin()], self._wanted])
         return float(min(covered, self._distance(np.fmax.reduce(points) - np.fmin.reduce(points))))
 
+    def _stall(self, start: int, stop: int) -> int:
+        """Return the first row of a span in which the plant is no nearer than in the one before."""
+        firsts, squares = np.arange(0, stop - start, self.span), self.distances[start:stop] ** 2
+        spans = np.sqrt(np.add.reduceat(squares, firsts) / np.diff(firsts, append=len(squares)))
+        least = np.maximum(SETTLED * spans[1:], self._distance(self.noise) / np.sqrt(self.span))
+        stalled = -np.diff(spans) <= least
+        return int(min([stop, *start + firsts[1:][stalled]]))
+
     def _arrival(self, start: int, stop: int, band: Array) -> int:
         """Return the row at which the plant has reached its setpoint, or comes no nearer to it."""
         errors, distances = self.errors[start:stop], self.distances[start:stop]
         crossed = errors * np.vstack([errors[1:], errors[-1:]]) < 0
         there = (~(np.abs(errors) > band) | crossed).all(axis=1) & ~np.isnan(errors).all(axis=1)
-        nearest = np.flatnonzero(there & (np.diff(distances, append=np.inf) >= 0))
-        firsts = np.arange(0, len(errors), self.span)
-        spans = np.sqrt(np.add.reduceat(distances**2, firsts) / np.diff(firsts, append=len(errors)))
-        stalled = firsts[1:][np.diff(spans) >= -self._distance(self.noise) / np.sqrt(self.span)]
-        return start + int(min([len(errors), *nearest[:1], *stalled[:1]]))
+        nearest = start + np.flatnonzero(there & (np.diff(distances, append=np.inf) >= 0))
+        return int(min([self._stall(start, stop), *nearest[:1]]))
 
     def _begins(self, start: int) -> int:
         """Return the row at which a plant sets out for a move. It sees a reference coming."""
@@ -210,10 +215,12 @@ class Course:
         if asked[0] <= self._distance(self.band):  # it began where it should be
             del asked[0]
         starts = sorted({*asked, *self._events})
+        far = (np.abs(self.errors) > FAR * self.sizes).any(axis=1)
+        stays = np.flatnonzero(~maximum_filter1d(far, self.horizon, origin=-(self.horizon // 2)))
         for start, stop in pairwise([*starts, len(found)]):
-            way = slice(
-                self._begins(start) if start in asked else start,
-                max(start + self.span, self._arrival(start, stop, self.band)),
-            )
+            # A way lasts a span, and then until the plant stays near or comes no nearer.
+            least = start + self.span
+            end = stays[stays >= least].min(initial=max(least, self._stall(start, stop)))
+            way = slice(self._begins(start) if start in asked else start, end)
             found[way] = np.fmax(found[way], max(self._size, asked.get(start, 0)))
         return found

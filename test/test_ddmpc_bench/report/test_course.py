@@ -78,6 +78,14 @@ def test_a_knock_may_be_recovered_from_but_counts_against_a_peak_tolerance():
     assert verdict(plants.run(*knocked, "controller.setpoint=0"))[0] == "held"
 
 
+@pytest.mark.parametrize(("decay", "word"), [(60, "held"), (np.inf, "astray")])
+def test_the_way_back_from_an_event_lasts_while_the_plant_gets_nearer(decay, word):
+    k = np.arange(150)[:, None]
+    swings = 0.8 * np.sin(np.pi * k / 4) * np.exp(-k / decay)
+    result = bent(slice(100, 250), swings, "plant.kick=[1e-3, 0]", "plant.kick_step=100")
+    assert verdict(result)[0] == word
+
+
 def test_a_knock_is_no_excuse_for_any_error():
     result = bent(slice(203, 208), 4, "plant.kick=[0.1, 0]", "plant.kick_step=200")
     assert (verdict(result)[0], accepted(result)) == ("astray", "held")
