@@ -1,13 +1,16 @@
 """Missing readings, frozen windows and sensors that do not suffice, judged by the true plant."""
 
+import gc
 import tracemalloc
 
 import numpy as np
 import pytest
 
+import ddmpc_ros
 from ddmpc_bench import load_scenario
 from ddmpc_link.status import Unused
 from ddmpc_ros import Mode, ResilientController
+from ddmpc_ros.estimation.inputs import LONGEST_GAP
 from support import outages, plants, run
 from support.faults import drive, rms
 from support.plants import GANTRY, TANKS
@@ -166,18 +169,27 @@ def test_sensors_that_cannot_show_an_integrator_are_an_outage():
 
 @pytest.mark.slow
 def test_memory_stays_bounded_under_random_gaps(monkeypatch):
-    monkeypatch.setattr("ddmpc_ros.estimation.gains.MOST_KEPT", 40)
-    rng, sizes = np.random.default_rng(0), []
+    monkeypatch.setattr("ddmpc_ros.estimation.gains.MOST_KEPT", 10)
+    rng, held = np.random.default_rng(0), []
+    # Old inputs are dropped in batches, so memory is compared at one point of that cycle.
+    first, last = 2 * LONGEST_GAP + 1, 7 * LONGEST_GAP + 1
+    own = tracemalloc.Filter(inclusive=True, filename_pattern=f"{ddmpc_ros.__path__[0]}/*")
 
     def meddle(step, window, _plant):
         window[:, :2][rng.random((2, 2)) < 0.5] = np.nan
-        if step == 300:
+        if not tracemalloc.is_tracing():
             tracemalloc.start()
-        sizes.append(tracemalloc.get_traced_memory()[0])
+        if step in (first, last):
+            gc.collect()  # it empties CPython's pools, which keep up to 2,000 dead tuples of a size
+            held.append(tracemalloc.take_snapshot().filter_traces([own]))
 
     try:
-        errors, _ = drive(["attack={kind: bernoulli, probability: 0.3}", "steps=1500"], meddle)
+        errors, _ = drive(
+            ["attack={kind: bernoulli, probability: 0.3}", f"steps={last + 1}"], meddle
+        )
     finally:
         tracemalloc.stop()
     assert rms(errors[100:]) < 0.02
-    assert max(sizes[1150:]) < 1.3 * max(sizes[:850])
+    # A line that kept one number for each step would grow by 32 bytes a step.
+    worst = max(held[1].compare_to(held[0], "lineno"), key=lambda line: line.size_diff)
+    assert worst.size_diff < 24 * (last - first), worst
