@@ -77,9 +77,11 @@ class Actuator:
         inputs = command.select(self._channels.inputs)
         if limits := command.limits:
             try:
-                self._limits(limits, 0, 0)
+                is_empty = self._limits(limits, 0, 0).is_empty
             except (InputError, ValueError, RecursionError) as error:
                 raise BadPacketError("limits", f"its limits are not valid: {error}") from None
+            if is_empty:
+                raise BadPacketError("limits", "its limits are not valid: u_min is not below u_max")
         lead = command.step - self.step + min(max(left, 1e-3), 1.0)
         if self._reported or not self._receipt or lead < self._receipt.lead:
             self._receipt, self._reported = Receipt(command.step, lead), False

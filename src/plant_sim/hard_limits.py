@@ -34,6 +34,9 @@ class HardLimits:
         given: Values for any of `HARD_LIMITS`, as in a scenario. None is no limit.
         box: The actuator's own lower and upper limits, which nothing widens.
 
+    Attributes:
+        is_empty: Whether `u_min` is not below `u_max`.
+
     Raises:
         InputError: A value is no such limit, or is for another number of inputs.
     """
@@ -44,8 +47,10 @@ class HardLimits:
         for name, value in given.items():
             with located(name):
                 found[name] = None if value is None else _CHECKS[name](value)
-        self._lower = per_channel(found.get("u_min"), m, "u_min", -math.inf).clip(*box)
-        self._upper = per_channel(found.get("u_max"), m, "u_max", math.inf).clip(*box)
+        lower = per_channel(found.get("u_min"), m, "u_min", -math.inf)
+        upper = per_channel(found.get("u_max"), m, "u_max", math.inf)
+        self.is_empty = bool((lower >= upper).any())
+        self._lower, self._upper = lower.clip(*box), upper.clip(*box)
         self._rate = per_channel(found.get("rate_limit"), m, "rate_limit", math.inf)
         self._region: InputSet | None = found.get("input_set")
         self._has_rate = bool(np.isfinite(self._rate).any())

@@ -119,7 +119,8 @@ def test_a_command_brings_limits_that_hold_until_the_scenario_changes_them_withi
 
 
 @pytest.mark.parametrize(
-    "limits", ["{", "[1]", '{"rate_limit": -1}', '{"u_max": [1, 2]}', "[" * 9999]
+    "limits",
+    ["{", "[1]", '{"rate_limit": -1}', '{"u_max": [1, 2]}', "[" * 9999, '{"u_min": Infinity}'],
 )
 def test_a_command_with_bad_limits_is_refused(limits):
     with pytest.raises(BadPacketError, match="its limits"):
