@@ -63,7 +63,6 @@ class ResilientController:
         self._first, self._gains, self._reference = mpc, mpc.gains_for_run(), Reference(mpc)
         self._failed_solves = self._earlier_spikes = 0
         self._live_limits: dict[str, Any] = {}
-        self._continues = bool(mpc.backoff or mpc.settings.reference)  # see `policy.outdate`
         self._begin_run()
 
     def step(
@@ -123,8 +122,11 @@ class ResilientController:
             except SolverError:
                 self._failed_solves += 1
 
-        # Policy: the new plan, or else the rest of the last one.
-        mode, inputs = self.policy.command(step, plan, (self._planner.pause or self.target).u)
+        # Policy: the new plan, or else the rest of the last one while its prediction is any good.
+        steady = (self._planner.pause or self.target).u
+        if not plan and self.mpc.growth:
+            steady = self._planner.rest(step, steady)
+        mode, inputs = self.policy.command(step, plan, steady)
         if self._delayed:
             inputs = self._before_dead_time(step, inputs)
         self.history.send(step, inputs, rate)
@@ -162,7 +164,10 @@ class ResilientController:
         return self.step(step, None, usable, put_off)
 
     def reset(self) -> None:
-        """Forget the run: plan, estimate, past commands and learning. What was set stays."""
+        """Forget the run: plan, estimate, past commands and learning. What was set stays.
+
+        It then acts as a new controller that was given the same setpoint, reference and limits.
+        """
         self._earlier_spikes = self.spikes
         self._failed_solves += self._planner.failures
         self._reference.restart(self._first)
@@ -194,18 +199,21 @@ class ResilientController:
                 else checks.integer(-(10**9))(start)
             )
         self.mpc.target(np.nan_to_num(rows[np.nan_to_num(np.abs(rows)).max(axis=1).argmax()]))
-        self._reference.follow(rows, start, now or 0)
-        self._outdate()
+        if self._reference.follow(rows, start, now or 0):
+            self._outdate()
 
     def set_limits(self, **limits: Any) -> None:
         """Change `u_min`, `u_max`, `rate_limit`, `input_set`, `y_min`, `y_max` or `risk`.
 
         They are given as in the settings, and None lifts one. They hold from the next step on.
+        To give the limits that hold already changes nothing.
 
         Raises:
             InputError: They contradict one another. Nothing has changed then.
         """
         first = self._first.with_limits(**limits)
+        if first.limits.same_as(self.mpc.limits) and first.settings.risk == self.mpc.settings.risk:
+            return
         mpc = first if self.mpc is self._first else self.mpc.with_limits(**limits)
         self._reference.use(mpc)
         self._first, self.mpc, self._live_limits = first, mpc, self._live_limits | limits
@@ -213,9 +221,13 @@ class ResilientController:
         self._outdate()
 
     def _outdate(self) -> None:
-        """Have the next step plan anew, even in an outage."""
-        self._target_until, self._direct, self._continues = -math.inf, False, True
-        self.policy.outdate(self.mpc.limits, self._planner.continued)
+        """Have the next step plan anew, even in an outage, by what is set now."""
+        self.policy.outdate(self.mpc.limits, self._planner.continued, lasting=self._moves())
+        self._target_until, self._direct = -math.inf, False
+
+    def _moves(self) -> bool:
+        """Return whether plans follow a trajectory, and so must be continued when they run out."""
+        return bool(self.mpc.backoff or self._reference.trajectory.pieces)
 
     def reference_at(self, step: int) -> Array:
         """Return the setpoint or the reference for a step, as things stand."""
@@ -264,9 +276,18 @@ class ResilientController:
     def out_of_reach(self) -> bool:
         """Whether the setpoint cannot be reached. With `learn`, only once the plant has shown it.
 
-        That is when it rests short of the setpoint. While it moves, more may yet be learned.
+        That is when it rests short of the setpoint. While it moves, more may yet be learned. For
+        an unstable plant, a setpoint or reference that leaves feedback no room is out of reach.
         """
         return not self.target.reached and (not self.learning or self.learning.at_rest)
+
+    @property
+    def prediction_lost(self) -> bool:
+        """Whether an outage has made the prediction of an unstable plant worthless.
+
+        The inputs then fade to rest, until a window comes.
+        """
+        return self.policy.given_up is not None
 
     @property
     def ledger(self) -> InputHistory:
@@ -335,12 +356,11 @@ class ResilientController:
         self.policy = ResilientPolicy(settings.solve_interval, self.mpc.limits, inputs.before)
         blocks = self.estimator, inputs, self._reference, self.policy, self.learning
         self._planner = Planner(self.mpc, *blocks)
-        self.target, self._target_until = self._reference.target, -math.inf
+        self.target = self._reference.target
         self._target_moves = settings.offset_free or bool(settings.angles or settings.disturbances)
+        self._outdate()
         # Where the planner would add nothing, calling it is a measurable part of a step.
-        self._direct = bool(len(self._gains.readout))
-        if self._continues:
-            self._outdate()
+        self._direct = bool(len(self._gains.readout)) and not (self._moves() or self._live_limits)
         self._expected: dict[int, Array | None] = {}  # the outputs predicted a dead time ago
         self._last_step = None
         self.updates = self._takeovers = 0

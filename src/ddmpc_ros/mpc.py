@@ -26,17 +26,20 @@ from ddmpc_ros.estimation.filter_model import noise_error_root
 from ddmpc_ros.identification.detectability import Detectability
 from ddmpc_ros.identification.diagnosis import has_steady_gain
 from ddmpc_ros.identification.fitting import fit_predictor, has_offset
+from ddmpc_ros.identification.growth import Growth
 from ddmpc_ros.identification.modes import plausible_plants, without_false_gain
 from ddmpc_ros.identification.predictor import Predictor
 from ddmpc_ros.planning.caution import caution
 from ddmpc_ros.planning.constraints import Limits
 from ddmpc_ros.planning.limited import LimitedProblem
 from ddmpc_ros.planning.limited_outputs import with_predicted_outputs
+from ddmpc_ros.planning.no_return import NoReturn
 from ddmpc_ros.planning.plan import MovingTarget, Plan, Target, Violation
 from ddmpc_ros.planning.predicted import PredictedProblem
 from ddmpc_ros.planning.problem import Objective, Penalties, Problem
+from ddmpc_ros.planning.room import drawn_in
 from ddmpc_ros.planning.settings import LIMITS, MPCSettings, weight_matrix
-from ddmpc_ros.planning.target import SteadyStates
+from ddmpc_ros.planning.target import NO_ROOM, SteadyStates
 from ddmpc_ros.planning.terminal import terminal_cost
 from ddmpc_ros.planning.trajectory import reference_rows
 
@@ -44,6 +47,16 @@ __all__ = ["DataDrivenMPC"]
 
 _SMALL = 2000
 """The entries of a plan's gain up to which a call into NumPy costs more than the arithmetic."""
+
+_FROM_PREDICTOR = (
+    "gains",
+    "growth",
+    "observer",
+    "_commanded",
+    "_steady",
+    "_forecast",
+    "_detectability",
+)
 
 _DRAWS = 24
 """The plants on which detectability is tested. They give a standard deviation to 15%."""
@@ -152,7 +165,7 @@ class DataDrivenMPC:
         needs_ending = settings.terminal == "soft" or self.limits.has_outputs
         if needs_ending or settings.plans_from_predictor:
             plant = self._commanded.realisation()
-            observer = np.ascontiguousarray(self.gains.state_from_window()[:, self._loads_last])
+            observer = self.observer
             yield
         if needs_ending:
             weights = objective.output_weight, objective.input_weight
@@ -171,7 +184,9 @@ class DataDrivenMPC:
         if self.limits.any:
             delays = self.dead_time[: objective.inputs]
             waits = delays.max() - delays if self.limits.region else None
-            self._limited = LimitedProblem(self.problem, self.limits, tail, waits)
+            self._limited = LimitedProblem(
+                self.problem, self.limits, tail, waits, self._no_return()
+            )
         self.gain = np.ascontiguousarray((self._limited or self.problem).gain)
         self.default_target = self.target(settings.setpoint)
         parts = self._commanded, self._as_given, self._steady, self.limits, self._limited
@@ -182,10 +197,21 @@ class DataDrivenMPC:
                 self.predictor, self._noise_error(), settings, self.limits, reach
             )
 
+    def _no_return(self) -> NoReturn | None:
+        """Return the bounds for the unstable modes that a setpoint can take near the edge."""
+        settings, room = self.settings, self._steady.room
+        if settings.terminal != "soft" or not (room and (growth := self.growth)):
+            return None
+        chosen = (growth.poles.imag == 0) & (growth.poles.real > 1)
+        if not (chosen := chosen & self._steady.is_steered(growth.by_input.real)).any():
+            return None
+        limits, shape = (self.limits, room.limits), (settings.lag, settings.horizon)
+        return NoReturn(Growth(*(part[chosen] for part in growth)), self.observer, limits, shape)
+
     def rebuilt(self, predictor: Predictor) -> Generator[None, None, "DataDrivenMPC"]:
         """Make the same controller on another predictor, pausing after each piece of the work."""
         other = copy(self)
-        for cached in ("gains", "_commanded", "_steady", "_forecast", "_detectability"):
+        for cached in _FROM_PREDICTOR:
             vars(other).pop(cached, None)
         other._first_fit = self._first_fit or self.predictor
         other._start_from(predictor)
@@ -437,12 +463,27 @@ class DataDrivenMPC:
         return without_false_gain(fit, self.records) if self.settings.offset_free else fit
 
     @cached_property
+    def growth(self) -> Growth | None:
+        """The unstable modes of the fit, if it has any."""
+        return Growth.of(self._commanded, self._commanded_records)
+
+    @cached_property
+    def observer(self) -> Array:
+        """The map from a plan's flat window to the predictor's state."""
+        return np.ascontiguousarray(self.gains.state_from_window()[:, self._loads_last])
+
+    @cached_property
     def _commanded(self) -> Predictor:
         return self.predictor.without_last_inputs(self._loads)
 
     @cached_property
     def _steady(self) -> SteadyStates:
-        return SteadyStates(self._commanded, self.objective.output_weight, self.limits)
+        limits, room, settings = self.limits, None, self.settings
+        if (limits.region or np.isfinite([limits.u_min, limits.u_max]).any()) and self.growth:
+            age = settings.horizon + int(self.dead_time[: self.objective.inputs].max())
+            error = self.growth.covariance(self.gains.first[1].root, age)
+            room = drawn_in(limits, self.growth, error, self._commanded_records, settings.horizon)
+        return SteadyStates(self._commanded, self.objective.output_weight, limits, room)
 
     @cached_property
     def _commanded_records(self) -> list[data.Record]:
@@ -515,6 +556,14 @@ class DataDrivenMPC:
             excluded = (target.setpoint < self.limits.y_min) | (target.setpoint > self.limits.y_max)
             if not target.reached and (excluded.any() or not settings.learn):
                 self.warnings.append(self.shortfall(target))
+        if settings.reference and self._steady.room:
+            rows = reference_rows(settings.reference)
+            rows = np.where(np.isnan(rows), self.default_target.setpoint, rows)
+            if cut := int(self.moving.reachable(rows)[1].sum()):
+                self.warnings.append(
+                    f"at {cut:,} steps the reference is unreachable{NO_ROOM}. It is cut off there. "
+                    "Widen them, or move the reference."
+                )
         if settings.offset_free and not has_steady_gain(
             self.predictor.without_last_inputs(self._loads)
         ):

@@ -4,6 +4,7 @@
 back-off for what is uncertain now, the tube round unforeseen errors, and any pause for `probe`.
 """
 
+import sys
 from contextlib import suppress
 
 import numpy as np
@@ -19,6 +20,7 @@ from ddmpc_ros.mpc import DataDrivenMPC
 from ddmpc_ros.planning.plan import MovingTarget, Plan, Target
 from ddmpc_ros.planning.solvers import SolverError
 from ddmpc_ros.planning.tube import Tube
+from ddmpc_ros.planning.worth import is_worthless
 from ddmpc_ros.policy import ResilientPolicy
 from ddmpc_ros.reference import Reference
 
@@ -47,6 +49,7 @@ class Planner:
         self._evidence = Evidence(mpc.objective.outputs)
         self._tube: Tube | None = None
         self.pause: Target | None = None
+        self._resting: Array | None = None
         self.failures, self._mpc = 0, mpc
         self.use(mpc)
 
@@ -85,6 +88,41 @@ class Planner:
             self.failures += 1
             return None
 
+    def rest(self, step: int, steady: Array) -> Array:
+        """Return the input to rest at, and give up a plan whose prediction has become worthless.
+
+        `steady` is the target's input. A plan's own inputs are always sent.
+        """
+        policy, mpc = self._policy, self._mpc
+        if policy.given_up is None:
+            self._resting = None
+            if not (policy.has_run_out(step) and self._is_worthless(step)):
+                return steady
+            policy.give_up(step)
+        if self._resting is None and self._reference.following:  # its input would go on moving
+            self._resting = steady
+            with suppress(InputError):
+                setpoint = self._reference.target.setpoint
+                self._resting = self._reference.steady_state(setpoint, self._estimator).u
+        return steady if self._resting is None else mpc.limits.nearest(self._resting, None, steady)
+
+    def _is_worthless(self, step: int) -> bool:
+        mpc, found = self._mpc, self._policy.in_force(step)
+        if not (found and mpc.growth):
+            return False
+        error = mpc.growth.covariance(self._root(), self._age(step))
+        stray, recorded = mpc.observer @ found[0].window, np.array(mpc.input_range)
+        return is_worthless(found[0], mpc.growth, stray, error, recorded[:, : mpc.objective.inputs])
+
+    def _root(self) -> Array:
+        """Return a root of the covariance of the newest estimate."""
+        estimate = self._estimator.estimate
+        return (estimate.uncertainty if estimate else self._mpc.gains.first[1]).root
+
+    def _age(self, step: int, most: int = sys.maxsize) -> int:
+        """Return over how many steps a plan made now is predicted, for a gap of at most `most`."""
+        return max(int(min(step - self._estimator.newest, most)) + self._history.ahead, 0)
+
     def backoff(self, step: int) -> Array:
         """Return by how much each output's limits are drawn in at a step."""
         plan, age = self._policy.in_force(step) or (None, 0)
@@ -97,9 +135,8 @@ class Planner:
         mpc, estimate = self._mpc, self._estimator.estimate
         if not mpc.backoff:
             return target
-        age = max(int(min(step - self._estimator.newest, LONGEST_GAP)) + self._history.ahead, 0)
         if estimate:
             self._evidence.take(estimate)
-        root = (estimate.uncertainty if estimate else mpc.gains.first[1]).root
+        root, age = self._root(), self._age(step, LONGEST_GAP)
         evidence = self._evidence if mpc.settings.filter else None
         return mpc.moving.backed_off(target, mpc.backoff, root, age, evidence)

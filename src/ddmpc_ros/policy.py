@@ -30,6 +30,7 @@ class ResilientPolicy:
     Attributes:
         plan: The latest plan; None before the first.
         planned_at: The step of its first input.
+        given_up: The step from which its prediction is no longer followed, if there is one.
     """
 
     def __init__(
@@ -42,6 +43,9 @@ class ResilientPolicy:
         self.plan: Plan | None = None
         self.planned_at, self._due = 0, -math.inf
         self._continuation: _Continuation | None = None
+        self._lasting = False
+        self.given_up: int | None = None
+        self._fading_from: Array | None = None
         self._continued: tuple[Plan | None, Plan | None, int] = None, None, 0  # of, by, and from
         self._outdated: Plan | None = None
         self._tail: tuple[Plan | None, Iterator[_Step], list[_Step]] = None, iter(()), []
@@ -61,7 +65,12 @@ class ResilientPolicy:
         """Return the mode and the inputs from `step` on, for any new plan and the steady input."""
         if plan:
             self.plan, self.planned_at, self._due = plan, step, step + self._solve_every
+            self.given_up = None
+            if not self._lasting:
+                self._continuation = None
             return _SOLVE, plan.inputs
+        if self.given_up is not None:
+            return _ZERO, self._faded(step - self.given_up, step, rest)[None]
         if self._continuation and (found := self._continue(step, rest)):
             return found
         if (plan := self.plan) and (age := step - self.planned_at) < len(plan.inputs):
@@ -71,17 +80,36 @@ class ResilientPolicy:
             rest = self._limits.nearest(wanted, self._previous(step), rest)
         return _ZERO, rest[None]
 
-    def outdate(self, limits: Limits, continuation: _Continuation) -> None:
+    def outdate(self, limits: Limits, continuation: _Continuation, *, lasting: bool) -> None:
         """Note that any plan was made for another reference, or for other limits than these.
 
-        From now on `continuation` takes the place of the LQR tail. Given a plan, an age of it and
-        the present step, it makes a new plan on the window that the old one expects by then.
+        Given a plan, an age of it and the present step, `continuation` makes a new plan on the
+        window that the old one expects by then. It takes the place of the LQR tail for the present
+        plan, and if `lasting` for all later ones too.
         """
-        self._continuation = continuation
+        self._continuation, self._lasting = continuation, lasting
         self._limits, self._outdated, self._due = limits, self.plan, -math.inf
+
+    def has_run_out(self, step: int) -> bool:
+        """Return whether there is a plan from a window, and none of its inputs is left."""
+        return self.plan is not None and step - self.planned_at >= len(self.plan.inputs)
+
+    def give_up(self, step: int) -> None:
+        """From this step until the next plan, predict nothing, and fade the input to rest."""
+        predicts = self._continuation or (self.plan and self.plan.ending)  # else it rests already
+        self.given_up, self._fading_from = step, self._previous(step) if predicts else None
+
+    def _faded(self, age: int, step: int, rest: Array) -> Array:
+        """Return the input on a ramp to rest, which is as long as a plan."""
+        wanted, steps = rest, len(self.plan.inputs) if self.plan else 0
+        if self._fading_from is not None and age + 1 < steps:
+            wanted = rest + (self._fading_from - rest) * (1 - (age + 1) / steps)
+        return self._limits.nearest(wanted, self._previous(step), rest) if self._limits else wanted
 
     def in_force(self, step: int) -> tuple[Plan, int] | None:
         """Return the plan that is being followed, which may be a continuation, and its age."""
+        if self.given_up is not None:
+            return None
         of, plan, start = self._continued
         if plan and of is self.plan:
             return plan, step - start

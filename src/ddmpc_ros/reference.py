@@ -8,13 +8,14 @@ While a trajectory is followed, that of `planning/tracking.py` takes the steady 
 
 import math
 from bisect import bisect_right
-from typing import Protocol
+from copy import copy
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ddmpc_link.angles import nearest_turn
-from ddmpc_link.arrays import Array
+from ddmpc_link.arrays import Array, Flags
 from ddmpc_link.errors import InputError
 from ddmpc_ros.mpc import DataDrivenMPC
 from ddmpc_ros.planning.plan import Target
@@ -37,6 +38,19 @@ class _Estimates(Protocol):
 
     def measured(self, step: int) -> Array: ...
     def disturbance(self, steady_input: Array) -> Array | None: ...
+
+
+class _Part(NamedTuple):
+    """From the step `first` on: the reference, (u, y) along it, and where it lacks room.
+
+    `shift` is what the disturbances added to the input when that was worked out.
+    """
+
+    first: int
+    wanted: Array
+    rows: Array
+    cut: Flags
+    shift: Array
 
 
 class Reference:
@@ -63,7 +77,7 @@ class Reference:
         self.trajectory = Trajectory(self._setpoints, self.angles)
         self.restart(mpc)
         if settings.reference:
-            self.follow(reference_rows(settings.reference), 0)
+            self.trajectory.replace(0, reference_rows(settings.reference))
 
     def restart(self, mpc: DataDrivenMPC) -> None:
         """Begin a run with this controller."""
@@ -81,7 +95,7 @@ class Reference:
         turned = self._turned and (self._turned[0], mpc.target(self._turned[1].setpoint))
         self._mpc, self._scheduled, self.live, self._turned = mpc, scheduled, live, turned
         self._wanted: Target | None = None  # the target with no disturbance
-        self._part: tuple[int, Array, Array] | None = None  # its first step, r, and (u, y)
+        self._part: _Part | None = None
         self._ahead = int(mpc.dead_time[: mpc.objective.inputs].max())
 
     def set(self, setpoint: ArrayLike) -> Target:
@@ -91,10 +105,19 @@ class Reference:
             self.trajectory.pieces, self._turned, self._turns, self._wanted = [], None, None, None
         return self.live
 
-    def follow(self, rows: Array, start: int, now: float = -math.inf) -> None:
-        """Let these rows of `reference_rows` take over at the step `start`."""
-        self.trajectory.replace(start, rows, now - PAST)
-        self._part = self._wanted = None
+    def follow(self, rows: Array, start: int, now: int) -> bool:
+        """Let these rows of `reference_rows` take over at `start`; False if none is new."""
+        old, new, stop = self.trajectory, copy(self.trajectory), start + len(rows)
+        new.replace(start, rows, now - PAST)
+        ends = [each.end(self._last_setpoint) for each in (old, new)]
+        if max(ends) < stop and np.array_equal(old.between(start, stop), new.between(start, stop)):
+            return False
+        self.trajectory, self._part, self._wanted = new, None, None
+        return True
+
+    @property
+    def _last_setpoint(self) -> int:
+        return 0 if self.live else max(self._steps, default=0)
 
     def _setpoints(self, steps: Array) -> Array:
         given = np.array([t.setpoint for t in ([self.live] if self.live else self._scheduled)])
@@ -139,31 +162,36 @@ class Reference:
             now, turns = self.values(step, step + 1)[0], np.zeros(len(outputs))
             turns[self.angles] = (nearest_turn(now, outputs) - now)[self.angles]
             self._turns, self._part = turns, None
-        if step >= self.trajectory.end(0 if self.live else max(self._steps, default=0)):
+        if step >= self.trajectory.end(self._last_setpoint):
             self._wanted = self._mpc.target(self.values(step, step + 1)[0])
             self._retarget(step, estimator, self._wanted)
             return self.target, math.inf
         if self._wanted is None:
             self._wanted = self._mpc.target(self.values(step, step + 1)[0])
             self._cancel(step, estimator)
-        (first, wanted, rows), m, base = self._around(step), len(self.target.u), self._wanted
+        (first, wanted, rows, cut, _), m, base = (
+            self._around(step),
+            len(self.target.u),
+            self._wanted,
+        )
         u = rows[step + self._ahead - first, :m] + self._shift[:m]
         u, y = self._mpc.limits.nearest(u, None, base.u), rows[step - first, m:] + self._shift[m:]
         self.target, self.following = (
-            Target(wanted[step - first], u, y, True, self._past, None),
+            Target(wanted[step - first], u, y, not cut[step - first], self._past, None),
             True,
         )
         return self.target, step + 1
 
-    def _around(self, step: int) -> tuple[int, Array, Array]:
+    def _around(self, step: int) -> _Part:
         """Return the part of the reference, and of the trajectory along it, that serves a step."""
         first = step // _PART * _PART - LOOK_AHEAD
-        if not self._part or self._part[0] != first:
-            moving = self._mpc.moving
+        part, moving, shift = self._part, self._mpc.moving, self._shift[: len(self.target.u)]
+        if not part or part.first != first or moving.has_shifted(shift - part.shift):
             stop = first + _PART + 2 * LOOK_AHEAD + self._ahead + moving.length
             wanted = self.values(first, stop)
-            self._part = first, wanted, moving.following(wanted)
-        return self._part
+            allowed, cut = moving.reachable(wanted, shift)
+            self._part = part = _Part(first, wanted, moving.following(allowed), cut, shift)
+        return part
 
     def _cancel(self, step: int, estimator: _Estimates) -> None:
         """Work out what the disturbances add to the trajectory, and to the end of its windows."""
@@ -179,7 +207,7 @@ class Reference:
         """Return what a plan that is made at this step is to follow."""
         if not self.following:
             return self.target
-        (first, _, rows), mpc = self._around(step), self._mpc
+        (first, _, rows, *_), mpc = self._around(step), self._mpc
         start = step + self._ahead - mpc.settings.lag - first
         return mpc.moving.target(self.target, rows[start : start + mpc.moving.length] + self._shift)
 

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ddmpc_link.arrays import Array
+from ddmpc_link.arrays import Array, Flags
 from ddmpc_ros.design.backoff import BackOff, Evidence
 from ddmpc_ros.identification.predictor import Predictor
 from ddmpc_ros.planning.constraints import Limits
@@ -51,6 +51,19 @@ class MovingTargets:
         weights = self._shape.output_weight, self._shape.input_weight
         return TrackingLaw(self._predictor.realisation(), weights, self._steady.by_setpoint())
 
+    def reachable(self, reference: Array, shift: Array | float = 0.0) -> tuple[Array, Flags]:
+        """Return a reference that leaves feedback its room, and which rows had to move for that.
+
+        `shift` is what disturbances add to the steady input.
+        """
+        allowed = np.clip(reference, self._limits.y_min, self._limits.y_max)
+        retreat = self._steady.retreat(allowed, shift)
+        return allowed + retreat, np.asarray(retreat.any(axis=1))
+
+    def has_shifted(self, change: Array) -> bool:
+        """Return whether this change of the steady input has used up much of some room."""
+        return bool(self._steady.room and (np.abs(change) > self._steady.room.slack).any())
+
     def following(self, reference: Array) -> Array:
         """Return the trajectory that follows a reference, as far as the output limits allow."""
         allowed = np.clip(reference, self._limits.y_min, self._limits.y_max)
@@ -62,7 +75,7 @@ class MovingTargets:
         u, y = rows[:, :m], rows[:, m:]
         past = np.concatenate((u[:lag], y[:lag], base.past[lag * rows.shape[1] :]), axis=None)
         if self._limited:
-            own = self._limited.along(u[lag - 1 :], y[lag:], base.u)
+            own = self._limited.along(u, y, base.u)
         else:
             own = u[lag : lag + self._shape.horizon].ravel()
         found = MovingTarget(

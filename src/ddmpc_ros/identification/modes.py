@@ -15,9 +15,9 @@ import numpy as np
 
 from ddmpc_link.arrays import Array, Flags
 from ddmpc_ros.data.records import Record
-from ddmpc_ros.identification.predictor import Predictor, Realisation
+from ddmpc_ros.identification.predictor import GROWS, Predictor, Realisation
 
-__all__ = ["drifting_modes", "plausible_plants", "without_false_gain"]
+__all__ = ["drifting_modes", "plausible_plants", "unstable_modes", "without_false_gain"]
 
 _SLOW = 0.95
 """A pole below this dies out by itself, so whose it is does not matter."""
@@ -187,6 +187,31 @@ def without_false_gain(predictor: Predictor, records: list[Record]) -> Predictor
     return fit
 
 
+def _runaway(predictor: Predictor, inputs: Array) -> Array:
+    return np.asarray(predictor.poles[np.abs(predictor.poles) > 1 + _RUNAWAY / len(inputs)])
+
+
+def _of_the_noise(
+    plant: Realisation, modes: _Modes, predictor: Predictor, inputs: Array, runaway: Array
+) -> Flags:
+    """Return the slow modes that the inputs hardly drive, but for those nearest to `runaway`."""
+    by_input, by_noise = _driven_by(plant, modes, predictor, inputs.std(axis=0))
+    found = by_input < np.maximum(by_noise, _SIGNIFICANT / np.sqrt(len(inputs)))
+    found &= np.abs(modes.poles) > _SLOW
+    if found.any():
+        found[np.abs(modes.poles - runaway[:, None]).argmin(axis=1)] = False
+    return np.asarray(found)
+
+
+def unstable_modes(predictor: Predictor, records: list[Record]) -> tuple[Array, Array]:
+    """Return λ, (modes,), and the rows w of the modes that grow and are not those of the noise."""
+    plant, inputs = predictor.realisation(), np.vstack([u for u, _ in records])
+    modes = _Modes.of(plant.a)
+    real = ~_of_the_noise(plant, modes, predictor, inputs, _runaway(predictor, inputs))
+    chosen = real & (np.abs(modes.poles) >= GROWS)
+    return modes.poles[chosen], modes.left[chosen]
+
+
 def plausible_plants(predictor: Predictor, records: list[Record], count: int) -> Realisation:
     """Return `count` draws from the fit, less the modes of its noise; always the same.
 
@@ -194,16 +219,11 @@ def plausible_plants(predictor: Predictor, records: list[Record], count: int) ->
     controller can move it. That says nothing of the loop.
     """
     plants, inputs = predictor.draws(count), np.vstack([u for u, _ in records])
-    runaway = predictor.poles[np.abs(predictor.poles) > 1 + _RUNAWAY / len(inputs)]
-    a, b, sizes = plants.a.copy(), plants.b.copy(), inputs.std(axis=0)
+    a, b, runaway = plants.a.copy(), plants.b.copy(), _runaway(predictor, inputs)
     for draw in range(len(a)):
         plant = plants._replace(a=a[draw], b=b[draw], k=plants.k[draw])
         modes = _Modes.of(plant.a)
-        by_input, by_noise = _driven_by(plant, modes, predictor, sizes)
-        gone = by_input < np.maximum(by_noise, _SIGNIFICANT / np.sqrt(len(inputs)))
-        gone &= np.abs(modes.poles) > _SLOW
-        if gone.any():
-            gone[np.abs(modes.poles - runaway[:, None]).argmin(axis=1)] = False
+        gone = _of_the_noise(plant, modes, predictor, inputs, runaway)
         # A ← (I - P) A and B ← (I - P) B
         kept = np.eye(len(plant.a)) - modes.projection(gone)
         a[draw], b[draw] = kept @ plant.a, kept @ plant.b

@@ -15,9 +15,9 @@ import numpy as np
 from ddmpc_link.arrays import Array
 from ddmpc_ros.data.records import Record
 
-__all__ = ["Predictor", "Realisation", "rollout"]
+__all__ = ["GROWS", "Predictor", "Realisation", "rollout"]
 
-_GROWS = 1.001
+GROWS = 1.001
 """A pole below this counts as stable, or as an integrator: it takes 700 steps to double."""
 
 
@@ -94,7 +94,7 @@ class Predictor:
     @property
     def is_stable(self) -> bool:
         """Whether the fitted plant is stable, or an integrator."""
-        return bool(np.abs(self.poles).max() < _GROWS)
+        return bool(np.abs(self.poles).max() < GROWS)
 
     @property
     def constant(self) -> Array:

@@ -39,6 +39,16 @@ class Limits:
         has_box = np.isfinite([self.u_min, self.u_max]).any()
         self.any = bool(has_box or self.has_rate or self.has_outputs or self.region)
 
+    def same_as(self, other: "Limits") -> bool:
+        """Return whether both allow the same, however each was written."""
+        names = "u_min", "u_max", "rate", "y_min", "y_max", "normals", "offsets"
+        if self.ball and other.ball:
+            same_set = self.ball.radius == other.ball.radius
+            same_set &= bool(np.equal(self.ball.center, other.ball.center).all())
+        else:
+            same_set = self.ball is other.ball
+        return same_set and all(np.array_equal(getattr(self, n), getattr(other, n)) for n in names)
+
     def admits(self, u: Array) -> bool:
         """Return whether an input, or each row of several, is within the box and the set."""
         in_box = ((self.u_min <= u) & (u <= self.u_max)).all()

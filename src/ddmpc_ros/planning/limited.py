@@ -25,6 +25,7 @@ from ddmpc_ros.planning.constraints import Limits
 from ddmpc_ros.planning.input_sets import pull_inside
 from ddmpc_ros.planning.least_distance import LeastDistance
 from ddmpc_ros.planning.limited_outputs import Tail
+from ddmpc_ros.planning.no_return import NoReturn
 from ddmpc_ros.planning.plan import MovingTarget
 from ddmpc_ros.planning.problem import Problem
 from ddmpc_ros.planning.quantities import limited_quantities, sending_map
@@ -46,13 +47,19 @@ class LimitedProblem:
     Args:
         tail: The steps after the plan for which output limits hold too.
         waits: (inputs,): the steps by which each input is sent later than the slowest.
+        no_return: Bounds on unstable modes. A knock can pass them, so they are soft.
 
     Attributes:
         gain: (quantities, window): q* from the past. They are those of `limited_quantities`.
     """
 
     def __init__(
-        self, problem: Problem, limits: Limits, tail: Tail | None = None, waits: Array | None = None
+        self,
+        problem: Problem,
+        limits: Limits,
+        tail: Tail | None = None,
+        waits: Array | None = None,
+        no_return: NoReturn | None = None,
     ) -> None:
         shape = problem.objective
         m, horizon = shape.inputs, shape.horizon
@@ -64,7 +71,8 @@ class LimitedProblem:
         self._by_row = limits if len(self._sending) == self._size else limits.without_set()
         inverse = solve_triangular(problem.root, np.eye(len(problem.root)))
 
-        named = limited_quantities(problem, limits, inverse, self._sending, tail)
+        named = limited_quantities(problem, limits, inverse, self._sending, tail, no_return)
+        self._no_return, self._lag = no_return, shape.lag
         quantities, self._steps = named.values(), {name: q.steps for name, q in named.items()}
         self.gain = np.vstack([quantity.gain for quantity in quantities])
         rows = np.vstack([quantity.response for quantity in quantities])  # S
@@ -74,35 +82,43 @@ class LimitedProblem:
         # The solver gets only the quantities that have a bound and that x can move.
         self._used = np.flatnonzero(np.isfinite(self._bounds).any(axis=0) & rows.any(axis=1))
 
-        softness = np.zeros(len(rows))
-        if outputs := named.get("outputs"):
+        def softness(name: str, price: float) -> Array:
             # The cheapest way to move quantity i by s costs s² / |Sᵢ|².
-            ease = np.linalg.norm(outputs.response, axis=1).reshape(outputs.steps, -1)
-            softness[-ease.size :] = np.tile(ease[:horizon].max(axis=0), outputs.steps)
+            ease = np.linalg.norm(named[name].response, axis=1).reshape(self._steps[name], -1)
+            price = {"outputs": price, "modes": _PRICES[-1]}.get(name, np.inf)
+            return np.asarray(np.tile(ease[:horizon].max(axis=0), len(ease)) / np.sqrt(price))
+
         self._moves = named["inputs"].response  # u - u* from x
         sent = (self._sending @ self._moves).reshape(-1, m, rows.shape[1])
         self._movable = sent.any(axis=(1, 2))
-        rows, softness, sent = rows[self._used], softness[self._used], sent[self._movable]
+        rows, sent = rows[self._used], np.vstack([*sent[self._movable]])
         self._moderate, *self._strict = (
-            LeastDistance(rows, softness / np.sqrt(price), limits, np.vstack([*sent]))
+            LeastDistance(
+                rows, np.hstack([softness(n, price) for n in named])[self._used], limits, sent
+            )
             for price in _PRICES[: 1 + limits.has_outputs]
         )
 
     def at_rest(self, u: Array, y: Array) -> Array:
         """Return the limited quantities of a plan that stays at the steady state (u, y)."""
         parts = {"inputs": u, "changes": 0 * u, "faces": self._limits.normals @ u, "outputs": y}
+        if self._no_return:
+            parts["modes"] = self._no_return.by_input @ u
         return np.concatenate([np.tile(parts[name], n) for name, n in self._steps.items()])
 
     def along(self, u: Array, y: Array, steady: Array) -> Array:
-        """Return those of a plan that follows a trajectory: u from the step before it, and y."""
-        planned = u[1 : self._shape[0] + 1]
+        """Return those of a plan that follows a trajectory, whose first rows are the window's."""
+        lag = self._lag
+        planned = u[lag : lag + self._shape[0]]
         parts = [planned]
         if "changes" in self._steps:
-            parts.append(planned - u[: len(planned)])
+            parts.append(planned - u[lag - 1 :][: len(planned)])
         if "faces" in self._steps:
             sent = (self._sending @ (planned - steady).ravel()).reshape(-1, len(steady)) + steady
             parts.append(sent @ self._limits.normals.T)
-        return np.concatenate([*parts, y[: self._steps.get("outputs", 0)]], axis=None)
+        if self._no_return:
+            parts.append(self._no_return.along(u, y))
+        return np.concatenate([*parts, y[lag:][: self._steps.get("outputs", 0)]], axis=None)
 
     def solve(
         self,

@@ -11,6 +11,7 @@ import numpy as np
 from ddmpc_link.arrays import Array
 from ddmpc_ros.planning.constraints import Limits
 from ddmpc_ros.planning.limited_outputs import Tail
+from ddmpc_ros.planning.no_return import NoReturn
 from ddmpc_ros.planning.problem import Problem
 
 __all__ = ["Quantity", "limited_quantities", "sending_map"]
@@ -41,11 +42,17 @@ def sending_map(horizon: int, waits: Array) -> Array:
 
 
 def limited_quantities(
-    problem: Problem, limits: Limits, inverse: Array, sending: Array, tail: Tail | None
+    problem: Problem,
+    limits: Limits,
+    inverse: Array,
+    sending: Array,
+    tail: Tail | None,
+    no_return: NoReturn | None = None,
 ) -> dict[str, Quantity]:
-    """Return the `inputs`, and where limited their `changes`, a polytope's `faces` and `outputs`.
+    """Return the `inputs`, and where limited their `changes`, `faces`, `modes` and `outputs`.
 
-    `inverse` is R⁻¹. With a tail, x goes on with the tail's own variables.
+    The faces are a polytope's, and the modes those of `no_return`. `inverse` is R⁻¹. With a tail,
+    x goes on with the tail's own variables.
     """
     shape = problem.objective
     m, size = shape.inputs, shape.horizon * shape.inputs
@@ -62,6 +69,10 @@ def limited_quantities(
         faces = np.kron(np.eye(len(sending) // m), limits.normals) @ sending
         below = np.full_like(limits.offsets, -np.inf)
         found["faces"] = Quantity(faces @ problem.gain, faces @ moves, below, limits.offsets)
+    if no_return:
+        gain = no_return.by_window + no_return.by_inputs @ problem.gain
+        response = no_return.by_inputs @ moves
+        found["modes"] = Quantity(gain, response, no_return.lower, no_return.upper)
     if limits.has_outputs:
         gain, response = problem.output_gain, problem.output_response @ moves[: len(inverse)]
         if tail:

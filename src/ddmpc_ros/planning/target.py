@@ -1,27 +1,38 @@
 """The steady state that a setpoint asks for."""
 
+from contextlib import suppress
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ddmpc_link.arrays import Array
+from ddmpc_link.arrays import Array, Flags
 from ddmpc_link.errors import InputError
 from ddmpc_ros.data.hankel import qr_factor
 from ddmpc_ros.identification.diagnosis import has_steady_gain
 from ddmpc_ros.identification.predictor import Predictor
 from ddmpc_ros.planning.constraints import Limits
 from ddmpc_ros.planning.input_sets import pull_inside
+from ddmpc_ros.planning.room import Room
 from ddmpc_ros.planning.solvers import SolverError
 from ddmpc_ros.planning.solvers.exact import finish
 
-__all__ = ["SteadyState", "SteadyStates"]
+__all__ = ["NO_ROOM", "SteadyState", "SteadyStates"]
+
+NO_ROOM = " within the limits, less the room that feedback needs to hold this unstable plant"
+
+_SWEEPS = 50
+"""Projections of a reference on one face after another. They leave little, beside the room."""
 
 _TIE_BREAK = 1e-5
 
 _SURELY = 5.0
 """Standard errors within which a setpoint counts as reached. Three would do for a linear plant;
 what a nonlinear one leaves in the fit is no noise, and does not average out."""
+
+_PROBABLY = 3.0
+"""Standard errors from which a steady input counts as changing with the setpoint."""
 
 _FAINT = 0.02
 """The share of the largest gain below which one that is in doubt counts as none. Its moves would
@@ -70,11 +81,14 @@ class SteadyStates:
     """Finds, among the rest points within the input limits, the one nearest to a setpoint.
 
     Nearness is measured with the output weight. Where several inputs give the same outputs,
-    the one nearest to the recorded operating point is taken.
+    the one nearest to the recorded operating point is taken. With `room`, the steady input keeps
+    that much inside the limits.
     """
 
-    def __init__(self, predictor: Predictor, output_weight: Array, limits: Limits) -> None:
-        self._limits, self._predictor = limits, predictor
+    def __init__(
+        self, predictor: Predictor, output_weight: Array, limits: Limits, room: Room | None = None
+    ) -> None:
+        self._limits, self._predictor, self.room = limits, predictor, room
         m, p = predictor.inputs, predictor.outputs
         scale = np.concatenate([predictor.input_scale, predictor.output_scale])
         self._centre = np.concatenate([predictor.input_centre, predictor.output_centre])
@@ -100,15 +114,19 @@ class SteadyStates:
         if limits.ball:
             from ddmpc_ros.planning.solvers.with_cvxpy import ConvexSetSolver
 
-            self._set_solver = ConvexSetSolver(self._rows, self._moves[:m], limits.ball, m)
+            self._set_solvers = {
+                ball: ConvexSetSolver(self._rows, self._moves[:m], ball, m)
+                for ball in (limits.ball, room and room.limits.ball)
+                if ball
+            }
 
     def nearest(self, setpoint: Array, disturbance: Array | float = 0.0) -> SteadyState:
         """Return the steady state for a setpoint (outputs,), under an estimated disturbance."""
         limits, m = self._limits, self._predictor.inputs
         allowed = np.minimum(np.maximum(setpoint, limits.y_min), limits.y_max)
         rest, point = self._unlimited(allowed, disturbance)
-        if not (free := limits.admits(point[:m])):
-            point = self._within_limits(point)
+        if not (free := (self.room.limits if self.room else limits).admits(point[:m])):
+            point = self._with_room(point)
         tolerance = 3 * self._predictor.noise_size + 1e-4 * np.abs(setpoint - rest[m:])
         miss = np.abs(point[m:] - setpoint)
         reached = (miss <= tolerance).all() or (miss <= tolerance + self._doubt(point)).all()
@@ -124,7 +142,10 @@ class SteadyStates:
         movable = self.by_setpoint()[self._predictor.inputs :] @ miss
         sizes = [np.linalg.norm(self._weight @ part) for part in (movable, miss - movable)]
         if sizes[0] > sizes[1]:
-            return " within the limits", "Widen them, or move the setpoint."
+            limits = self._limits
+            by_outputs = ((setpoint < limits.y_min) | (setpoint > limits.y_max)).any()
+            cause = NO_ROOM if self.room and not by_outputs else " within the limits"
+            return cause, "Widen them, or move the setpoint."
         lasting = self.by_setpoint()[self._predictor.inputs :].any()
         return (
             " because the inputs cannot hold the outputs independently"
@@ -160,14 +181,91 @@ class SteadyStates:
         """Return how (u, y) follows the disturbance, (inputs + outputs, outputs), within limits."""
         return np.asarray(self._restore - self._project @ self._restore)
 
-    def _within_limits(self, point: Array) -> Array:
-        limits, m = self._limits, self._predictor.inputs
+    def retreat(self, reference: Array, shift: Array | float) -> Array:
+        """Return what each row of a reference must move by for its steady input to have room.
+
+        `shift` is what disturbances add to that input. An exact solve for each row would take
+        seconds, so all rows at once are projected on the face that each passes most, in turns.
+        """
+        if not self.room:
+            return 0 * reference
+        limits, m = self.room.limits, self._predictor.inputs
+        start = self.unlimited(reference[-1]) + (reference - reference[-1]) @ self.by_setpoint().T
+        points, faces = start.copy(), np.vstack([-np.eye(m), self._limited])
+        offsets = np.concatenate([-limits.u_min, limits.u_max, limits.offsets])
+        for _ in range(_SWEEPS):
+            u = points[:, :m] + shift
+            normals, excess = np.tile(faces, (len(u), 1, 1)), u @ faces.T - offsets
+            if ball := limits.ball:  # its face is the tangent
+                out = u - ball.center
+                out /= np.maximum(np.linalg.norm(out, axis=1, keepdims=True), ball.radius)
+                normals, excess = np.hstack([normals, out[:, None]]), np.c_[excess, ball.excess(u)]
+            # The cheapest move that takes s off n u is -s g / |g|², where g = n (the moves of u).
+            slopes = normals @ self._moves[:m]
+            lengths = np.maximum(np.linalg.norm(slopes, axis=2), 1e-100)
+            worst = np.arange(len(u)), (excess / lengths).argmax(axis=1)
+            steps = np.maximum(excess[worst], 0) / lengths[worst] ** 2
+            if not steps.any():
+                break
+            points -= steps[:, None] * slopes[worst] @ self._moves.T
+        moved = points[:, m:] - start[:, m:]
+        rows = moved.any(axis=1)
+        moved[rows] *= self._is_retreat(points[rows], start[rows], self.room)[:, None]
+        return np.asarray(moved)
+
+    def _is_retreat(self, new: Array, old: Array, room: Room) -> Flags:
+        """Return whether to move from the `old` rest points to the `new` ones really gains room.
+
+        An integrator rests anywhere at one input, so no other setpoint gives it room. But its fit
+        has a slope by chance, along which it would be sent away. So the input must change by more
+        than the fit's error. A nonlinear plant's errors are understated, so the new point must
+        also be no further out than the old one, or than the records' range.
+        """
+        m = self._predictor.inputs
+        error = np.linalg.norm(np.tensordot(new - old, self._input_errors, 1), axis=-1)
+        real = (np.abs(new - old)[..., :m] > _PROBABLY * error).any(axis=-1)
+        after, before = (
+            np.linalg.norm((points - self._centre)[..., m:] @ self._weight.T, axis=-1)
+            for points in (new, old)
+        )
+        recorded = np.linalg.norm(self._weight @ room.recorded)
+        return np.asarray(real & (after <= np.maximum(before, recorded)))
+
+    def is_steered(self, rows: Array) -> Flags:
+        """Return for each row b whether b u at rest really changes with the setpoint."""
+        moves = self.by_setpoint().T
+        errors = np.linalg.norm(rows @ np.tensordot(moves, self._input_errors, 1), axis=-1)
+        changes = np.abs(moves[:, : self._predictor.inputs] @ rows.T)
+        return np.asarray((changes > _PROBABLY * errors).any(axis=0))
+
+    @cached_property
+    def _input_errors(self) -> Array:
+        """(m + p, m, n): from a move of (u, y) to a root of the covariance of its error in u."""
+        fit, m = self._predictor, self._predictor.inputs
+        sizes = np.concatenate([fit.input_scale, fit.output_scale])
+        moved = [fit.bias_root(*np.split(self._centre + move, [m])) for move in np.diag(sizes)]
+        slopes = (moved - fit.bias_root(*np.split(self._centre, [m]))) / sizes[:, None, None]
+        return np.asarray(self.sensitivity()[:m] @ slopes)
+
+    def _with_room(self, point: Array) -> Array:
+        """Return the nearest rest point with room, or else the nearest within the limits."""
+        if self.room:
+            with suppress(InputError):
+                roomy = self._within_limits(point, self.room.limits)
+                if self._is_retreat(roomy, point, self.room):
+                    return roomy
+        if self._limits.admits(point[: self._predictor.inputs]):
+            return point
+        return self._within_limits(point, self._limits)
+
+    def _within_limits(self, point: Array, limits: Limits) -> Array:
+        m = self._predictor.inputs
         now, unbounded = self._limited @ point[:m], np.full_like(limits.offsets, -np.inf)
         lower = (np.append(limits.u_min, unbounded) - now) / self._lengths
         upper = (np.append(limits.u_max, limits.offsets) - now) / self._lengths
         try:
             if limits.ball:
-                move = self._set_solver.solve(lower, upper, point[None, :m])
+                move = self._set_solvers[limits.ball].solve(lower, upper, point[None, :m])
             else:
                 miss = np.maximum(lower, -upper).max()
                 move = miss * finish(self._rows, lower / miss, upper / miss, 0 * now)

@@ -94,5 +94,7 @@ class Trajectory:
 
     def end(self, last_setpoint: int) -> int:
         """Return the step from which it is constant. `last_setpoint` is that of the setpoints."""
+        if not self.pieces:
+            return last_setpoint
         first, rows = self.pieces[-1]
         return max(first + len(rows) - 1, last_setpoint * bool(np.isnan(rows[-1]).any()))

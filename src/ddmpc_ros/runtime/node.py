@@ -174,7 +174,13 @@ class ControllerRole(Role):
         controller, health = self._session.controller, self.health
         self._slowest = max(self._slowest, decision.seconds)
         self._note_response(decision)
-        if decision.mode is Mode.ZERO:
+        if controller.prediction_lost:
+            health.error(
+                "prediction",
+                "with no window, the prediction of this unstable plant has become worthless: "
+                "the inputs fade to rest until one comes",
+            )
+        elif decision.mode is Mode.ZERO:
             health.error("zero", "no plan left: going to the steady input", log=False)
         elif decision.window is None:
             health.warn("replay", "no new window: replaying the plan", log=False)
@@ -284,6 +290,7 @@ class ControllerRole(Role):
             "window_age": session.window_age,
             "round_trip_ms": f"{trip.length * self._period * 1e3:.1f}",
             "losses": session.losses,
+            "prediction_lost": controller.prediction_lost,
             "solver_failures": self._failures,
             "solve_time_ms": f"{slowest * 1e3:.3f}",
             "forecast_outage_steps": forecast.outage_steps,

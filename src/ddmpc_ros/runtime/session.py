@@ -282,4 +282,5 @@ class Session:
             *of_sensors,
             controller.following,
             *controller.backoff.tolist(),
+            controller.prediction_lost,
         ]

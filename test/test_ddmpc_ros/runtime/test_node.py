@@ -148,3 +148,13 @@ def test_rejected_readings_are_counted_in_the_diagnostics(graph, probe):
     )
     until(lambda: "left out a reading" in seen["ddmpc_controller"]["message"])
     assert int(seen["ddmpc_controller"]["rejected_readings"]) > 0
+
+
+def test_a_worthless_prediction_is_told_in_the_diagnostics_and_the_log(graph, probe):
+    node, windows, _, health = connect(graph, probe, lockstep=True)
+    windows.publish(window(2))
+    until(lambda: health["mode"] == "solve")
+    assert health["prediction_lost"] == "False"
+    for step in range(3, 80):
+        windows.publish(window(step, value=math.nan))
+    until(lambda: health["prediction_lost"] == "True" and "become worthless" in node.log)
