@@ -8,6 +8,7 @@ sensor, kept no distance from an output limit, and chose nothing that was left o
 Format 3 has a setting for each of those. Format 4 adds keys, and has the same defaults.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 from ddmpc_link.errors import InputError
@@ -25,13 +26,24 @@ _CONTROLLER = {
 """What the controller's settings were in each earlier format, where the default is now another."""
 
 
-def corrections(version: Any, controller: dict[str, Any]) -> list[str]:
-    """Return the faults that the release of this format had, and that these settings could meet.
+def corrections(
+    version: Any,
+    controller: dict[str, Any],
+    changes: Sequence[dict[str, Any]] = (),
+    *,
+    unstable: bool = False,
+) -> list[str]:
+    """Return the faults that the release of this format had, and that this run could meet.
 
     They are corrected in every format, so a bag that met one no longer replays as it was recorded.
+    `changes` are those made in the run, and `unstable` is said of the fitted plant.
     """
     if version not in (1, 2, 3):
         return []
+    limits = [change.get("limits") or {} for change in changes]
+    given = {key for part in (controller, *limits) for key in part if part[key] is not None}
+    steered = any(limits) or any("reference" in change for change in changes)
+    soft = controller.get("terminal") == "soft"
     dead_time = controller.get("dead_time") or 0
     dead_times = set(dead_time) if isinstance(dead_time, list | tuple) else {dead_time}
     until_2 = {
@@ -49,7 +61,14 @@ def corrections(version: Any, controller: dict[str, Any]) -> list[str]:
         "`learn` could take up wrong dynamics, or undo `offset_free`": controller.get("learn"),
     }
     until_3 = {
-        "a late command could pass the rate limit at the plant": controller.get("rate_limit"),
+        "a late command could pass the rate limit at the plant": "rate_limit" in given,
+        "an unstable plant was steered so near its input limits that feedback had no room": (
+            unstable and given & {"u_min", "u_max", "input_set"}
+        ),
+        "in a long outage, an unstable plant was steered by a prediction that was worthless": (
+            unstable and (steered or given & {"reference", "y_min", "y_max"} or soft)
+        ),
+        "to set limits or a reference changed what was sent in all later outages": steered,
     }
     met = until_3 if version == 3 else until_2 | until_3
     return [fault for fault, applies in met.items() if applies]

@@ -9,6 +9,7 @@ from std_msgs.msg import String
 
 from ddmpc_bench import load_scenario, simulate
 from ddmpc_bench.bags.runs import read_run
+from ddmpc_bench.formats import corrections
 from ddmpc_link.encoding import decode_string
 from support import FIXTURES, read_summary, read_trace
 from support.bags import messages, write_bag
@@ -59,3 +60,21 @@ def test_the_replay_of_an_old_bag_that_differs_names_the_faults_corrected_since(
     assert (result.code, "recorded in format 2" in result.out) == (1, True)
     assert "output limit" in result.out
     assert "learn" not in result.out
+
+
+@pytest.mark.parametrize(
+    ("controller", "changes", "unstable", "named"),
+    [
+        ({"u_max": 1, "terminal": "soft"}, [{"setpoint": 1}], False, []),
+        ({"u_max": 1}, [], True, ["no room"]),
+        ({"terminal": "soft"}, [], True, ["worthless"]),
+        ({}, [{"limits": {"rate_limit": 1}}], False, ["rate limit", "later outages"]),
+        ({}, [{"reference": [[1]]}], True, ["worthless", "later outages"]),
+    ],
+)
+def test_only_the_faults_of_format_3_that_a_run_could_meet_are_named(
+    controller, changes, unstable, named
+):
+    faults = corrections(3, controller, changes, unstable=unstable)
+    assert all(words in fault for words, fault in zip(named, faults, strict=True))
+    assert not corrections(4, controller, changes, unstable=unstable)

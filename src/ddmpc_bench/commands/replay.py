@@ -47,7 +47,9 @@ def main(options: Namespace) -> int:
     if differs and not what_if and recording.steps[0]:
         shown.notes.append("What the filter knew before the recording began cannot be rebuilt.")
     version = recording.setups[topics.CONTROLLER_SETUP].get("ddmpc_format")
-    if differs and not what_if and (faults := corrections(version, plain(scenario.controller))):
+    settings, unstable = plain(scenario.controller), bool(scenario.mpc.growth)
+    faults = corrections(version, settings, recording.changes, unstable=unstable)
+    if differs and not what_if and faults:
         shown.notes.append(
             f"This was recorded in format {version}. Faults of that release have since been "
             f"corrected, which changes the commands of a run that met one: {'; '.join(faults)}."
