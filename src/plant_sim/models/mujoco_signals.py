@@ -39,7 +39,9 @@ class Signals:
     def __init__(self, mujoco: Any, model: Any) -> None:
         self._mujoco, self._model = mujoco, model
         self.controls, self.sensors = self._controls(), self._sensors()
-        self.readings = dict(self.sensors)
+        self.readings: dict[str, Reading] = {}
+        self._taken: set[str] = set()
+        self._add(self.sensors)
         self.groups: dict[str, list[str]] = {}
         for name in self.sensors:
             self.groups.setdefault(name.rpartition(".")[0] or name, []).append(name)
@@ -52,13 +54,16 @@ class Signals:
                 if name := getattr(model, kind)(index).name:
                     name = self._free(name, kind)
                     position = _position(name, place, 3 * index)
-                    self.readings |= position | _attitude(name, turn, width * index)
+                    self._add(position | _attitude(name, turn, width * index))
                     self.groups[name] = list(position)
+
+    def _add(self, readings: dict[str, Reading]) -> None:
+        self.readings |= readings
+        self._taken |= {*readings, *(name.rpartition(".")[0] for name in readings)}
 
     def _free(self, name: str, kind: str) -> str:
         """Return the name, with its kind before it if something else has it already."""
-        taken = any(name in (known, known.rpartition(".")[0]) for known in self.readings)
-        return f"{kind}.{name}" if taken else name
+        return f"{kind}.{name}" if name in self._taken else name
 
     def _controls(self) -> dict[str, int]:
         model, found = self._model, {}
@@ -98,6 +103,6 @@ class Signals:
             parts = _attitude(name, "qpos", first)
         else:
             parts = {name: Reading("qpos", first)}
-        self.readings |= parts
+        self._add(parts)
         self.groups[name] = list(parts)
         return list(parts)

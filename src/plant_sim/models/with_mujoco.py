@@ -40,10 +40,9 @@ class MujocoFile:
             raise InputError(f"MuJoCo cannot load it ({reason}). Give an MJCF file.") from None
         self.signals = signals = Signals(mujoco, model)
         controls = signals.controls
-        parts = {
-            whole: [name for name in controls if name.rpartition(".")[0] == whole]
-            for whole in {name.rpartition(".")[0] for name in controls}
-        }
+        parts: dict[str, list[str]] = {}
+        for name in controls:
+            parts.setdefault(name.rpartition(".")[0], []).append(name)
         parts |= {name + _CONTROL: [name] for name in controls}
         inputs = chosen(expanded(plant.inputs or controls, controls, parts), controls, "actuator")
         wanted = plant.outputs or signals.sensors or signals.joints
