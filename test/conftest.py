@@ -37,6 +37,7 @@ def own_folder_and_domain(tmp_path, monkeypatch):
     monkeypatch.setenv("ROS_HOME", str(tmp_path / "ros_home"))
     for name in ("ROS_STATIC_PEERS", "ROS_DISCOVERY_SERVER"):
         monkeypatch.setenv(name, "")
+    monkeypatch.delenv("ROS2_EASY_MODE", raising=False)
     for offset in range(50):
         monkeypatch.setenv("ROS_DOMAIN_ID", str(20 + (os.getpid() + offset) % 50))
         if mark := claim("/", "test"):

@@ -1,5 +1,6 @@
 import re
 import shutil
+import signal
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -29,6 +30,20 @@ def test_the_closed_loop_ends_with_its_run_and_equals_the_simulation(graph, ddmp
     assert launch(graph, "closed_loop", *arguments).wait(120) == 1
     assert ddmpc("simulate", "--set", *changes, "--out", "out", "--overwrite").code == 0
     assert not list(Path("out").rglob("*.mcap"))
+
+
+def test_a_second_launch_into_the_same_folder_starts_no_node(graph, probe, ddmpc):
+    commands = probe.rows("/first/command")
+    arguments = ["scenario:=four_tank", "overrides:=steps=endless", "out:=out"]
+    first = launch(graph, "closed_loop", "namespace:=first", *arguments)
+    until(lambda: len(commands) > 5)
+    second = launch(graph, "closed_loop", "namespace:=second", *arguments)
+    assert (second.wait(60), "process started" in second.log) == (1, False)
+    assert "another ddmpc command is writing to out" in second.log
+    first.send_signal(signal.SIGINT)
+    assert first.wait(60) == 0
+    ddmpc("simulate", "--set", "steps=1", "--out", "out", "--overwrite")
+    assert not list(Path("out").rglob("*.mcap"))  # the bag was closed, and is known to be ours
 
 
 def test_a_bad_argument_starts_no_node(graph):
