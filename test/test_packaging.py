@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 import pytest
 
 from support import ROOT
-from support.ros import DDMPC, NODE
+from support.ros import DDMPC, NODE, without_progress
 
 DISTRIBUTIONS = {"yaml": "pyyaml", "backports": "backports.zstd"}  # where the names differ
 WITH_RCLPY = {"rcl_interfaces", "lifecycle_msgs", "rosgraph_msgs"}  # its wheel depends on these
@@ -99,6 +99,6 @@ def test_an_rclpy_older_than_humbles_is_refused_in_one_line(command, monkeypatch
     monkeypatch.setenv("PYTHONPATH", str(old.parent), prepend=":")
     result = subprocess.run(command, capture_output=True, text=True, timeout=120, check=False)
     assert result.returncode == 2
-    (line,) = result.stderr.splitlines()
+    (line,) = without_progress(result.stderr).splitlines()
     assert "needs ROS 2 Humble or later" in line
     assert str(old) in line

@@ -1,6 +1,7 @@
 """Real nodes as processes, and a node in the test's own process to watch and prod them."""
 
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -26,6 +27,11 @@ def until(condition, patience=60):
     return value
 
 
+def without_progress(text):
+    """Drop the lines that a command prints only if the host is slow."""
+    return re.sub(r"^[a-z][^:\n]* \(\d+ s\)\n", "", text, flags=re.MULTILINE)
+
+
 def is_alive(pid):
     try:
         return Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2][0] != "Z"
@@ -46,7 +52,7 @@ class Child(subprocess.Popen):
 
     @property
     def log(self):
-        return self.path.read_text()
+        return without_progress(self.path.read_text())
 
     def end(self):
         self.terminate()

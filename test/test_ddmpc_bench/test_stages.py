@@ -8,8 +8,9 @@ import threading
 import pytest
 
 from ddmpc_bench import load_scenario, simulate, stages
+from ddmpc_bench.progress import Progress
 from ddmpc_bench.simulation import loop
-from support.ros import until
+from support.ros import until, without_progress
 
 
 @pytest.fixture(autouse=True)
@@ -61,3 +62,13 @@ def test_a_long_simulation_gives_its_step_in_a_log_and_is_silent_from_python(mon
 
     monkeypatch.setattr(loop, "_rows", slow)
     assert ddmpc("simulate", "four_tank", "--set", "steps=20").code == 130
+
+
+@pytest.mark.parametrize("terminal", [False, True])
+def test_a_count_that_is_slow_to_begin_says_so_until_it_does(monkeypatch, terminal):
+    stream = listen(monkeypatch, terminal=terminal)
+    with Progress(3, "run") as bar:
+        until(lambda: bar.show(0) or "waiting for the first run (" in stream.getvalue())
+        assert terminal or not without_progress(stream.getvalue())
+        bar.show(1)
+        assert "waiting" not in stream.getvalue().splitlines()[-1]

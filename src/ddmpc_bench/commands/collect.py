@@ -24,6 +24,7 @@ from ddmpc_bench.ros.topology import NodeSpec, plant_node
 from ddmpc_bench.scenarios.loading import load_scenario
 from ddmpc_bench.scenarios.scenario import Scenario
 from ddmpc_bench.simulation.collecting import MOST_RETRIES, Collector, bounded_experiment
+from ddmpc_bench.stages import stage
 from ddmpc_link import topics
 from ddmpc_link.errors import InputError
 from ddmpc_link.process import StopRequest
@@ -37,6 +38,7 @@ from plant_sim.settings import Rig, SimulatedPlant
 _GAPS = "Free the host of other work, and have the rig publish several times a period."
 
 
+@stage("running the experiment")
 def _in_process(
     scenario: Scenario, plant: SimulatedPlant, design: Experiment, stop: object
 ) -> list[Record]:
@@ -187,7 +189,8 @@ def main(options: Namespace) -> int:
     if collector.gaps:
         warn([f"missing samples split the data {collector.gaps} times. {_GAPS}"])
     try:
-        require_excitation(records, scenario.controller.excitation_order, centred=False)
+        with stage("checking the excitation"):
+            require_excitation(records, scenario.controller.excitation_order, centred=False)
     except InputError as error:
         warn([str(error)])
         well = False

@@ -25,6 +25,7 @@ from ddmpc_bench.report.manifest import (
     read_manifest,
     update_manifest,
 )
+from ddmpc_bench.stages import stage
 from ddmpc_link.errors import InputError
 
 __all__ = [
@@ -185,6 +186,7 @@ class Output:
         )
         return any(path.is_relative_to(read) or read.is_relative_to(whole) for read in self._read)
 
+    @stage("checking the earlier result")
     def _survey(self, out: Path, new: Sequence[str] = ()) -> tuple[dict[str, Any], list[str]]:
         """Return what is in the way: the fingerprints of our files, and the names of any others."""
         manifest, ours = read_manifest(out), {}
@@ -282,6 +284,7 @@ class Output:
         update_manifest(folder, entries)
         return entries
 
+    @stage("putting the result in place")
     def _put_in_place(self, entries: dict[str, Any]) -> None:
         """Wherever this is killed, each file in `out` is as the manifest there says."""
         folder, out = self.folder, self._out or self.folder

@@ -10,6 +10,7 @@ from ddmpc_bench.logs.writing import write_csv, write_records
 from ddmpc_bench.report.output import LEARNED, REFERENCE
 from ddmpc_bench.runs.recording import MODE_NAMES, Recording
 from ddmpc_bench.scenarios.scenario import Scenario
+from ddmpc_bench.stages import stage
 from ddmpc_link import topics
 from ddmpc_link.link import Link
 from ddmpc_link.schema import plain
@@ -35,6 +36,7 @@ _WITHHELD = """\
 _MOST_INLINE = 20  # rows of a reference; more go into a file of their own
 
 
+@stage("writing the scenario")
 def write_scenario(
     folder: Path, document: dict[str, Any], records: list[Record], link: Link, learned: Any = None
 ) -> Path:
@@ -85,6 +87,7 @@ def save_recorded_scenario(folder: Path, recording: Recording) -> None:
             path.write_text(_WITHHELD + path.read_text(encoding="utf-8"), encoding="utf-8")
 
 
+@stage("writing the report")
 def write_results(
     folder: Path,
     recording: Recording,

@@ -376,7 +376,8 @@ class Scenario(Sections):
     def check_size(self) -> None:
         """Refuse a simulated plant that is too large for our controller, before any slow work.
 
-        The plant's node, a baseline and `collect` need no such controller, and take any size.
+        The plant's node takes any size. So do a baseline and `collect`, if no setting of the
+        controller is left to be chosen.
         """
         if self.document.get("plant") is None or self._peek("plant", "kind") in ("rig", "fitted"):
             return

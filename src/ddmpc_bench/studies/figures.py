@@ -8,6 +8,7 @@ import numpy as np
 
 from ddmpc_bench.report.style import COLOURS, legend, log_scale, panels, styled
 from ddmpc_bench.report.timeline import shade
+from ddmpc_bench.stages import stage
 from ddmpc_bench.studies.paper import LOADS, METHODS, NOISES, STUDIES, Outcome, Point
 
 __all__ = ["save_paper_figures", "save_survival_map"]
@@ -17,6 +18,7 @@ _METHOD_COLOURS = dict(
 )
 
 
+@stage("drawing the map")
 def save_survival_map(path: Path, rows: list[dict[str, Any]], keys: list[str]) -> None:
     """Draw the share of runs that survived over the first two keys, or over noise and outage."""
     noise = [key for key in keys if "noise" in key]
@@ -113,6 +115,7 @@ def _size_figure(path: Path, results: dict[Point, list[Outcome]]) -> None:
     figure.savefig(path, dpi=130)
 
 
+@stage("drawing the figures")
 def save_paper_figures(folder: Path, results: dict[Point, list[Outcome]]) -> None:
     """Write figure_1.png to figure_4.png."""
     with styled():

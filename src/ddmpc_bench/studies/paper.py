@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 from ddmpc_bench.report.verdict import SURVIVED, rms_second_half, verdict
 from ddmpc_bench.scenarios.loading import load_scenario
 from ddmpc_bench.simulation.loop import simulate
-from ddmpc_bench.studies.sweep import Case, variant
+from ddmpc_bench.stages import stage
+from ddmpc_bench.studies.sweep import Case, check_count, variant
 from ddmpc_link.arrays import Array, Flags
 from ddmpc_link.errors import InputError
 
@@ -55,6 +56,7 @@ def _attack(load: float) -> dict[str, Any]:
     return {"kind": "random", "start": 5, **budget}
 
 
+@stage("listing the runs")
 def cases(seeds: int) -> list[tuple[Point, Case]]:
     """Return every run of the four figures."""
     base = load_scenario("batch_reactor")
@@ -73,6 +75,7 @@ def cases(seeds: int) -> list[tuple[Point, Case]]:
         )
         for horizon in STUDIES["L"]
     ]
+    check_count(len(conditions) * len(METHODS) * seeds)
     return [
         (
             Point(study, value, noise, method),

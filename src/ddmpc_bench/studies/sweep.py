@@ -19,12 +19,24 @@ from ddmpc_bench.report.verdict import rms_second_half, verdict
 from ddmpc_bench.scenarios.document import apply_override, named_files
 from ddmpc_bench.scenarios.scenario import Scenario
 from ddmpc_bench.simulation.loop import simulate
+from ddmpc_bench.stages import stage
 from ddmpc_link.errors import InputError
 from ddmpc_link.process import end_with_parent
 
-__all__ = ["Case", "grid_cases", "grid_files", "in_parallel", "measure", "run_sweep", "variant"]
+__all__ = [
+    "Case",
+    "check_count",
+    "grid_cases",
+    "grid_files",
+    "in_parallel",
+    "measure",
+    "run_sweep",
+    "variant",
+]
 
 _MOST_CASES = 1_000_000
+_SIZING = ("plant", "data", "controller", "baseline", "choose", "period")
+"""The keys that can decide whether a plant is too large."""
 _RESULTS = ("survived", "verdict", "rms_second_half", "peak", "steps_run", "error")
 T = TypeVar("T")
 
@@ -59,11 +71,23 @@ def variant(case: Case) -> Scenario:
     return Scenario(document, case.folder, case.name)
 
 
+def check_count(runs: int) -> None:
+    """Refuse more runs than can be listed."""
+    if runs > _MOST_CASES:
+        raise InputError(
+            f"that makes {runs:,} runs, and the limit is {_MOST_CASES:,}. "
+            "Use fewer seeds or values."
+        )
+
+
+@stage("checking the grid")
 def grid_cases(scenario: Scenario, grid: dict[str, list[Any]], seeds: Sequence[int]) -> list[Case]:
     """Return every combination. A grid in which none can run, as after a typo, is refused."""
-    if math.prod(map(len, grid.values())) * len(seeds) > _MOST_CASES:
-        raise InputError(f"the sweep has over {_MOST_CASES:,} runs. Use fewer values or seeds.")
-    axes = grid | ({} if "seed" in grid else {"seed": list(seeds)})
+    axes = grid | ({} if "seed" in grid else {"seed": seeds})
+    check_count(math.prod(map(len, axes.values())))
+    resized = any(key.partition(".")[0] in _SIZING for key in grid)
+    if scenario.general.baseline == "none" and not resized:
+        scenario.check_size()  # once, for all cases
     base = Case(scenario.document, scenario.folder, scenario.name, {})
     cases = [base._replace(values=dict(zip(axes, c, strict=True))) for c in product(*axes.values())]
     faults = []
@@ -126,7 +150,8 @@ def in_parallel(
             signal.signal(signal.SIGINT, interrupt)
         with Progress(len(cases), "run", shown=progress) as bar:
             while running:
-                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                bar.show(bar.done)
+                for future in wait(running, timeout=1, return_when=FIRST_COMPLETED).done:
                     index = running.pop(future)
                     if stop and future.exception():  # the signal reached the worker too
                         continue

@@ -8,6 +8,7 @@ import pytest
 from ddmpc_bench import load_scenario, read_records, simulate
 from ddmpc_bench.scenarios import scenario as module
 from ddmpc_bench.scenarios.scenario import Scenario
+from ddmpc_bench.studies import sweep
 from ddmpc_link.errors import InputError
 
 GIVEN = {"horizon": 4, "lag": 1, "noise_bound": 0}
@@ -63,3 +64,17 @@ def test_a_log_is_refused_before_it_is_opened(ddmpc):
     columns = "--inputs", "1,2,3,4,5", "--outputs", "6,7,8,9,10"
     assert "x channels is 4,010" in ddmpc("check", "absent.csv", *columns, "--horizon", 400).err
     assert "from 1 to 50" in ddmpc("check", "absent.csv", *columns, "--lag", 51).err
+
+
+def test_a_sweep_is_refused_once_for_all_cases_unless_its_grid_changes_the_size(monkeypatch):
+    long = square(5, choose=False, controller=GIVEN | {"horizon": 400})
+    assert len(sweep.grid_cases(long, {"controller.horizon": [400, 4]}, [0])) == 2
+    monkeypatch.setattr(sweep, "variant", lambda _: pytest.fail("a case was begun"))
+    with pytest.raises(InputError, match="x channels is 4,010"):
+        sweep.grid_cases(long, {"outage": [1, 2]}, [0])
+
+
+@pytest.mark.parametrize("command", ["sweep", "paper"])
+def test_too_many_runs_are_refused_before_they_are_listed(ddmpc, command):
+    code, _, err = ddmpc(command, "--seeds", 40_000)
+    assert (code, "runs, and the limit is 1,000,000" in err, [*Path().iterdir()]) == (2, True, [])
