@@ -1,6 +1,7 @@
 """How long a user waits for a command: beside `simulate`, and beside the last release."""
 
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -30,7 +31,8 @@ def _in_turn(first: _Command, second: _Command, rounds: int, out: Path) -> list[
     """Return the median seconds of two commands that take turns."""
 
     def seconds(arguments: list[object], environment: dict[str, str] | None) -> float:
-        command = [sys.executable, "-m", "ddmpc_bench", *arguments, "--out", out, "--overwrite"]
+        command = [sys.executable, "-m", "ddmpc_bench", *arguments, "--out", out]
+        shutil.rmtree(out, ignore_errors=True)  # what the last release wrote is not replaced
         started = time.perf_counter()
         subprocess.run([*map(str, command)], env=environment, check=True, capture_output=True)
         return time.perf_counter() - started

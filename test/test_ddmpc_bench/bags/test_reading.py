@@ -223,10 +223,11 @@ def test_a_newer_format_asks_for_an_upgrade(source):
 
 @pytest.mark.slow
 def test_results_are_never_written_into_a_bag(source, ddmpc):
-    bag = shutil.copytree(source.folder, Path("result")) / "bag"
+    bag = shutil.copytree(source.folder / "bag", Path("result/bag"))
     before = snapshot(bag)
     assert "never changed" in ddmpc("analyze", bag, "--out", bag / "out").err
-    assert ddmpc("analyze", bag, "--out", "result", "--overwrite").code == 0
+    for _ in range(2):  # the second replaces the first
+        assert ddmpc("analyze", bag, "--out", "result", "--overwrite").code == 0
     assert snapshot(bag) == before
 
 
