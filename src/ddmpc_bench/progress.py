@@ -33,7 +33,7 @@ class Progress:
         if not done:  # start-up is no part of the rate
             self._bar.start_t = self._bar.last_print_t = time.time()
             self._started = time.monotonic()
-            self._tell_wait(self._started - self._made)
+            self.tell_wait()
         elif not self.done:
             self._bar.set_postfix_str("")
         self._bar.update(done - self.done)
@@ -43,8 +43,9 @@ class Progress:
             line = tqdm.format_meter(done, self._total, elapsed, ncols=0, unit=self._unit)
             print(line, file=sys.stderr)
 
-    def _tell_wait(self, seconds: float) -> None:
-        if seconds >= self._next_wait:
+    def tell_wait(self) -> None:
+        """Say now and then how long it has been, while nothing is done yet."""
+        if not self.done and (seconds := time.monotonic() - self._made) >= self._next_wait:
             self._next_wait = seconds + (_LOG_INTERVAL if self._logs else 1)
             line = f"waiting for the first {self._unit} ({seconds:.0f} s)"
             self._bar.set_postfix_str(line)

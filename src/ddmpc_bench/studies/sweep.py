@@ -150,7 +150,7 @@ def in_parallel(
             signal.signal(signal.SIGINT, interrupt)
         with Progress(len(cases), "run", shown=progress) as bar:
             while running:
-                bar.show(bar.done)
+                bar.tell_wait()
                 for future in wait(running, timeout=1, return_when=FIRST_COMPLETED).done:
                     index = running.pop(future)
                     if stop and future.exception():  # the signal reached the worker too
