@@ -20,7 +20,9 @@ from support.bags import messages, write_bag
 def test_a_stored_bag_opens_replays_and_gives_a_scenario_of_its_own_behaviour(ddmpc, version, late):
     stored = FIXTURES / f"version_{version}"
     assert read_run(stored).setups["controller_setup"]["ddmpc_format"] == version
-    assert ddmpc("analyze", stored, "--out", "seen").code == 0
+    # While their slow link was being found, the later two swung out to over ten times their start.
+    assert ddmpc("analyze", stored, "--out", "seen").code == (version > 1)
+    assert read_summary("seen")["verdict"] == ("astray" if version > 1 else "held")
     assert read_trace("seen") == read_trace(stored)
     assert ddmpc("replay", stored, "--out", "again").code == 0
     assert read_summary("again")["verdict"] == "identical"

@@ -18,7 +18,14 @@ from ddmpc_ros.data.records import as_records, delay_inputs, within_precision
 from ddmpc_ros.runtime.learned import unpack_learned
 from ddmpc_ros.runtime.setup import unpack_records
 
-__all__ = ["USUAL_REMEDIES", "advice", "final_controller", "planned_error", "shortfall"]
+__all__ = [
+    "USUAL_REMEDIES",
+    "advice",
+    "final_controller",
+    "lost_prediction",
+    "planned_error",
+    "shortfall",
+]
 
 _FALLING = 0.02
 """An error is still falling if it loses this share from one quarter of a move to the next."""
@@ -73,7 +80,20 @@ def shortfall(recording: Recording, rms: float) -> list[str]:
     low, high = recording.limits("y_min"), recording.limits("y_max")
     if steps := (((wanted < low) | (wanted > high)).any(axis=1) & followed).sum():
         return [f"The reference was beyond an output limit, and not followed, at {steps:,} steps."]
+    if steps := ((recording.controller("reached") == 0) & followed).sum():
+        note = f"The reference was cut off at {steps:,} steps, to leave feedback room."
+        return [f"{note} Widen the input limits, or ask for less."]
     return []
+
+
+def lost_prediction(recording: Recording) -> list[str]:
+    """Return a note if the controller gave up its prediction in an outage."""
+    rows = np.flatnonzero(recording.controller("prediction_lost") == 1)
+    return [
+        f"At {recording.time[row]:g} s an outage had made the prediction worthless, so the inputs "
+        f"faded to rest. They waited for a window at {len(rows):,} steps in all."
+        for row in rows[:1]
+    ]
 
 
 def planned_error(recording: Recording, along: Finding) -> list[str]:

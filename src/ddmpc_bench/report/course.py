@@ -70,7 +70,8 @@ class Course:
     """Every array with steps has a row for each step of the recording.
 
     Attributes:
-        errors: (steps, outputs); NaN where unknown. A reference counts only up to an output limit.
+        errors: (steps, outputs); NaN where unknown. What is wanted counts only up to an output
+            limit, but for a setpoint that the limit excludes to the end.
         distances: (steps,).
         units: (outputs,): the error of each output that makes a distance of 1.
         noise: (outputs,): the noise bound, as far as the run is really that noisy.
@@ -93,7 +94,9 @@ class Course:
         self.units = np.diag(self._weight) ** -0.5
         self.following = recording.controller("following") == 1
         within = np.clip(wanted, recording.limits("y_min"), recording.limits("y_max"))
-        self._wanted = np.where(self.following[:, None], within, wanted)
+        excluded = (wanted != within).any(axis=1) & ~self.following
+        for_good = np.logical_and.accumulate(excluded[::-1])[::-1]
+        self._wanted = np.where(for_good[:, None], wanted, within)
         self.errors = self.outputs - self._wanted
         self.distances = self._distance(self.errors)
         self.rounding = _ROUNDING * np.nan_to_num(np.fmax.reduce(np.abs(self.outputs)))

@@ -10,6 +10,7 @@ from ddmpc_bench.report.advice import (
     USUAL_REMEDIES,
     advice,
     final_controller,
+    lost_prediction,
     planned_error,
     shortfall,
 )
@@ -22,6 +23,7 @@ from ddmpc_bench.report.predictions import bounds_by_age, prediction_errors
 from ddmpc_bench.report.sensors import sensor_notes, sensor_summary
 from ddmpc_bench.report.verdict import full_verdict, rms_second_half
 from ddmpc_bench.runs.recording import Recording, known
+from ddmpc_bench.stages import stage
 from ddmpc_link import __version__, topics
 from ddmpc_link.status import FORMAT_VERSION
 from ddmpc_ros import Forecast
@@ -90,6 +92,7 @@ def _name(recording: Recording) -> str:
     return ", ".join(dict.fromkeys(PurePath(str(part)).name for part in (name, file) if part))
 
 
+@stage("judging the run")
 def summarise(recording: Recording) -> dict[str, Any]:
     """Return the contents of summary.json."""
     word, sentence, ending, bounds = full_verdict(recording)
@@ -113,7 +116,7 @@ def summarise(recording: Recording) -> dict[str, Any]:
             + (planned_error(recording, bounds.along) if ending and bounds else [])
             + advice(recording, ending if ending and ending.fails and not causes else None)
         )
-    notes = causes + limit_notes(passed, len(recording.steps))
+    notes = causes + lost_prediction(recording) + limit_notes(passed, len(recording.steps))
     notes += [_NO_SETPOINT] * bool(np.isnan(recording.setpoints).all())
     summary = {
         "format": FORMAT_VERSION,

@@ -12,6 +12,7 @@ import numpy as np
 from ddmpc_bench.runs.recording import Recording
 from ddmpc_bench.scenarios.document import apply_override
 from ddmpc_bench.scenarios.scenario import Scenario
+from ddmpc_bench.stages import stage
 from ddmpc_link import topics
 from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError
@@ -177,6 +178,7 @@ def decisions(recording: Recording) -> Iterator[tuple[int, News, bool]]:
         )
 
 
+@stage("replaying")
 def replay(recording: Recording, scenario: Scenario, *, what_if: bool) -> Replayed:
     """Recompute the commands. With `what_if`, the history holds what the plant really got."""
     controller, lag = ResilientController(scenario.mpc), scenario.controller.lag

@@ -9,7 +9,7 @@ from ddmpc_bench import load_scenario, simulate
 from ddmpc_bench.logs.advice import records_advice
 from ddmpc_bench.report.summary import summarise
 from ddmpc_bench.scenarios.outlook import outlook
-from support import plants
+from support import plants, run
 
 SOFT = ("controller.terminal=soft", "tolerance=0.02")
 LAG = "A: [[-1]], B: [[1]], C: [[1]]"
@@ -120,3 +120,19 @@ def test_plans_that_end_too_soon_for_an_inverse_response_are_named_and_the_cure_
     assert (summary["verdict"], summary["to_try"][0].endswith(cure)) == ("diverged", True)
     assert outlook(blind).warnings[-1].endswith(cure)
     assert plants.run(*short, "controller.terminal=soft").errors[-20:].max() < 0.02
+
+
+def test_a_note_says_when_the_prediction_was_given_up():
+    jam = "attack={kind: intervals, intervals: [[20, 200]]}", "plant.diverged_above=1e30"
+    result = run(*jam, "controller.terminal=soft", "steps=150")
+    first = result.time[result.controller("prediction_lost") == 1][0]
+    assert f"At {first:g} s an outage had made the prediction" in " ".join(
+        summarise(result)["notes"]
+    )
+
+
+def test_a_note_says_that_a_reference_was_cut_off():
+    swing = (9 * np.sin(np.arange(300) * np.pi / 299)[:, None]).tolist()
+    limits = "controller.u_min=-4", "controller.u_max=4", "controller.terminal=soft"
+    found = plants.run("A: [[0.5]], B: [[1]], C: [[1]]", *limits, f"controller.reference={swing}")
+    assert "The reference was cut off at" in summarise(found)["notes"][0]
