@@ -36,7 +36,9 @@ class Experiment(Section):
         1.0,
     )
     center: Numbers | None = setting(
-        checks.numbers(), "The inputs' operating point. Unset: the plant's input at rest.", None
+        checks.numbers(),
+        "The inputs' operating point. Unset: `plant.safe_input`, or else the input at rest.",
+        None,
     )
     hold: int = setting(checks.integer(1, 10_000), "Steps for which each input value is held.", 1)
     settle: int = setting(

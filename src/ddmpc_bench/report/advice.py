@@ -9,7 +9,7 @@ from ddmpc_bench.logs.advice import loop_advice
 from ddmpc_bench.report.bounds import Finding
 from ddmpc_bench.report.course import steps_judged
 from ddmpc_bench.report.sensors import true_outputs
-from ddmpc_bench.runs.recording import Recording, known
+from ddmpc_bench.runs.recording import MODE_NAMES, Recording, known
 from ddmpc_link import topics
 from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError
@@ -23,6 +23,7 @@ __all__ = [
     "advice",
     "final_controller",
     "lost_prediction",
+    "no_commands",
     "planned_error",
     "shortfall",
 ]
@@ -34,7 +35,7 @@ _ONE_SIDED = 2.0
 """An error is steady if its mean is this many times its standard deviation."""
 
 _SATURATED = 0.3
-"""An input limit is a cause if it binds at this share of the last steps."""
+"""An input limit is a cause if it binds at this share of the steps in question."""
 
 _SPARE = 2
 """The advised steps last this many times as long as the error should need, at its last rate."""
@@ -96,17 +97,36 @@ def lost_prediction(recording: Recording) -> list[str]:
     ]
 
 
+def no_commands(recording: Recording) -> list[str]:
+    """Return a note if the plant fell back on its safe input, once commands had begun to come."""
+    first = recording.steered.argmax()
+    rows = first + np.flatnonzero(recording.modes[first:] == MODE_NAMES.index("safe"))
+    return [
+        f"For want of a command, the plant got its safe input at {len(rows):,} steps, from "
+        f"{recording.time[row]:g} s on. If that did harm, mend the command link, or lengthen "
+        "controller.horizon."
+        for row in rows[:1]
+    ]
+
+
 def planned_error(recording: Recording, along: Finding) -> list[str]:
-    """Return a note if the plans themselves left the reference by most of this error."""
+    """Return a note if an input limit, or the plans themselves, explain an error on the way."""
+    if not along.fails:
+        return []
     output = recording.link.channels.outputs.index(along.output)
     around = slice(max(along.row - steps_judged(recording) // 2, 0), along.row + 1)
+    if limited := _saturated(recording, around):
+        return [
+            f"An input was on its limit around {recording.time[along.row]:g} s "
+            f"({', '.join(limited)}). Widen the limits, or ask for a smaller or slower move."
+        ]
     planned = (recording.per_output("target") - recording.setpoints)[around, output]
     planned = planned[recording.controller("following")[around] == 1]
     note = (
         f"The plans themselves leave the reference of {along.output}, to spare the inputs or the "
         "other outputs. Lower controller.input_weight, or raise that output's weight."
     )
-    return [note] * bool(along.fails and known(np.abs(planned)).max(initial=0) > along.error / 2)
+    return [note] * bool(known(np.abs(planned)).max(initial=0) > along.error / 2)
 
 
 def advice(recording: Recording, ending: Finding | None) -> list[str]:
@@ -114,7 +134,8 @@ def advice(recording: Recording, ending: Finding | None) -> list[str]:
     if recording.scenario.get("baseline", "none") != "none":
         return []
     with suppress(InputError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-        settings, limited, steady = recording.settings, _saturated(recording), False
+        settings, steady = recording.settings, False
+        limited = _saturated(recording, slice(-max(len(recording.steps) // 4, 1), None))
         if ending:
             output = recording.link.channels.outputs.index(ending.output)
             errors = (true_outputs(recording) - recording.setpoints)[:, output]
@@ -153,10 +174,9 @@ def _steps_needed(recording: Recording, errors: Array, bound: float) -> int | No
     return math.ceil(float(len(errors) + _SPARE * quarters * quarter) / 100) * 100
 
 
-def _saturated(recording: Recording) -> list[str]:
-    """Return the inputs that were often on a limit in the run's last quarter."""
-    end = slice(-max(len(recording.steps) // 4, 1), None)
-    u, (low, high) = recording.inputs[end], (recording.limits(k)[end] for k in ("u_min", "u_max"))
+def _saturated(recording: Recording, rows: slice) -> list[str]:
+    """Return the inputs that were often on a limit at these steps."""
+    u, (low, high) = recording.inputs[rows], (recording.limits(k)[rows] for k in ("u_min", "u_max"))
     near = 1e-6 * np.nan_to_num(high - low, posinf=0)
     shares = ((u <= low + near) | (u >= high - near)).mean(axis=0)
     return list(np.array(recording.link.channels.inputs)[shares > _SATURATED])

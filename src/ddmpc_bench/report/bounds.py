@@ -70,7 +70,7 @@ class Bounds:
         end: The RMS over the last span; None if the run ends before any move has had its time.
         along: The RMS over the worst span, but for the steps at which the plant was on its way.
         on_the_way: The largest error at those steps.
-        worst: The largest error once the plant had reached its setpoint; None if it never did.
+        worst: The largest error once the plant had first reached its setpoint; None if it never did.
             Without a `peak_tolerance`, its bound is infinite.
 
     Raises:
@@ -93,8 +93,8 @@ class Bounds:
             peak_tolerance=self._peak,
         )
         # From half the peak tolerance on, a last ripple of noise does not pass it.
-        arrived = course.arrived(np.fmin(course.band, self._peak / 2))[:, None]
-        self.worst = self._worst_step(np.abs(errors) * arrived) if arrived.any() else None
+        arrived = course.arrived(np.fmin(course.band, self._peak / 2))
+        self.worst = self._worst_step(course.strays(arrived)) if arrived.any() else None
 
     @property
     def failed(self) -> list[Finding]:

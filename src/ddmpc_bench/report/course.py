@@ -115,6 +115,7 @@ class Course:
             push = max(map(self._push, self._events))
             self._size = push if push > self._distance(self.wander) else 0.0
         self.sizes = self._size * self.units
+        self._far = (np.abs(self.errors) > FAR * self.sizes).any(axis=1)
 
     def _distance(self, errors: Array) -> Array:
         errors = np.nan_to_num(errors)
@@ -176,11 +177,21 @@ class Course:
         return float(min(covered, self._distance(np.fmax.reduce(points) - np.fmin.reduce(points))))
 
     def _stall(self, start: int, stop: int) -> int:
-        """Return the first row of a span in which the plant is no nearer than in the one before."""
-        firsts, squares = np.arange(0, stop - start, self.span), self.distances[start:stop] ** 2
-        spans = np.sqrt(np.add.reduceat(squares, firsts) / np.diff(firsts, append=len(squares)))
-        least = np.maximum(SETTLED * spans[1:], self._distance(self.noise) / np.sqrt(self.span))
-        stalled = -np.diff(spans) <= least
+        """Return the row from which a plant that set out at `start` is no longer on its way.
+
+        That is the first span in which it is no nearer than in the one before, or in which its
+        swings have not halved. A setpoint that it never gets near has only one span.
+        """
+        is_left = any(move.start == stop for move in self.moves)
+        if is_left and self._far[start + self.span : self._begins(stop)].all():
+            return min(start + self.span, stop)
+        firsts, errors = np.arange(0, stop - start, self.span), self.errors[start:stop]
+        counts, squares = np.diff(firsts, append=len(errors)), self.distances[start:stop] ** 2
+        spans = np.sqrt(np.add.reduceat(squares, firsts) / counts)
+        # A span's RMS distance is that of its mean error, and what swinging about the mean adds.
+        means = np.add.reduceat(np.nan_to_num(errors), firsts) / counts[:, None]
+        least = np.maximum(SETTLED * spans, spans - self._distance(means))[1:]
+        stalled = -np.diff(spans) <= np.maximum(least, self._distance(self.noise) / self.span**0.5)
         return int(min([stop, *start + firsts[1:][stalled]]))
 
     def _arrival(self, start: int, stop: int, band: Array) -> int:
@@ -207,6 +218,19 @@ class Course:
             found[self._begins(start) : self._arrival(start, stop, band)] = False
         return found
 
+    def strays(self, arrived: Flags) -> Array:
+        """Return the size of each error, (steps, outputs), from the first arrival on.
+
+        Between two arrivals, it counts from the range between the old setpoint and the new.
+        """
+        found = np.abs(np.nan_to_num(self.errors))
+        edges = np.flatnonzero(np.diff(arrived, prepend=True, append=True))
+        for start, stop in edges.reshape(-1, 2):
+            wanted, outputs = self._wanted[max(start - 1, 0) : stop], self.outputs[start:stop]
+            within = np.clip(outputs, np.fmin.reduce(wanted), np.fmax.reduce(wanted))
+            found[start:stop] = np.abs(np.nan_to_num(outputs - within)) * (start > 0)
+        return found
+
     def ways(self) -> Array:
         """Return a move's size at each step on the way from a move or an event; else NaN."""
         found = np.full(len(self.errors), np.nan)
@@ -218,12 +242,13 @@ class Course:
         if asked[0] <= self._distance(self.band):  # it began where it should be
             del asked[0]
         starts = sorted({*asked, *self._events})
-        far = (np.abs(self.errors) > FAR * self.sizes).any(axis=1)
-        stays = np.flatnonzero(~maximum_filter1d(far, self.horizon, origin=-(self.horizon // 2)))
+        leaves = maximum_filter1d(self._far, self.horizon, origin=-(self.horizon // 2))
+        stays = np.flatnonzero(~leaves)
         for start, stop in pairwise([*starts, len(found)]):
             # A way lasts a span, and then until the plant stays near or comes no nearer.
             least = start + self.span
             end = stays[stays >= least].min(initial=max(least, self._stall(start, stop)))
             way = slice(self._begins(start) if start in asked else start, end)
-            found[way] = np.fmax(found[way], max(self._size, asked.get(start, 0)))
+            size = self._size if start in self._events else FAR * self._size
+            found[way] = np.fmax(found[way], max(size, asked.get(start, 0)))
         return found

@@ -11,6 +11,7 @@ from ddmpc_bench.report.advice import (
     advice,
     final_controller,
     lost_prediction,
+    no_commands,
     planned_error,
     shortfall,
 )
@@ -79,7 +80,7 @@ def _forecast_failed(recording: Recording, attack: dict[str, Any], forecast: Any
 
 
 def _worst(recording: Recording, found: Finding | None) -> dict[str, Any] | None:
-    """Return the largest error once the plant had reached its setpoint, and when it was."""
+    """Return the largest error once the plant had first reached its setpoint, and when it was."""
     if not found:
         return None
     when = {"step": recording.steps[found.row], "time": recording.time[found.row]}
@@ -113,10 +114,12 @@ def summarise(recording: Recording) -> dict[str, Any]:
         lost = word == "diverged" or (model and model["mispredicted_steps"])
         causes += (lost and _forecast_failed(recording, attack, forecast)) or (
             _outage_notes(attack, forecast)
+            + no_commands(recording)
             + (planned_error(recording, bounds.along) if ending and bounds else [])
             + advice(recording, ending if ending and ending.fails and not causes else None)
         )
-    notes = causes + lost_prediction(recording) + limit_notes(passed, len(recording.steps))
+    notes = causes + [note for note in no_commands(recording) if note not in causes]
+    notes += lost_prediction(recording) + limit_notes(passed, len(recording.steps))
     notes += [_NO_SETPOINT] * bool(np.isnan(recording.setpoints).all())
     summary = {
         "format": FORMAT_VERSION,

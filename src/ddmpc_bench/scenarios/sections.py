@@ -63,7 +63,8 @@ class General(Section):
     peak_tolerance: Numbers | None = setting(
         checks.numbers(checks.number(0, above=True, infinite=True)),
         "The largest error at any step, once the plant has first reached its setpoint or "
-        "reference: a number or one per output.",
+        "reference: a number or one per output. On the way to a new setpoint, the error counts "
+        "from the range between the old one and the new.",
         None,
     )
     baseline: str = setting(

@@ -78,8 +78,8 @@ def test_a_knock_may_be_recovered_from_but_counts_against_a_peak_tolerance():
     assert verdict(plants.run(*knocked, "controller.setpoint=0"))[0] == "held"
 
 
-@pytest.mark.parametrize(("decay", "word"), [(60, "held"), (np.inf, "astray")])
-def test_the_way_back_from_an_event_lasts_while_the_plant_gets_nearer(decay, word):
+@pytest.mark.parametrize(("decay", "word"), [(60, "held"), (300, "astray"), (np.inf, "astray")])
+def test_the_way_back_from_an_event_lasts_while_the_swings_halve(decay, word):
     k = np.arange(150)[:, None]
     swings = 0.8 * np.sin(np.pi * k / 4) * np.exp(-k / decay)
     result = bent(slice(100, 250), swings, "plant.kick=[1e-3, 0]", "plant.kick_step=100")
@@ -109,11 +109,24 @@ def test_a_setpoint_that_the_plant_never_went_to_is_no_move(step):
     assert verdict(run(f"changes=[{spike}]", name="four_tank"))[0] == "held"
 
 
-def test_a_setpoint_that_is_never_reached_counts_although_a_later_one_is():
-    moves = "controller.setpoint_schedule=[{step: 250, value: 0.4}]"
+@pytest.mark.parametrize("step", [90, 250])
+def test_a_setpoint_that_is_never_reached_counts_although_a_later_one_is(step):
+    moves = f"controller.setpoint_schedule=[{{step: {step}, value: 0.4}}]"
     lag = "A: [[-1]], B: [[1]], C: [[1]]"
     assert verdict(plants.run(lag, SOFT, moves, "controller.u_max=2"))[0] == "held"
-    assert verdict(plants.run(lag, SOFT, moves, "controller.u_max=0.5"))[0] == "astray"
+    summary = summarise(plants.run(lag, SOFT, moves, "controller.u_max=0.5"))
+    assert (summary["verdict"], summary["worst"]["error"] > 0.45) == ("astray", True)
+    assert "An input was on its limit around" in summary["to_try"][0]
+
+
+def test_a_new_setpoint_excuses_no_motion_the_wrong_way():
+    lag, safe = "A: [[-1]], B: [[1]], C: [[1]]", "plant.safe_input=0"
+    moves = "controller.setpoint_schedule=[{step: 100, value: 1.3}, {step: 140, value: 1}]"
+    jam = "attack.command={kind: intervals, intervals: [[85, 135]]}"
+    assert verdict(plants.run(lag, SOFT, safe, moves, "peak_tolerance=0.1"))[0] == "held"
+    summary = summarise(plants.run(lag, SOFT, safe, moves, jam))
+    assert (summary["verdict"], summary["worst"]["error"] > 0.9) == ("astray", True)
+    assert "the plant got its safe input" in summary["to_try"][0]
 
 
 def test_a_long_move_is_on_its_way_for_as_long_as_it_gets_nearer():
