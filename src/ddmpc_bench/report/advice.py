@@ -116,10 +116,9 @@ def planned_error(recording: Recording, along: Finding) -> list[str]:
     output = recording.link.channels.outputs.index(along.output)
     around = slice(max(along.row - steps_judged(recording) // 2, 0), along.row + 1)
     if limited := _saturated(recording, around):
-        return [
-            f"An input was on its limit around {recording.time[along.row]:g} s "
-            f"({', '.join(limited)}). Widen the limits, or ask for a smaller or slower move."
-        ]
+        found = f"An input was on its limit around {recording.time[along.row]:g} s"
+        remedy = "Widen the limits, or ask for a smaller or slower move."
+        return [f"{found} ({', '.join(limited)}). {remedy}"]
     planned = (recording.per_output("target") - recording.setpoints)[around, output]
     planned = planned[recording.controller("following")[around] == 1]
     note = (

@@ -70,8 +70,8 @@ class Bounds:
         end: The RMS over the last span; None if the run ends before any move has had its time.
         along: The RMS over the worst span, but for the steps at which the plant was on its way.
         on_the_way: The largest error at those steps.
-        worst: The largest error once the plant had first reached its setpoint; None if it never did.
-            Without a `peak_tolerance`, its bound is infinite.
+        worst: The largest error once the plant had first reached its setpoint; None if it never
+            did. Without a `peak_tolerance`, its bound is infinite.
 
     Raises:
         InputError: The recording lacks the controller's settings.
@@ -143,9 +143,10 @@ class Bounds:
     def _judged_end(self) -> Finding | None:
         """Judge the last move or, if the run ends too soon for that, the last that had its time."""
         course, last = self.course, self.course.moves[-1]
-        timely = [move for move in course.moves if move.stop - move.start >= SPAN * course.horizon]
+        enough = course.delay + SPAN * course.horizon
+        timely = [move for move in course.moves if move.stop - move.start >= enough]
         way = course.distances[last.start :]
-        is_coming = len(way) <= course.horizon or way[-1] < (1 - SETTLED) * way.max()
+        is_coming = len(way) <= course.delay + course.horizon or way[-1] < (1 - SETTLED) * way.max()
         if not (end := self._end_of(last)).fails or last in timely[-1:] or not is_coming:
             return end
         return self._end_of(timely[-1]) if timely else None

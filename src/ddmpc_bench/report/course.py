@@ -77,6 +77,7 @@ class Course:
         noise: (outputs,): the noise bound, as far as the run is really that noisy.
         wander: (outputs,): how far that noise may take a plant, which grows while the link is down.
         rounding: (outputs,): an error below this is none.
+        delay: The steps before an output can answer a command: the dead time, and the link's delay.
         moves: In their order.
         sizes: (outputs,): the largest move, in each output's unit; zero if it is within the noise.
 
@@ -106,6 +107,11 @@ class Course:
         self.moves = [Move(*rows) for rows in pairwise([0, *jumps, len(wanted)])]
         self._events = self._scripted_events()
         ages = recording.ages
+        answered = ages < np.arange(len(ages))
+        dead_time = int(np.max(recording.settings.dead_time or 0))
+        self.delay = dead_time + (int(ages[answered].min()) if answered.any() else 0)
+        # Up to this row, the plant is left to itself however good the link and the controller are.
+        self._first = dead_time + int(np.argmax(answered | recording.lost))
         longest = ages[:-1][np.diff(ages) <= 0].max(initial=0)  # of the outages that have ended
         self.wander = CLEARLY * self.noise * (1 + longest)
         self._size = self._largest_move()
@@ -156,7 +162,7 @@ class Course:
         """Return how far the plant moved from this row, until a horizon after the next packet."""
         ages = self._run.ages[row:]
         seen = row + int(np.argmax(ages < np.arange(len(ages))))
-        outputs = self.outputs[max(row - 1, 0) : seen + self.horizon]
+        outputs = self.outputs[max(row - 1, 0) : seen + 2 * self.delay + self.horizon]
         return float(self._distance(outputs - outputs[0]).max())
 
     def _largest_move(self) -> float:
@@ -182,6 +188,8 @@ class Course:
         That is the first span in which it is no nearer than in the one before, or in which its
         swings have not halved. A setpoint that it never gets near has only one span.
         """
+        if start >= stop:
+            return stop
         is_left = any(move.start == stop for move in self.moves)
         if is_left and self._far[start + self.span : self._begins(stop)].all():
             return min(start + self.span, stop)
@@ -200,7 +208,7 @@ class Course:
         crossed = errors * np.vstack([errors[1:], errors[-1:]]) < 0
         there = (~(np.abs(errors) > band) | crossed).all(axis=1) & ~np.isnan(errors).all(axis=1)
         nearest = start + np.flatnonzero(there & (np.diff(distances, append=np.inf) >= 0))
-        return int(min([self._stall(start, stop), *nearest[:1]]))
+        return int(min([self._stall(start + self.delay, stop), *nearest[:1]]))
 
     def _begins(self, start: int) -> int:
         """Return the row at which a plant sets out for a move. It sees a reference coming."""
@@ -238,7 +246,8 @@ class Course:
             start: self._distance(self._wanted[start] - self._wanted[max(start - 1, 0)])
             for start, _ in self.moves
         }
-        asked[0] = self.distances[np.isnan(self.errors).all(axis=1).argmin()]
+        known = int(np.isnan(self.errors).all(axis=1).argmin())
+        asked[0] = self.distances[: max(known, min(self._first, self.moves[0].stop - 1)) + 1].max()
         if asked[0] <= self._distance(self.band):  # it began where it should be
             del asked[0]
         starts = sorted({*asked, *self._events})
@@ -246,8 +255,10 @@ class Course:
         stays = np.flatnonzero(~leaves)
         for start, stop in pairwise([*starts, len(found)]):
             # A way lasts a span, and then until the plant stays near or comes no nearer.
-            least = start + self.span
-            end = stays[stays >= least].min(initial=max(least, self._stall(start, stop)))
+            # An event at the input takes one delay to show, and the answer to it another.
+            answer = start + self.delay * (1 + (start in self._events))
+            least = answer + self.span
+            end = stays[stays >= least].min(initial=max(least, self._stall(answer, stop)))
             way = slice(self._begins(start) if start in asked else start, end)
             size = self._size if start in self._events else FAR * self._size
             found[way] = np.fmax(found[way], max(size, asked.get(start, 0)))

@@ -141,7 +141,8 @@ def _failure(recording: Recording, bounds: Bounds) -> str:
         return ""
     found, course, age = bounds.failed[0], bounds.course, recording.ages[-1]
     if found is bounds.end:
-        open_loop = f" The last {age:,} steps ran open loop." * bool(age >= course.horizon)
+        outage = age - recording.ages[-course.span - age - 1 :].min()  # less the link's delay
+        open_loop = f" The last {outage:,} steps ran open loop." * bool(outage >= course.horizon)
         return _ending(recording, found) + open_loop
     wanted = "reference" if course.following.any() else "setpoint"
     when = f"{'(RMS) around' if found is bounds.along else 'at'} {recording.time[found.row]:g} s"

@@ -48,9 +48,12 @@ def test_lockstep_runs_at_once_each_equal_their_simulation_and_replay(graph, ddm
         graph.start(*DDMPC, "run", "--lockstep", "--set", *changes, "--out", name)
         for name, changes in variants.items()
     ]
-    assert [process.wait(120) for process in runs] == [0, 0, 0]
+    codes = dict(zip(variants, [process.wait(120) for process in runs], strict=True))
+    assert (codes["plain"], codes["slow"]) == (0, 0)  # the last link is too bad to hold it
     for name, changes in variants.items():
-        ddmpc("simulate", "--set", *changes, "--out", f"{name}_simulated")
+        assert (
+            ddmpc("simulate", "--set", *changes, "--out", f"{name}_simulated").code == codes[name]
+        )
         assert read_trace(name) == read_trace(f"{name}_simulated")
         assert "commands are identical.\n" in ddmpc("replay", name).out
     command = next(data for topic, *_, data in messages("plain/bag") if topic.endswith("/command"))

@@ -54,7 +54,8 @@ def test_a_rig_is_simulated_only_as_a_stand_in(ddmpc):
     rig = ["plant={kind: rig, inputs: [u1, u2], outputs: [y1, y2], safe_input: 0}"]
     rig += ["controller.u_min=-9", "controller.u_max=9"]
     assert "plant.kind=fitted" in ddmpc("simulate", FIXTURES / "version_1", "--set", *rig).err
-    assert ddmpc("simulate", FIXTURES / "version_1", "--set", *rig, "plant.kind=fitted").code == 0
+    fitted = [*rig, "plant.kind=fitted", "tolerance=0.01"]
+    assert ddmpc("simulate", FIXTURES / "version_1", "--set", *fitted).code == 0
 
 
 @pytest.mark.slow

@@ -126,7 +126,7 @@ def test_it_is_said_plainly_if_no_settings_work(ddmpc):
     y = lfilter([0, 0.2, -0.2], [1, -0.9], u) + rng.uniform(-0.01, 0.01, 600)  # no steady gain
     found = check(ddmpc, "--out", "none", u=u, y=y)
     assert "no settings were found that work" in found["faults"][0]
-    assert [path.name for path in Path("none").iterdir()] == ["prediction.png"]
+    assert [path.name for path in Path("none").glob("[!.]*")] == ["prediction.png"]
 
 
 @pytest.mark.slow

@@ -219,3 +219,12 @@ def test_with_no_word_from_the_controller_its_schedule_and_its_reference_count()
     told, silent = (simulate(scenario, describe=False) for _ in range(2))
     silent.series.pop("controller_status")
     assert silent.setpoints[5:] == pytest.approx(told.setpoints[5:])
+
+
+@pytest.mark.parametrize(("more", "word"), [(0, "held"), (150, "astray")])
+def test_a_way_lasts_as_much_longer_as_the_dead_time_and_no_more(more, word):
+    late = "plant.dead_time=100", "controller.dead_time=100", "data.samples=300", "steps=600"
+    result = plants.run("A: [[-1]], B: [[1]], C: [[1]]", SOFT, *late)
+    assert result.outputs[:100] == pytest.approx(0, abs=0.01)
+    result.outputs[100 : 100 + more] = 0
+    assert verdict(result)[0] == word
