@@ -102,7 +102,7 @@ _GOOD = {
 _NOISY = (
     "four_tank", "plant={time: discrete, A: [[0.3]], B: [[0.7]], C: [[1]], x0: 0.125}",
     "attack={kind: none, network_noise: 0.05}", "data.measurement_noise=0.05",
-    "controller={horizon: 10, lag: 2, noise_bound: 0.05, input_weight: 1}",
+    "controller={horizon: 10, lag: 2, noise_bound: 0.05, input_weight: 1, offset_free: false}",
 )  # fmt: skip
 # Each has the RMS error, over the last 30 steps, above which a run is beyond doubt a bad one.
 _BAD = {

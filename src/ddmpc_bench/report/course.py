@@ -237,7 +237,7 @@ class Course:
             wanted, outputs = self._wanted[max(start - 1, 0) : stop], self.outputs[start:stop]
             within = np.clip(outputs, np.fmin.reduce(wanted), np.fmax.reduce(wanted))
             found[start:stop] = np.abs(np.nan_to_num(outputs - within)) * (start > 0)
-        return found
+        return np.asarray(found)
 
     def ways(self) -> Array:
         """Return a move's size at each step on the way from a move or an event; else NaN."""
