@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy.linalg import solve_discrete_are
 
+from campaign.errors import GOOD
 from ddmpc_bench import load_scenario
 from ddmpc_bench.report.verdict import full_verdict, rms_second_half, verdict
 from ddmpc_bench.scenarios.outlook import outlook
@@ -86,9 +87,10 @@ def test_each_variant_is_held_with_a_delay(settings):
     ids=" ".join,
 )
 def test_a_reactor_that_a_bad_link_lets_swing_out_at_the_start_is_caught_and_kept(link):
-    result = run(*link, "attack.delay=0.2", "steps=400")
+    slow = *link, "attack.delay=0.2", "steps=400"
+    result, best = run(*slow), run(*slow, "baseline=kalman_lqr")
     assert not full_verdict(result).end.fails
-    assert result.errors[200:].max() < 0.2
+    assert rms_second_half(result) < GOOD[0] * rms_second_half(best)
     assert np.nanmedian(result.window_ages) >= 1
 
 
