@@ -71,8 +71,9 @@ def drawn_in(
         return np.asarray(np.sqrt(np.abs((seen @ error * seen.conj()).sum(axis=2)).max(axis=0)))
 
     def depth(normals: Array, offsets: Array) -> Array:
-        """Where limits have no middle, it is taken amid the records, or their spread inside."""
-        found = np.maximum(offsets - normals @ centre, np.abs(normals) @ spread)
+        """Limits with no middle have it amid the records, or else their spread inside."""
+        found = offsets - normals @ centre
+        found = np.where(found > 0, found, np.abs(normals) @ spread)
         return np.where(np.isfinite(found), found, 0)
 
     def room(normals: Array, depths: Array) -> Array:

@@ -87,6 +87,14 @@ def test_a_polytope_narrower_than_the_records_gives_up_the_same_share():
     assert target(UNSTABLE, narrow).u[0] == pytest.approx(-0.8 * 0.5, rel=0.02)
 
 
+@pytest.mark.parametrize(
+    "limit", ["u_max=2", "input_set={kind: polytope, normals: [[1]], offsets: 2}"]
+)
+def test_records_far_wider_than_a_one_sided_limit_do_not_widen_the_room(limit):
+    found = target(UNSTABLE, "data.amplitude=30", "controller.setpoint=1", f"controller.{limit}")
+    assert (found.reached, found.y[0]) == (True, pytest.approx(1))
+
+
 def test_what_is_stable_keeps_its_whole_range():
     assert target(STABLE, *BOX).u[0] == pytest.approx(2)
     assert target(HALF_STABLE, *BOX).u == pytest.approx([-1.6, 2], abs=0.01)
