@@ -47,8 +47,6 @@ def corrections(
     dead_time = controller.get("dead_time") or 0
     dead_times = set(dead_time) if isinstance(dead_time, list | tuple) else {dead_time}
     until_2 = {
-        "a plan could make the plant run away to keep an output limit": {"y_min", "y_max"}
-        & controller.keys(),
         "inputs with different dead times could pass a hard limit": len(dead_times) > 1,
         "the rate limit could be passed after a step with no command": controller.get("rate_limit"),
         "inputs that the plant had not applied went unnoticed": any(dead_times)
@@ -68,6 +66,8 @@ def corrections(
         "in a long outage, an unstable plant was steered by a prediction that was worthless": (
             unstable and (steered or given & {"reference", "y_min", "y_max"} or soft)
         ),
+        "an output limit acted inside the feedback, and could lose the plant": given
+        & {"y_min", "y_max"},
         "to set limits or a reference changed what was sent in all later outages": steered,
     }
     met = until_3 if version == 3 else until_2 | until_3

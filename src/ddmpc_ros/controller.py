@@ -227,7 +227,7 @@ class ResilientController:
 
     def _moves(self) -> bool:
         """Return whether plans follow a trajectory, and so must be continued when they run out."""
-        return bool(self.mpc.backoff or self._reference.trajectory.pieces)
+        return bool(self.mpc.limits.has_outputs or self._reference.trajectory.pieces)
 
     def reference_at(self, step: int) -> Array:
         """Return the setpoint or the reference for a step, as things stand."""
@@ -265,7 +265,7 @@ class ResilientController:
     @property
     def backoff(self) -> Array:
         """By how much each output's limits are drawn in at the latest step."""
-        return self._planner.backoff(self._last_step or 0)
+        return self._planner.backoff
 
     @property
     def has_live_setpoint(self) -> bool:

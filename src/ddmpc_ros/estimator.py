@@ -18,8 +18,8 @@ from ddmpc_link.errors import InputError
 from ddmpc_link.packet import LARGEST_VALUE
 from ddmpc_ros.estimation.advance import Advance
 from ddmpc_ros.estimation.detection.decision import decide
-from ddmpc_ros.estimation.detection.thresholds import MOVED
-from ddmpc_ros.estimation.estimate import Alternative, Fallback, StateEstimate
+from ddmpc_ros.estimation.detection.thresholds import GATE, MOVED
+from ddmpc_ros.estimation.estimate import Alternative, Fallback, Outputs, StateEstimate
 from ddmpc_ros.estimation.fast_path import FastFilter
 from ddmpc_ros.estimation.history import WindowHistory
 from ddmpc_ros.estimation.inputs import LONGEST_GAP, InputHistory
@@ -198,6 +198,32 @@ class Estimator:
             window = self._advance(state, window, on_their_way)
         self.window = window
         return self._gains.readout.dot(window), window
+
+    def newest_outputs(self) -> Outputs:
+        """Return what is known of the outputs at the last step of the newest window."""
+        gains, now, p = self._gains, self.estimate, self._gains.outputs
+        if not now:
+            return Outputs(int(self.newest) - 1, self._raw[-1, :p], np.zeros(p), np.zeros(p), False)
+        estimated, status = now.window[-p:], self.sensors
+        residual = now.samples[-1, :p] - estimated
+        for unread in (status.missing, status.left_out):
+            if unread is not None:
+                residual[unread.all(axis=0)] = np.nan
+        deviation = np.linalg.norm(gains.c @ now.uncertainty.root, axis=1)
+        surprised = not (len(now.innovations) and now.rms < GATE)
+        return Outputs(now.step - 1, estimated, residual, deviation, surprised)
+
+    def not_applied(self) -> Array:
+        """Return the input that was sent for that step, less the one that the plant has had."""
+        inputs, step = self._inputs, int(self.newest) - 1
+        samples = self.estimate.samples if self.estimate else self._raw
+        shown = inputs.input_at(step) if inputs.delayed else samples[-1, self._gains.outputs :]
+        return np.asarray(inputs.applied.get(step, shown) - shown)
+
+    @property
+    def error_root(self) -> Array:
+        """A root of the covariance of the state's error; with no filter, that of a lone window."""
+        return (self.estimate.uncertainty if self.estimate else self._gains.first[1]).root
 
     def prepare(self, step: int) -> None:
         """Work out ahead of time the gains for a window at this step."""

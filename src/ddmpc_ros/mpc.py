@@ -32,9 +32,9 @@ from ddmpc_ros.identification.predictor import Predictor
 from ddmpc_ros.planning.caution import caution
 from ddmpc_ros.planning.constraints import Limits
 from ddmpc_ros.planning.limited import LimitedProblem
-from ddmpc_ros.planning.limited_outputs import with_predicted_outputs
 from ddmpc_ros.planning.no_return import NoReturn
-from ddmpc_ros.planning.plan import MovingTarget, Plan, Target, Violation
+from ddmpc_ros.planning.nominal import NominalPlan
+from ddmpc_ros.planning.plan import MovingTarget, Plan, Target, Violation, flat_window, window_rows
 from ddmpc_ros.planning.predicted import PredictedProblem
 from ddmpc_ros.planning.problem import Objective, Penalties, Problem
 from ddmpc_ros.planning.room import drawn_in
@@ -162,15 +162,13 @@ class DataDrivenMPC:
             weight = objective.input_weight + extra
             self.objective = objective = replace(objective, input_weight=weight)
             yield
-        needs_ending = settings.terminal == "soft" or self.limits.has_outputs
-        if needs_ending or settings.plans_from_predictor:
+        if settings.terminal == "soft" or settings.plans_from_predictor:
             plant = self._commanded.realisation()
             observer = self.observer
             yield
-        if needs_ending:
+        if settings.terminal == "soft":
             weights = objective.output_weight, objective.input_weight
             ending = terminal_cost(plant, observer, settings.horizon, weights)
-        if settings.terminal == "soft":
             self.objective = replace(objective, ending=ending)
             yield
         if settings.plans_from_predictor:
@@ -178,24 +176,28 @@ class DataDrivenMPC:
         else:
             self.problem = self._from_hankel = self._from_hankel or self._hankel_problem()
         yield
-        tail, self._limited = None, None
-        if self.limits.has_outputs:
-            self.problem, tail = with_predicted_outputs(self.problem, observer, ending)
-        if self.limits.any:
+        self._limited, self.backoff = None, None
+        if self.limits.has_inputs:
             delays = self.dead_time[: objective.inputs]
             waits = delays.max() - delays if self.limits.region else None
             self._limited = LimitedProblem(
-                self.problem, self.limits, tail, waits, self._no_return()
+                self.problem, self.limits.without_outputs(), waits, self._no_return()
             )
         self.gain = np.ascontiguousarray((self._limited or self.problem).gain)
         self.default_target = self.target(settings.setpoint)
         parts = self._commanded, self._as_given, self._steady, self.limits, self._limited
-        self.moving, self.backoff = MovingTargets(*parts, self.gain), None
-        if self.limits.has_outputs and isinstance(settings.risk, float):
-            reach = np.ptp(np.vstack([y for _, y in self.records]), axis=0)
-            self.backoff = BackOff(
-                self.predictor, self._noise_error(), settings, self.limits, reach
-            )
+        self.moving = MovingTargets(*parts, self.gain)
+        if self.limits.has_outputs:
+            yield
+            self.nominal = NominalPlan(self.problem, self._commanded, self.observer, self.limits)
+            yield
+            if isinstance(settings.risk, float):
+                reach = np.ptp(np.vstack([y for _, y in self.records]), axis=0)
+                # A limit on a speed must still let the plant move.
+                rest, limits = self.default_target.y, self.limits
+                half = np.minimum(limits.y_max - rest, rest - limits.y_min) / 2
+                reach = np.where(self._steady.movable | (half <= 0), reach, np.minimum(reach, half))
+                self.backoff = BackOff(self.filter_gains(), self.limits, settings.risk, reach)
 
     def _no_return(self) -> NoReturn | None:
         """Return the bounds for the unstable modes that a setpoint can take near the edge."""
@@ -266,9 +268,29 @@ class DataDrivenMPC:
     def solve_flat(self, past: Array, target: Target) -> Plan:
         """Solve for a window that is already checked and flat: all inputs, then all outputs."""
         past, values = self.unconstrained(past)
-        if self.backoff:
-            target = self.moving.backed_off(target, self.backoff, self.gains.first[1].root)
-        return self.finish(values, past, target)
+        plan = self.finish(values, past, target)
+        return self._within_output_limits(plan, values, past) if self.limits.has_outputs else plan
+
+    def _within_output_limits(self, free: Plan, values: Array, past: Array) -> Plan:
+        """Return the plan along the nominal path from this window, if `free` will not do."""
+        shape, target = self.objective, free.target
+        margin = self.backoff.first if self.backoff else np.zeros((2, shape.outputs))
+        # The target's own disturbance is the one that makes it a steady state.
+        pushed = (
+            self._commanded.balance() @ np.append(target.u, target.y) - self._commanded.constant
+        )
+        rest = np.concatenate(self._steady.nearest(target.y, pushed, margin)[:2])
+        start = flat_window(
+            window_rows(past, shape.lag, shape.inputs, shape.outputs) - rest, shape.inputs
+        )
+        rows, cost = self.nominal.solve(start, np.tile(rest, (self.nominal.steps, 1)), margin)
+        inside = self.limits.y_min + margin[0], self.limits.y_max - margin[1]
+        if not cost and (np.clip(free.outputs, *inside) == free.outputs).all():
+            return free
+        path = self.moving.target(target, rows[: self.moving.length] + rest, cost)
+        return Plan(
+            self.finish(values, past, path).inputs, past, path, self.problem, free.cost + cost
+        )
 
     def unconstrained(self, past: Array) -> tuple[Array, Array]:
         """Return a flat window with any measured disturbances last, and `gain` times that."""
@@ -281,15 +303,14 @@ class DataDrivenMPC:
         past: Array,
         target: Target,
         waiting: Array | None = None,
-        relaxation: Array | None = None,
     ) -> Plan:
-        """Solve from what `unconstrained` gives. `LimitedProblem.solve` explains the last two."""
+        """Solve from what `unconstrained` gives. `LimitedProblem.solve` explains `waiting`."""
         if target.offset is not None:
             values = values + target.offset
         if self._limited is None:
             return Plan(values.reshape(self._plan_shape), past, target, self.problem, 0.0)
         moving = target if isinstance(target, MovingTarget) else None
-        inputs, soft_cost = self._limited.solve(values, past, target.u, waiting, relaxation, moving)
+        inputs, soft_cost = self._limited.solve(values, past, target.u, waiting, moving)
         if moving and self.objective.terminal:  # the last inputs are the target's, come what may
             last = past[(self.settings.lag - 1) * len(target.u) :][: len(target.u)]
             inputs = self.limits.kept(inputs, last, target.u)
@@ -300,6 +321,7 @@ class DataDrivenMPC:
         setpoint: ArrayLike | None,
         disturbance: Array | None = None,
         load: Array | None = None,
+        margin: Array | None = None,
     ) -> Target:
         """Return the reachable steady state nearest to a setpoint (a number or one per output).
 
@@ -307,6 +329,7 @@ class DataDrivenMPC:
             setpoint: None is zero.
             disturbance: What is estimated to be added to the predictor's constant term.
             load: The measured disturbances; by default, where the records lie.
+            margin: (2, outputs): how far the lower and the upper output limits are drawn in.
         """
         wanted = per_channel(setpoint, self.objective.outputs, "setpoint")
         if not (np.abs(wanted) <= 1e50).all():
@@ -316,9 +339,9 @@ class DataDrivenMPC:
             load = self.predictor.input_centre[len(u) :] if load is None else load
             disturbance = self._with_load(disturbance, load)
         shifted = self.affine or wanted.any() or disturbance is not None
-        if shifted or not self.limits.admits(u):
+        if shifted or self.limits.has_outputs or not self.limits.admits(u):
             u, y, reached = self._steady.nearest(
-                wanted, 0.0 if disturbance is None else disturbance
+                wanted, 0.0 if disturbance is None else disturbance, margin
             )
         parts = (u, y) if load is None else (u, y, load)
         past = np.concatenate([part for part in parts for _ in range(self.settings.lag)])
@@ -348,12 +371,12 @@ class DataDrivenMPC:
 
     def _backoff_after(self, outage: int) -> Array:
         """Return the back-off that the end of a repeated outage asks for, over the room for it."""
-        gains, target = self.filter_gains(), self.default_target
+        gains, m = self.filter_gains(), self.objective.inputs
         if not self.backoff:
-            return np.zeros(len(target.y))
+            return np.zeros(self.objective.outputs)
         root = (gains.settled(outage + 1) if self.settings.filter else gains.first)[1].root
-        age = outage + int(self.dead_time[: len(target.u)].max())
-        return self.moving.room_needed(target, self.backoff, root, age)
+        age = outage + 1 + int(self.dead_time[:m].max())
+        return self.backoff.share_of_room(self.backoff.wanted(root, age))
 
     @property
     def too_tight(self) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from ddmpc_link.arrays import Array
 from ddmpc_link.status import Mode
 from ddmpc_ros.planning.constraints import Limits
-from ddmpc_ros.planning.plan import MovingTarget, Plan
+from ddmpc_ros.planning.plan import Plan
 from ddmpc_ros.planning.regulator import LOOK_AHEAD
 
 __all__ = ["ResilientPolicy"]
@@ -120,8 +120,7 @@ class ResilientPolicy:
         if not (self._continuation and self._limits and (found := self.in_force(step))):
             return None
         (plan, age), horizon = found, len(found[0].inputs)
-        serves = plan.target.serves if isinstance(plan.target, MovingTarget) else horizon
-        if age >= min(serves, horizon) or self._outdated is self.plan:
+        if age >= horizon or self._outdated is self.plan:
             if new := self._continuation(plan, min(age, horizon), step):
                 plan, age, self._continued, self._outdated = new, 0, (self.plan, new, step), None
         elif plan is self.plan:

@@ -207,9 +207,21 @@ class Reference:
         """Return what a plan that is made at this step is to follow."""
         if not self.following:
             return self.target
-        (first, _, rows, *_), mpc = self._around(step), self._mpc
-        start = step + self._ahead - mpc.settings.lag - first
-        return mpc.moving.target(self.target, rows[start : start + mpc.moving.length] + self._shift)
+        moving = self._mpc.moving
+        return moving.target(self.target, self.ahead(step, moving.length) + self._shift)
+
+    def ahead(self, step: int, count: int) -> Array:
+        """Return the trajectory's rows (u, y), less `shift`, from this step's window on."""
+        first, _, rows, *_ = self._around(step)
+        return np.asarray(rows[step + self._ahead - self._mpc.settings.lag - first :][:count])
+
+    @property
+    def shift(self) -> Array:
+        """What the disturbances add to (u, y)."""
+        if self.following:
+            return self._shift
+        now, wanted = self.target, self._wanted or self.target
+        return np.concatenate((now.u - wanted.u, now.y - wanted.y))
 
     def corrected(self, step: int, estimator: _Estimates) -> Target:
         """Return the target once the estimate has changed. The first tells each angle's turn."""
@@ -226,11 +238,13 @@ class Reference:
         """The predictor's input at the target: uₛ, then the measured disturbances."""
         return np.concatenate((self.target.u, self._load))
 
-    def steady_state(self, setpoint: Array, estimator: _Estimates) -> Target:
+    def steady_state(
+        self, setpoint: Array, estimator: _Estimates, margin: Array | None = None
+    ) -> Target:
         """Return the target for a setpoint, under the disturbances measured and estimated."""
         offset_free = self._mpc.settings.offset_free
         disturbance = estimator.disturbance(self.steady_input) if offset_free else None
-        return self._mpc.target(setpoint, disturbance, self._load)
+        return self._mpc.target(setpoint, disturbance, self._load, margin)
 
     def _retarget(self, step: int, estimator: _Estimates, wanted: Target) -> None:
         if len(self._load):

@@ -70,6 +70,7 @@ def test_the_replay_of_an_old_bag_that_differs_names_the_faults_corrected_since(
         ({"u_max": 1, "terminal": "soft"}, [{"setpoint": 1}], False, []),
         ({"u_max": 1}, [], True, ["no room"]),
         ({"terminal": "soft"}, [], True, ["worthless"]),
+        ({"y_min": 0}, [], False, ["output limit"]),
         ({}, [{"limits": {"rate_limit": 1}}], False, ["rate limit", "later outages"]),
         ({}, [{"reference": [[1]]}], True, ["worthless", "later outages"]),
     ],

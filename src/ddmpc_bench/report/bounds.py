@@ -23,6 +23,7 @@ RULES = {
     "far": f"{FAR:.0%} of the largest move",
     "overshoot": f"{CLEARLY:g} times the move",
     "noise": "what the noise explains",
+    "backoff": f"the back-off from its limit, and {SETTLED:.0%} of the largest move",
 }
 """Where a bound may come from."""
 
@@ -138,6 +139,11 @@ class Bounds:
             returns = np.fmin.reduce(np.abs(half[-2 * course.span :])) <= course.noise
             noise = np.where(returns, self.by_noise(_NOISY_END), course.noise)
             bounds = {"move": SETTLED * course.sizes, "noise": noise}
+            # To keep a limit at `risk`, the plant must stay this far from a setpoint on it.
+            backoff = np.minimum(
+                rms(course.backoff[start:stop][-course.span :]), _NOISY_END * course.sizes
+            )
+            bounds["backoff"] = bounds["move"] + backoff
         return self._finding(rms(half[-course.span :])[None], **bounds)._replace(row=stop - 1)
 
     def _judged_end(self) -> Finding | None:

@@ -73,6 +73,7 @@ class Course:
         errors: (steps, outputs); NaN where unknown. What is wanted counts only up to an output
             limit, but for a setpoint that the limit excludes to the end.
         distances: (steps,).
+        backoff: (steps, outputs): how far a limit's back-off keeps each from what is wanted.
         units: (outputs,): the error of each output that makes a distance of 1.
         noise: (outputs,): the noise bound, as far as the run is really that noisy.
         wander: (outputs,): how far that noise may take a plant, which grows while the link is down.
@@ -99,6 +100,8 @@ class Course:
         for_good = np.logical_and.accumulate(excluded[::-1])[::-1]
         self._wanted = np.where(for_good[:, None], wanted, within)
         self.errors = self.outputs - self._wanted
+        room = np.minimum(within - recording.limits("y_min"), recording.limits("y_max") - within)
+        self.backoff = np.fmax(recording.per_output("backoff") - room, 0)
         self.distances = self._distance(self.errors)
         self.rounding = _ROUNDING * np.nan_to_num(np.fmax.reduce(np.abs(self.outputs)))
         self.noise = np.maximum(self._noise(), self.rounding)

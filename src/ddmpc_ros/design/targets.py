@@ -1,24 +1,19 @@
-"""What a plan deviates from where that is no steady state: a trajectory, or a retreat."""
+"""What a plan deviates from where that is no steady state: a trajectory."""
 
 from functools import cached_property
 
 import numpy as np
 
 from ddmpc_link.arrays import Array, Flags
-from ddmpc_ros.design.backoff import BackOff, Evidence
 from ddmpc_ros.identification.predictor import Predictor
 from ddmpc_ros.planning.constraints import Limits
 from ddmpc_ros.planning.limited import LimitedProblem
-from ddmpc_ros.planning.plan import MovingTarget, Target
+from ddmpc_ros.planning.plan import MovingTarget, Target, flat_window
 from ddmpc_ros.planning.problem import Objective
 from ddmpc_ros.planning.target import SteadyStates
 from ddmpc_ros.planning.tracking import TrackingLaw
 
 __all__ = ["MovingTargets"]
-
-_LEAD = 2
-"""The back-off grows for this many steps beyond those that a plan serves. That leaves the next plan
-the time to retreat further."""
 
 
 class MovingTargets:
@@ -30,7 +25,7 @@ class MovingTargets:
         gain: That of the `limited` problem, or else of the one with no limits.
 
     Attributes:
-        length: The rows of one target: the window, the plan and its tail.
+        length: The rows of one target: the window, the plan and as many steps again.
     """
 
     def __init__(
@@ -69,11 +64,15 @@ class MovingTargets:
         allowed = np.clip(reference, self._limits.y_min, self._limits.y_max)
         return self._law.follow(allowed - allowed[-1]) + self._steady.unlimited(allowed[-1])
 
-    def target(self, base: Target, rows: Array) -> MovingTarget:
+    def steady_change(self, outputs: Array) -> Array:
+        """Return the change of the steady (u, y) for each row of changes of the setpoint."""
+        return np.asarray(outputs @ self._steady.by_setpoint().T)
+
+    def target(self, base: Target, rows: Array, cost: float = 0.0) -> MovingTarget:
         """Return the target along these rows. `base` gives the rest, such as the disturbances."""
         m, lag = self._shape.inputs, self._shape.lag
         u, y = rows[:, :m], rows[:, m:]
-        past = np.concatenate((u[:lag], y[:lag], base.past[lag * rows.shape[1] :]), axis=None)
+        past = np.concatenate((flat_window(rows[:lag], m), base.past[lag * rows.shape[1] :]))
         if self._limited:
             own = self._limited.along(u, y, base.u)
         else:
@@ -81,53 +80,5 @@ class MovingTargets:
         found = MovingTarget(
             base.setpoint, base.u, base.y, base.reached, past, own - self._gain @ past
         )
-        found.rows, found.lag = rows, lag
+        found.rows, found.lag, found.cost = rows, lag, cost
         return found
-
-    def backed_off(
-        self,
-        target: Target,
-        backoff: BackOff,
-        root: Array,
-        age: int = 0,
-        evidence: Evidence | None = None,
-    ) -> MovingTarget:
-        """Return the target that retreats from the limits as a plan grows older.
-
-        The plan starts `age` steps after the estimate whose covariance has this `root`. It would
-        keep the drawn-in limits anyway, but would end where the target does, and so must that.
-
-        To be ready for a long outage, a slow plant would have to stay far from its limit all the
-        time. So with `evidence`, a plan serves only for as long as recent outages have lasted.
-        """
-        m, lag, limits = self._shape.inputs, self._shape.lag, self._limits
-        rows, serves = self._rows(target), self._shape.horizon
-        if evidence:
-            # One that goes on from an unusually long outage expects it to last as long again.
-            serves = min(serves, max(round(evidence.longest) + 1, age))
-        ages = age + np.arange(-lag, self.length - lag).clip(0, serves + _LEAD)
-        wanted = backoff.wanted(root, ages, self._signals(target, rows), evidence)
-        (below, above), y = (margins := np.minimum(wanted, backoff.room)), rows[:, m:]
-        retreat = np.minimum(np.maximum(y, limits.y_min + below), limits.y_max - above) - y
-        if retreat.any():
-            retreat[:lag] = retreat[lag]
-            rows = rows + self._law.follow(retreat)
-        found = self.target(target, rows)
-        found.backoff, found.serves = margins[:, lag:], serves
-        return found
-
-    def room_needed(self, target: Target, backoff: BackOff, root: Array, age: int) -> Array:
-        """Return the back-off at an age over the room for it, (outputs,)."""
-        wanted = backoff.wanted(root, np.array([age]), self._signals(target, self._rows(target)))
-        return np.asarray((wanted / np.where(backoff.room, backoff.room, 1)).max(axis=(0, 1)))
-
-    def _rows(self, target: Target) -> Array:
-        if isinstance(target, MovingTarget):
-            return target.rows
-        return np.tile(np.concatenate((target.u, target.y)), (self.length, 1))
-
-    def _signals(self, target: Target, rows: Array) -> tuple[Array, Array]:
-        """Return u, with any measured disturbances, and y of the window and the first step."""
-        m, lag = self._shape.inputs, self._shape.lag
-        loads = target.past[lag * rows.shape[1] :].reshape(lag, -1)[[-1] * (lag + 1)]
-        return np.hstack([rows[: lag + 1, :m], loads]), rows[: lag + 1, m:]

@@ -10,9 +10,26 @@ from ddmpc_link.arrays import Array, Flags
 from ddmpc_ros.estimation.detection.outliers import SuspectedOutliers
 from ddmpc_ros.estimation.gains import Layout, Uncertainty
 
-__all__ = ["NO_OUTLIERS", "Alternative", "Fallback", "StateEstimate"]
+__all__ = ["NO_OUTLIERS", "Alternative", "Fallback", "Outputs", "StateEstimate"]
 
 NO_OUTLIERS = SuspectedOutliers({})
+
+
+class Outputs(NamedTuple):
+    """The outputs at one step.
+
+    Attributes:
+        estimated: (outputs,).
+        residual: (outputs,): each reading less its estimate; NaN if its sensor gave none to go by.
+        deviation: (outputs,): the standard deviation of the estimate's error; zero with no filter.
+        surprised: Whether the filter had to start again from that window.
+    """
+
+    step: int
+    estimated: Array
+    residual: Array
+    deviation: Array
+    surprised: bool
 
 
 class Alternative(NamedTuple):

@@ -83,7 +83,7 @@ class FilterGains:
     """The updates of one run. A gap is the number of steps from one window to the next.
 
     Attributes:
-        order, a, b, c, d, disturbance, noise_size: Those of the `FilterModel`.
+        order, a, b, c, d, state_noise, disturbance, noise_size: Those of the `FilterModel`.
         centre: The outputs amid the records.
         initial: The estimate before any window: zero, and the one that carries the constant.
         first: The update for a first window, and the uncertainty that it leaves.
@@ -112,6 +112,7 @@ class FilterGains:
         self.lag, self.inputs, self.outputs = lag, predictor.inputs, predictor.outputs
         self.a, self.b, self.c, self.d = model.a, model.b, model.c, model.d
         self.order, self.disturbance = model.order, model.disturbance
+        self.state_noise, self.output_noise = model.state_noise, model.output_noise
         self.noise_size, self.centre = model.noise_size, predictor.output_centre
         self.initial = np.eye(len(model.a))[-1]
         ends = [len(model.a) + k * lag * (self.inputs + self.outputs) for k in range(4)]

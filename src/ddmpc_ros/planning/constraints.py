@@ -6,7 +6,7 @@ import numpy as np
 
 from ddmpc_link.arrays import Array, channel_limits, per_channel
 from ddmpc_ros.planning.input_sets import Ball, Polytope, pull_inside
-from ddmpc_ros.planning.settings import LIMITS, MPCSettings
+from ddmpc_ros.planning.settings import MPCSettings
 from ddmpc_ros.planning.solvers import solver_name
 
 __all__ = ["Limits"]
@@ -19,7 +19,6 @@ class Limits:
     """The limits of the settings, one value per channel; infinite where there is none."""
 
     def __init__(self, settings: MPCSettings, inputs: int, outputs: int) -> None:
-        self.given = [getattr(settings, name) for name in LIMITS]
         self.u_min, self.u_max = channel_limits(settings.u_min, settings.u_max, inputs, "u")
         self.y_min, self.y_max = channel_limits(settings.y_min, settings.y_max, outputs, "y")
         self.rate = per_channel(settings.rate_limit, inputs, "rate_limit", np.inf)
@@ -37,7 +36,8 @@ class Limits:
         self.has_rate = bool(np.isfinite(self.rate).any())
         self.has_outputs = bool(np.isfinite([self.y_min, self.y_max]).any())
         has_box = np.isfinite([self.u_min, self.u_max]).any()
-        self.any = bool(has_box or self.has_rate or self.has_outputs or self.region)
+        self.has_inputs = bool(has_box or self.has_rate or self.region)
+        self.any = self.has_inputs or self.has_outputs
 
     def same_as(self, other: "Limits") -> bool:
         """Return whether both allow the same, however each was written."""
@@ -56,7 +56,7 @@ class Limits:
 
     def nearest(self, wanted: Array, previous: Array | None, steady: Array) -> Array:
         """Return an input near `wanted` that may follow `previous`. `steady` keeps the limits."""
-        if self.any and wanted is not steady:
+        if self.has_inputs and wanted is not steady:
             wanted = np.minimum(np.maximum(wanted, self.u_min), self.u_max)
             if self.region:
                 wanted = pull_inside(self.region, wanted[None], steady)[0]
@@ -78,6 +78,12 @@ class Limits:
         other = copy(self)
         other.region = other.ball = None
         other.normals, other.offsets = self.normals[:0], self.offsets[:0]
+        return other
+
+    def without_outputs(self) -> "Limits":
+        """Return the limits of the inputs alone."""
+        other, free = copy(self), np.full_like(self.y_max, np.inf)
+        other.y_min, other.y_max, other.has_outputs, other.any = -free, free, False, self.has_inputs
         return other
 
     def kept(self, inputs: Array, previous: Array | None, steady: Array) -> Array:

@@ -48,8 +48,8 @@ class LeastDistance:
         misses = bounds * self._per_move
         return misses, misses.item(misses.argmax()) if misses.size else 0.0
 
-    def solve(self, misses: Array, miss: float, in_ball: Array | None) -> tuple[Array, float]:
-        """Return x with its slacks, and the cost. `in_ball` are those inputs for x = 0."""
+    def solve(self, misses: Array, miss: float, in_ball: Array | None) -> Array:
+        """Return x with its slacks. `in_ball` are those inputs for x = 0."""
         if in_ball is not None:
             point = self._set_solver.solve(misses[0], -misses[1], in_ball)
         elif miss > 0:
@@ -58,6 +58,6 @@ class LeastDistance:
             point = self._solver.solve(misses[0], -misses[1]) * miss
         else:
             point = np.zeros(self._size)
-        if not isfinite(cost := point.dot(point)):
+        if not isfinite(point.dot(point)):
             raise SolverError("the solver returned a plan that is not finite")
-        return point, cost
+        return point

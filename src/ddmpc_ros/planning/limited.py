@@ -8,14 +8,9 @@ limited quantity q (an input, its change, a face of a polytope, an output) is q*
 
 the shortest move that keeps the limits, which `least_distance.py` finds.
 
-Output limits are soft: to pass one by s at one step costs price · s². A limit that holds back a
-long move needs a high price. But at that price a plan fights, with all the input that it has, an
-excursion that is already under way, and can lose the plant. So the problem is solved at a moderate
-price and at a high one. If it costs r s² to keep the limit, the second costs about 1 + r / (the
-moderate price) times the first. It is taken if that is below 2: what can be kept with ease is kept.
+Limits on modes and on outputs are soft: to pass one by s at one step costs price · s². The
+controller gives this problem no output limits: `nominal.py` has those.
 """
-
-from contextlib import suppress
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -24,18 +19,16 @@ from ddmpc_link.arrays import Array
 from ddmpc_ros.planning.constraints import Limits
 from ddmpc_ros.planning.input_sets import pull_inside
 from ddmpc_ros.planning.least_distance import LeastDistance
-from ddmpc_ros.planning.limited_outputs import Tail
 from ddmpc_ros.planning.no_return import NoReturn
 from ddmpc_ros.planning.plan import MovingTarget
 from ddmpc_ros.planning.problem import Problem
 from ddmpc_ros.planning.quantities import limited_quantities, sending_map
-from ddmpc_ros.planning.solvers import SolverError
 
 __all__ = ["LimitedProblem"]
 
-_PRICES = (3.0, 1e4)
-"""The moderate and the high price, over the least r of that output at any one step. The first
-leaves a quarter of a miss, and the loop its margins. The second leaves 1e-4 of it."""
+_PRICE = 1e4
+"""Over r, where r s² is the least that it costs to move that quantity by s at any one step. It
+leaves 1e-4 of a miss."""
 
 _RAMP_MARGIN = 0.01
 """The share of one step's change that a ramp leaves spare, so that rounding leaves it feasible."""
@@ -45,7 +38,6 @@ class LimitedProblem:
     """A problem under limits.
 
     Args:
-        tail: The steps after the plan for which output limits hold too.
         waits: (inputs,): the steps by which each input is sent later than the slowest.
         no_return: Bounds on unstable modes. A knock can pass them, so they are soft.
 
@@ -57,7 +49,6 @@ class LimitedProblem:
         self,
         problem: Problem,
         limits: Limits,
-        tail: Tail | None = None,
         waits: Array | None = None,
         no_return: NoReturn | None = None,
     ) -> None:
@@ -71,7 +62,7 @@ class LimitedProblem:
         self._by_row = limits if len(self._sending) == self._size else limits.without_set()
         inverse = solve_triangular(problem.root, np.eye(len(problem.root)))
 
-        named = limited_quantities(problem, limits, inverse, self._sending, tail, no_return)
+        named = limited_quantities(problem, limits, inverse, self._sending, no_return)
         self._no_return, self._lag = no_return, shape.lag
         quantities, self._steps = named.values(), {name: q.steps for name, q in named.items()}
         self.gain = np.vstack([quantity.gain for quantity in quantities])
@@ -82,22 +73,18 @@ class LimitedProblem:
         # The solver gets only the quantities that have a bound and that x can move.
         self._used = np.flatnonzero(np.isfinite(self._bounds).any(axis=0) & rows.any(axis=1))
 
-        def softness(name: str, price: float) -> Array:
+        def softness(name: str) -> Array:
             # The cheapest way to move quantity i by s costs s² / |Sᵢ|².
             ease = np.linalg.norm(named[name].response, axis=1).reshape(self._steps[name], -1)
-            price = {"outputs": price, "modes": _PRICES[-1]}.get(name, np.inf)
-            return np.asarray(np.tile(ease[:horizon].max(axis=0), len(ease)) / np.sqrt(price))
+            is_soft = name in ("outputs", "modes")
+            return np.asarray(np.tile(ease.max(axis=0), len(ease)) * is_soft / np.sqrt(_PRICE))
 
         self._moves = named["inputs"].response  # u - u* from x
         sent = (self._sending @ self._moves).reshape(-1, m, rows.shape[1])
         self._movable = sent.any(axis=(1, 2))
         rows, sent = rows[self._used], np.vstack([*sent[self._movable]])
-        self._moderate, *self._strict = (
-            LeastDistance(
-                rows, np.hstack([softness(n, price) for n in named])[self._used], limits, sent
-            )
-            for price in _PRICES[: 1 + limits.has_outputs]
-        )
+        soft = np.hstack([*map(softness, named)])[self._used]
+        self._shortest = LeastDistance(rows, soft, limits, sent)
 
     def at_rest(self, u: Array, y: Array) -> Array:
         """Return the limited quantities of a plan that stays at the steady state (u, y)."""
@@ -126,7 +113,6 @@ class LimitedProblem:
         past: Array,
         steady_input: Array,
         waiting: Array | None = None,
-        relaxation: Array | None = None,
         moving: MovingTarget | None = None,
     ) -> tuple[Array, float]:
         """Return the best inputs (horizon, inputs) and the cost of the slacks.
@@ -136,15 +122,10 @@ class LimitedProblem:
             past: The flat window.
             steady_input: (inputs,).
             waiting: (the longest wait, inputs): what earlier plans add to the first commands.
-            relaxation: For each output of the plan and its tail, how far that side's limit yields.
             moving: The target, if it is no steady state.
         """
         limits, size = self._by_row, self._size
         flat, gaps, sent = values[:size], self._bounds - values, None
-        if relaxation is not None:
-            gaps[:, -len(relaxation) :] += np.minimum(relaxation, 0), np.maximum(relaxation, 0)
-        if moving and moving.backoff is not None:
-            gaps[:, -moving.backoff[0].size :] += moving.backoff.reshape(2, -1) * [[1], [-1]]
         inputs, whole = flat.reshape(self._shape), self._limits
         if whole.ball:
             sent = (self._sending @ (inputs - steady_input).ravel()).reshape(-1, self._shape[1])
@@ -155,20 +136,15 @@ class LimitedProblem:
             taken = (waiting @ whole.normals.T).ravel()
             gaps[1, size * (1 + limits.has_rate) :][: len(taken)] -= taken
         outside = whole.ball and sent is not None and whole.ball.excess(sent).max() > 0
-        misses, miss = self._moderate.misses(gaps.take(self._used, axis=1))
+        misses, miss = self._shortest.misses(gaps.take(self._used, axis=1))
         if not outside and miss <= 0:  # x = 0 keeps every limit
             return inputs, 0.0
 
         if limits.has_rate:
             end = inputs[min(self._free_steps, len(inputs) - 1)] if moving else steady_input
             previous = self._keep_rates_feasible(gaps, past, steady_input, end)
-            misses, miss = self._moderate.misses(gaps.take(self._used, axis=1))
-        point, cost = self._moderate.solve(misses, miss, sent)
-        count = self._moves.shape[1]
-        for strict in self._strict if self._strict and point[count:].any() else ():
-            with suppress(SolverError):  # the moderate plan is a sound one
-                other, dearer = strict.solve(*strict.misses(gaps.take(self._used, axis=1)), sent)
-                point = other if dearer < 2 * cost else point
+            misses, miss = self._shortest.misses(gaps.take(self._used, axis=1))
+        point, count = self._shortest.solve(misses, miss, sent), self._moves.shape[1]
 
         # u = u* + R⁻¹ x. What the solver's tolerance leaves beyond a hard limit is cut off.
         flat = self._moves.dot(point[:count]) + flat

@@ -1,6 +1,5 @@
 """The result of one solve."""
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -11,7 +10,18 @@ from ddmpc_ros.planning.constraints import Limits
 from ddmpc_ros.planning.problem import Problem
 from ddmpc_ros.planning.terminal import TerminalCost
 
-__all__ = ["MovingTarget", "Plan", "Target", "Violation"]
+__all__ = ["MovingTarget", "Plan", "Target", "Violation", "flat_window", "window_rows"]
+
+
+def flat_window(rows: Array, inputs: int) -> Array:
+    """Return rows (u, y) as a flat window: all inputs, then all outputs."""
+    return np.concatenate((rows[:, :inputs], rows[:, inputs:]), axis=None)
+
+
+def window_rows(window: Array, lag: int, inputs: int, outputs: int) -> Array:
+    """Return the rows (u, y) of a flat window, without any measured disturbances."""
+    u, y, _ = np.split(window, [lag * inputs, lag * (inputs + outputs)])
+    return np.hstack([u.reshape(lag, -1), y.reshape(lag, -1)])
 
 
 class Violation(NamedTuple):
@@ -58,15 +68,13 @@ class MovingTarget(Target):
     """A trajectory of the predictor, in the place of a steady state. `u` keeps the input limits.
 
     Attributes:
-        rows: (lag + 2 horizon, inputs + outputs): u and y for the window, the plan and its tail.
-        backoff: (2, 2 horizon, outputs): how far lower and upper limits are drawn in, if at all.
-        serves: The age from which that is not enough, so that the plan must be made anew.
+        rows: (lag + 2 horizon, inputs + outputs): u and y for the window, the plan and beyond.
+        cost: What the limits have added to the cost of that trajectory.
     """
 
     rows: Array
     lag: int
-    backoff: Array | None = None
-    serves: float = math.inf
+    cost: float = 0.0
 
     def over(self, steps: int) -> tuple[Array, Array]:
         """Return u and y for a plan's first steps, a row for each."""
@@ -111,9 +119,8 @@ class Plan:
     @property
     def trajectory(self) -> tuple[Array, Array]:
         """The inputs and the outputs of the window and then the plan, one row a step."""
-        lag = self.problem.objective.lag
-        ends = np.cumsum([self.inputs[:lag].size, lag * len(self.target.y)])
-        u, y = (part.reshape(lag, -1) for part in np.split(self._past, ends)[:2])
+        lag, m = self.problem.objective.lag, self.inputs.shape[1]
+        u, y = np.hsplit(window_rows(self._past, lag, m, len(self.target.y)), [m])
         return np.vstack([u, self.inputs]), np.vstack([y, self.outputs])
 
     def window_at(self, age: int) -> Array:
@@ -132,7 +139,8 @@ class Plan:
     def is_limited(self) -> bool:
         """Whether a limit has changed the plan: by a thousandth of its cost, or more."""
         limited = self.problem.root @ self._deviations()[1]
-        return bool(limited @ limited > 1e-3 * self.cost)
+        of_path = self.target.cost if isinstance(self.target, MovingTarget) else 0.0
+        return bool(limited @ limited + of_path > 1e-3 * self.cost)
 
     @property
     def ending(self) -> TerminalCost | None:

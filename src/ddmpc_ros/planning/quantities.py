@@ -10,7 +10,6 @@ import numpy as np
 
 from ddmpc_link.arrays import Array
 from ddmpc_ros.planning.constraints import Limits
-from ddmpc_ros.planning.limited_outputs import Tail
 from ddmpc_ros.planning.no_return import NoReturn
 from ddmpc_ros.planning.problem import Problem
 
@@ -46,18 +45,16 @@ def limited_quantities(
     limits: Limits,
     inverse: Array,
     sending: Array,
-    tail: Tail | None,
     no_return: NoReturn | None = None,
 ) -> dict[str, Quantity]:
     """Return the `inputs`, and where limited their `changes`, `faces`, `modes` and `outputs`.
 
-    The faces are a polytope's, and the modes those of `no_return`. `inverse` is R⁻¹. With a tail,
-    x goes on with the tail's own variables.
+    The faces are a polytope's, and the modes those of `no_return`. `inverse` is R⁻¹.
     """
     shape = problem.objective
     m, size = shape.inputs, shape.horizon * shape.inputs
     # u = u* + R⁻¹ x. The inputs that the terminal constraint fixes do not move.
-    moves = np.pad(inverse, ((0, size - len(inverse)), (0, m if tail else 0)))
+    moves = np.pad(inverse, ((0, size - len(inverse)), (0, 0)))
     found = {"inputs": Quantity(problem.gain, moves, limits.u_min, limits.u_max)}
     if limits.has_rate:
         # Δu[k] = u[k] - u[k-1], where u[-1] is the window's last input.
@@ -74,11 +71,6 @@ def limited_quantities(
         response = no_return.by_inputs @ moves
         found["modes"] = Quantity(gain, response, no_return.lower, no_return.upper)
     if limits.has_outputs:
-        gain, response = problem.output_gain, problem.output_response @ moves[: len(inverse)]
-        if tail:
-            later = tail.by_inputs @ moves
-            later[:, -m:] = tail.by_shift
-            gain = np.vstack([gain, tail.by_window + tail.by_inputs @ problem.gain])
-            response = np.vstack([response, later])
-        found["outputs"] = Quantity(gain, response, limits.y_min, limits.y_max)
+        response = problem.output_response @ inverse
+        found["outputs"] = Quantity(problem.output_gain, response, limits.y_min, limits.y_max)
     return found

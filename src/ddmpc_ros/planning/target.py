@@ -15,6 +15,7 @@ from ddmpc_ros.identification.predictor import Predictor
 from ddmpc_ros.planning.constraints import Limits
 from ddmpc_ros.planning.input_sets import pull_inside
 from ddmpc_ros.planning.room import Room
+from ddmpc_ros.planning.soft_limits import shortest_move
 from ddmpc_ros.planning.solvers import SolverError
 from ddmpc_ros.planning.solvers.exact import finish
 
@@ -26,6 +27,10 @@ _SWEEPS = 50
 """Projections of a reference on one face after another. They leave little, beside the room."""
 
 _TIE_BREAK = 1e-5
+
+_SOFT = 1e-2
+"""Output limits that contradict one another must leave a steady state, so they are soft. This
+leaves 1e-4 of a miss, and its square 1e-8 for an input limit."""
 
 _SURELY = 5.0
 """Standard errors within which a setpoint counts as reached. Three would do for a linear plant;
@@ -83,6 +88,9 @@ class SteadyStates:
     Nearness is measured with the output weight. Where several inputs give the same outputs,
     the one nearest to the recorded operating point is taken. With `room`, the steady input keeps
     that much inside the limits.
+
+    Attributes:
+        movable: (outputs,): which can rest at other values, as a speed beside a position cannot.
     """
 
     def __init__(
@@ -111,6 +119,10 @@ class SteadyStates:
         self._limited = np.vstack([np.eye(m), limits.normals])
         self._lengths = np.maximum(np.linalg.norm(self._limited @ self._moves[:m], axis=1), 1e-300)
         self._rows = self._limited @ self._moves[:m] / self._lengths[:, None]
+        # By how much each output may be beyond a lower, and an upper limit, for nothing to be done.
+        typical = scale[m:] / np.linalg.norm(weight @ scale[m:])
+        self.movable = np.linalg.norm(self._moves[m:], axis=1) > _FAINT * typical
+        self._negligible = np.tile(np.where(self.movable, _TIE_BREAK * scale[m:], np.inf), 2)
         if limits.ball:
             from ddmpc_ros.planning.solvers.with_cvxpy import ConvexSetSolver
 
@@ -120,13 +132,23 @@ class SteadyStates:
                 if ball
             }
 
-    def nearest(self, setpoint: Array, disturbance: Array | float = 0.0) -> SteadyState:
-        """Return the steady state for a setpoint (outputs,), under an estimated disturbance."""
+    def nearest(
+        self, setpoint: Array, disturbance: Array | float = 0.0, margin: Array | None = None
+    ) -> SteadyState:
+        """Return the steady state for a setpoint (outputs,), under an estimated disturbance.
+
+        `margin` is (2, outputs): how far the lower and the upper output limits are drawn in.
+        """
         limits, m = self._limits, self._predictor.inputs
-        allowed = np.minimum(np.maximum(setpoint, limits.y_min), limits.y_max)
+        low, high = limits.y_min, limits.y_max
+        if margin is not None:
+            low, high = low + margin[0], high - margin[1]
+        allowed = np.minimum(np.maximum(setpoint, low), high)
         rest, point = self._unlimited(allowed, disturbance)
         if not (free := (self.room.limits if self.room else limits).admits(point[:m])):
             point = self._with_room(point)
+        if limits.has_outputs and (inside := self._within_outputs(point, low, high)) is not None:
+            point, free = inside, False
         tolerance = 3 * self._predictor.noise_size + 1e-4 * np.abs(setpoint - rest[m:])
         miss = np.abs(point[m:] - setpoint)
         reached = (miss <= tolerance).all() or (miss <= tolerance + self._doubt(point)).all()
@@ -144,6 +166,11 @@ class SteadyStates:
         if sizes[0] > sizes[1]:
             limits = self._limits
             by_outputs = ((setpoint < limits.y_min) | (setpoint > limits.y_max)).any()
+            gap = np.minimum(nearest - limits.y_min, limits.y_max - nearest)
+            on_limit = np.flatnonzero(np.abs(gap) < _NEAR * np.abs(miss))
+            if len(on_limit) and not by_outputs:
+                cause = f" because the limit of output {on_limit[0] + 1} excludes it"
+                return cause, "Widen that limit, or move the setpoint."
             cause = NO_ROOM if self.room and not by_outputs else " within the limits"
             return cause, "Widen them, or move the setpoint."
         lasting = self.by_setpoint()[self._predictor.inputs :].any()
@@ -246,6 +273,28 @@ class SteadyStates:
         moved = [fit.bias_root(*np.split(self._centre + move, [m])) for move in np.diag(sizes)]
         slopes = (moved - fit.bias_root(*np.split(self._centre, [m]))) / sizes[:, None, None]
         return np.asarray(self.sensitivity()[:m] @ slopes)
+
+    def _within_outputs(self, point: Array, low: Array, high: Array) -> Array | None:
+        """Return the nearest rest point within these output limits; None if this one is.
+
+        It may not be although its setpoint is, where the inputs cannot set each output by itself.
+        The input limits come first. An output that hardly moves at rest, as a speed, is left out.
+        """
+        m, limits, y = self._predictor.inputs, self._limits, point[self._predictor.inputs :]
+        beyond = np.append(low - y, y - high)
+        if not (beyond > self._negligible).any():
+            return None
+        u, moves = point[:m], self._moves
+        rows = np.vstack([moves[m:], -moves[m:], moves[:m], -self._limited @ moves[:m]])
+        least = [beyond, limits.u_min - u, u - limits.u_max, limits.normals @ u - limits.offsets]
+        used = np.append(self._negligible < np.inf, np.linalg.norm(rows[len(beyond) :], axis=1) > 0)
+        softness = np.linalg.norm(rows, axis=1) * _SOFT ** (
+            1 + (np.arange(len(rows)) >= len(beyond))
+        )
+        with suppress(SolverError):
+            move = shortest_move(rows[used], np.concatenate(least)[used], softness[used])
+            point = point + moves @ move
+        return self._with_room(point)
 
     def _with_room(self, point: Array) -> Array:
         """Return the nearest rest point with room, or else the nearest within the limits."""

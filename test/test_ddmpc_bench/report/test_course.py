@@ -179,6 +179,18 @@ def test_how_far_a_limit_was_passed_counts(risk, more):
     assert (word, float(excess)) == ("astray", pytest.approx(0.4, abs=0.01))
 
 
+@pytest.mark.parametrize(("short", "word"), [(0.04, "held"), (0.08, "astray")])
+def test_a_back_off_excuses_an_error_at_the_end_but_only_at_its_limit_and_not_far(short, word):
+    def backed_off(limit):
+        result = bent(slice(100, None), -short, f"controller.y_max={limit}")
+        result.per_output = lambda field, of=result.per_output: (
+            of(field) + short * (field == "backoff")
+        )
+        return verdict(result)[0]
+
+    assert (backed_off(1), backed_off(1.5)) == (word, "astray")
+
+
 def test_a_long_move_does_not_excuse_a_speed_beyond_its_limit():
     with_speed = plants.HEADING.replace("[[1, 0]]", "[[1, 0], [0, 1]]")
     limited = "controller.setpoint=[20, 0]", "controller.y_max=[.inf, 0.9]", "controller.risk=0.1"
