@@ -22,6 +22,7 @@ _PARTS = {
     "sensors": "sensors",
     "trajectories": "tracking",
     "limits": "tracking",
+    "troubles": "troubles",
     "bounds": "mechanisms",
     "learning": "learning",
     "nonlinear": "learning",

@@ -15,7 +15,7 @@ from campaign.trial import Outcome, try_case
 from ddmpc_link.yaml_text import dump_yaml
 from tables import table
 
-_SEEDS = "510000:512000"  # none of them was used to tune anything
+_SEEDS = "514000:516000"  # none of them was used to tune anything
 _FOLDER = Path("results/campaign")
 
 PROPERTIES = {
