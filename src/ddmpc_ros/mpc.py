@@ -284,7 +284,7 @@ class DataDrivenMPC:
             window_rows(past, shape.lag, shape.inputs, shape.outputs) - rest, shape.inputs
         )
         rows, cost = self.nominal.solve(start, np.tile(rest, (self.nominal.steps, 1)), margin)
-        inside = self.limits.y_min + margin[0], self.limits.y_max - margin[1]
+        inside = self.limits.outputs_inside(margin)
         if not cost and (np.clip(free.outputs, *inside) == free.outputs).all():
             return free
         path = self.moving.target(target, rows[: self.moving.length] + rest, cost)

@@ -65,7 +65,7 @@ class Planner:
         if not self._policy.is_due(step):
             return None
         mpc, estimator, waiting = self._mpc, self._estimator, None
-        target, self.pause = self._reference.over(step), None
+        target, self.pause = self._reference.target, None
         if self._learning and not self._reference.following:
             outputs = window[-len(target.y) :]
             if self._learning.pauses(step, outputs, target, self._policy.plan):
@@ -76,6 +76,8 @@ class Planner:
         window, values = mpc.unconstrained(window)
         if self._tube:
             target = self._tube.target(mpc, step, window, self.pause)
+        elif not self.pause:
+            target = self._reference.over(step)
         return mpc.finish(values, window, target, waiting)
 
     def continued(self, plan: Plan, age: int, step: int) -> Plan | None:

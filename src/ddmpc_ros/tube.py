@@ -65,9 +65,10 @@ class Tube:
         self._m, self._lag, self._horizon = shape.inputs, shape.lag, shape.horizon
         self._rounding = _AS_SENT * mpc.predictor.input_scale[: self._m]
         self._errors, self.margin = Margin(shape.outputs), np.zeros((2, shape.outputs))
-        self._inside = self.margin  # the limits, drawn in
         self._path: _Path | None = None
-        self._followed: deque[tuple[int, Array, Array]] = deque(maxlen=LONGEST_GAP + dead_time)
+        self._followed: deque[tuple[int, Array, tuple[Array, Array]]] = deque(
+            maxlen=LONGEST_GAP + dead_time
+        )
         self._knocked_until = self._surprised_at = -math.inf
         self._first_seen, self._seen_at, self._overruled = math.inf, 0, 0
 
@@ -117,9 +118,6 @@ class Tube:
         wanted = reference.trajectory if reference.following else steady.setpoint.tolist()
         if not path or step - path.step >= RENEWAL or (path.mpc, path.wanted) != (mpc, wanted):
             self.margin = self._margin(mpc, step, steady)
-            self._inside = np.array(
-                [mpc.limits.y_min + self.margin[0], mpc.limits.y_max - self.margin[1]]
-            )
             base = self._base(mpc, step, steady)
             start = self._start(mpc, step, base[: self._lag])
             if start is None:
@@ -128,7 +126,8 @@ class Tube:
             rows, cost = mpc.nominal.solve(start, base + shift, self.margin)
             self._path = path = _Path(step, mpc, wanted, base, rows + base[: len(rows)], cost)
         rows = path.rows[step - path.step :][: mpc.moving.length] + shift
-        self._followed.append((step + self._dead_time, rows[self._lag :, self._m :], self._inside))
+        inside = mpc.limits.outputs_inside(self.margin)
+        self._followed.append((step + self._dead_time, rows[self._lag :, self._m :], inside))
         return mpc.moving.target(steady, rows, path.cost)
 
     def _margin(self, mpc: DataDrivenMPC, step: int, steady: Target) -> Array:

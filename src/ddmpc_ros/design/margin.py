@@ -77,10 +77,10 @@ class Margin:
         self._unread, self._step, self._all_read_at = np.zeros(outputs, dtype=bool), 0, 0
         self._when_read = np.zeros((2, outputs))  # the margin at each output's last reading
 
-    def take(self, seen: Outputs, nominal: Array, inside: Array) -> None:
+    def take(self, seen: Outputs, nominal: Array, inside: tuple[Array, Array]) -> None:
         """Take the outputs of a new window, the path's at that step, and the limits that it kept.
 
-        `inside` is (2, outputs): the lower and the upper limits, drawn in.
+        `inside` are the lower and the upper limits, drawn in.
         """
         gap = seen.step - self._step if self._count else 1
         if gap <= 0:

@@ -80,6 +80,10 @@ class Limits:
         other.normals, other.offsets = self.normals[:0], self.offsets[:0]
         return other
 
+    def outputs_inside(self, margin: Array) -> tuple[Array, Array]:
+        """Return the lower and the upper output limits, drawn in by `margin`, (2, outputs)."""
+        return self.y_min + margin[0], self.y_max - margin[1]
+
     def without_outputs(self) -> "Limits":
         """Return the limits of the inputs alone."""
         other, free = copy(self), np.full_like(self.y_max, np.inf)

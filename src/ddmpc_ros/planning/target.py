@@ -140,9 +140,9 @@ class SteadyStates:
         `margin` is (2, outputs): how far the lower and the upper output limits are drawn in.
         """
         limits, m = self._limits, self._predictor.inputs
-        low, high = limits.y_min, limits.y_max
-        if margin is not None:
-            low, high = low + margin[0], high - margin[1]
+        low, high = (
+            (limits.y_min, limits.y_max) if margin is None else limits.outputs_inside(margin)
+        )
         allowed = np.minimum(np.maximum(setpoint, low), high)
         rest, point = self._unlimited(allowed, disturbance)
         if not (free := (self.room.limits if self.room else limits).admits(point[:m])):
