@@ -17,6 +17,7 @@ __all__ = [
     "Outlet",
     "any_publisher",
     "is_heard",
+    "is_named",
     "mismatch",
     "node_of",
     "only_watches",
@@ -89,6 +90,11 @@ def is_heard(
     if by_loop and all(only_watches(name, settled=settled) for name in readers):
         return False
     return {*recorders} <= {*readers} and publisher.get_subscription_count() >= len(readers)
+
+
+def is_named(endpoint: Any) -> bool:
+    """Return whether discovery has told which node a publisher or a subscription belongs to."""
+    return bool(endpoint.node_name != _UNNAMED)
 
 
 def node_of(endpoint: Any) -> str:

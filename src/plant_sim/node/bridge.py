@@ -73,7 +73,8 @@ class BridgeRole(PlantRole):
             time.monotonic(),
             [*filter(None, (self._sensors, self._load, self._pilot))],
         )
-        topics = self._wiring.connect(settled=steady - self._born > PATIENCE)
+        age = steady - self._born
+        topics = self._wiring.connect(settled=age > PATIENCE, overdue=age > _SURELY_ABSENT)
         wrong = [*filter(None, (reader.absent() for reader in readers))]
         if self._wiring.partly_found:
             wrong.append(f"the rig is there, but not {', '.join(topics)}")

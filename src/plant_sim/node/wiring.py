@@ -15,7 +15,7 @@ from ddmpc_link import enclaves
 from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError, located
 from ddmpc_link.node.base import Role
-from ddmpc_link.node.ports import any_publisher, node_of, only_watches
+from ddmpc_link.node.ports import any_publisher, is_named, node_of, only_watches
 from ddmpc_link.signals import Signal
 from plant_sim.node.messages import Template, message_type
 from plant_sim.robot_time import RobotTime
@@ -83,10 +83,11 @@ class Wiring:
         """Whether some of the rig's topics are there, and others are not."""
         return 0 < len(self._unread) + len(self._unwritten) < self._count
 
-    def connect(self, *, settled: bool) -> list[str]:
+    def connect(self, *, settled: bool, overdue: bool = False) -> list[str]:
         """Take up the topics that have appeared. Returns what is still missing.
 
-        Once discovery has `settled`, a subscriber that takes another type is refused.
+        Once discovery has `settled`, a subscriber that takes another type is refused. Until it is
+        `overdue`, that waits for the subscriber's name.
         """
         node = self._node
         for topic in [*self._unread]:
@@ -94,7 +95,7 @@ class Wiring:
                 with located(topic):
                     self._subscribe(topic, message_type(offers[0].topic_type))
         for topic in [*self._unwritten]:
-            self._try_subscribers(topic, settled=settled)
+            self._try_subscribers(topic, settled=settled, overdue=overdue)
         missing = [f"a publisher on {node.resolve_topic_name(t)}" for t in self._unread]
         missing += [f"a subscriber on {node.resolve_topic_name(t)}" for t in self._unwritten]
         if missing:
@@ -106,7 +107,7 @@ class Wiring:
         found = self._node.get_topic_names_and_types()
         return [name for name, _ in found if name not in ours][:60]
 
-    def _try_subscribers(self, topic: str, *, settled: bool) -> None:
+    def _try_subscribers(self, topic: str, *, settled: bool, overdue: bool) -> None:
         readers = self._node.get_subscriptions_info_by_topic(self._node.resolve_topic_name(topic))
         refusal = None
         for reader in readers:
@@ -115,7 +116,8 @@ class Wiring:
                     return self._advertise(topic, message_type(reader.topic_type))
                 except InputError as error:
                     refusal = f"{node_of(reader)} subscribes with {reader.topic_type}, and {error}"
-        if refusal and settled:
+        # On a busy host, a node's name comes well after its subscription.
+        if refusal and settled and (overdue or all(map(is_named, readers))):
             raise InputError(f"plant.write: {refusal}")
         return None
 
