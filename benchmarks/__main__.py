@@ -20,6 +20,7 @@ _PARTS = {
     "far": "mechanisms",
     "spikes": "mechanisms",
     "sensors": "sensors",
+    "events": "events",
     "trajectories": "tracking",
     "limits": "tracking",
     "troubles": "troubles",

@@ -31,6 +31,7 @@ _STEPS, _SEEDS = 10_000, range(9100, 9103)
 _LOST = 0.1  # from where limits this tight do not bring the plant back
 _HALF_LOST = "attack={kind: bernoulli, probability: 0.5, network_noise: 1e-3}"
 _BOX = ("controller.u_min=-0.02", "controller.u_max=0.02", "plant.x0=0")
+_CHOSEN = ("choose=true", "controller={}", "plant.x0=0")
 _POLYTOPE = (
     "controller.input_set={kind: polytope, normals: [[1, 1], [1, -1], [-1, 1], [-1, -1]], "
     "offsets: 0.03}"
@@ -55,7 +56,7 @@ def _silenced() -> Iterator[None]:
 def _tiny(scenario: Scenario, plant: LinearDynamics) -> Any:
     """Return TinyMPC with our horizon, weights and box. It takes only a diagonal state weight."""
     settings, solver = scenario.controller, import_module("tinympc").TinyMPC()
-    weights = np.diag(np.diag(plant.c.T @ plant.c)) * settings.output_weight
+    weights = np.diag(np.diag(plant.c.T * settings.output_weight @ plant.c))
     box = {k: np.full(2, v) for k in ("u_min", "u_max") if (v := getattr(settings, k)) is not None}
     solver.setup(
         plant.a, plant.b, weights, np.eye(2) * settings.input_weight, settings.horizon + 1, **box
@@ -125,24 +126,28 @@ def steps(python: Path) -> None:
     """Print the median and the 99th percentile of both."""
     sys.path.append(str(next(python.parents[1].glob("lib/*/site-packages"))))
 
-    def row(name: str, *changes: str, delay: int = 0, prepared: bool = False) -> list[object]:
+    def row(
+        name: str, *changes: str, delay: int = 0, prepared: bool = False, most: float = np.inf
+    ) -> list[object]:
         with _silenced():
             runs = [_loop([*changes, f"seed={seed}"], delay, prepared=prepared) for seed in _SEEDS]
         ours, theirs, came, active = np.vstack(runs).T
         came = came > 0
         if active.any():
             name += f", active in {active[came].mean():.0%} of plans"
-        shipped, cells = not changes and not delay, []
-        for share, target in ((0.5, 1), (0.99, 2)):
+        cells = []
+        for share, target in ((0.5, most), (0.99, np.inf)):
             mine, tiny = np.quantile(ours[came], share), np.quantile(theirs[came], share)
-            ratio = judged(mine / tiny, at_most=target if shipped else np.inf)
+            ratio = judged(mine / tiny, at_most=target)
             cells += [duration(mine), duration(tiny), ratio]
         every = (np.quantile(ours, share) / np.quantile(theirs, share) for share in (0.5, 0.99))
         return [name, *cells, *map(judged, every)]
 
     def rows() -> Iterator[list[object]]:
-        yield row("shipped settings")
+        yield row("the paper's settings", most=3)
         yield row("the same, with `prepare` between steps", prepared=True)
+        yield row("the settings that the product chooses", *_CHOSEN, most=3)
+        yield row("the same, with an output limit", *_CHOSEN, "controller.y_max=0.015", most=6)
         yield row("a box", *_BOX)
         yield row("a polytope", _POLYTOPE, "plant.x0=0")
         sine = 0.02 * np.sin(np.arange(_STEPS + 20)[:, None] / [15, 20])

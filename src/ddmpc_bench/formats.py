@@ -32,11 +32,13 @@ def corrections(
     changes: Sequence[dict[str, Any]] = (),
     *,
     unstable: bool = False,
+    surprised: bool = False,
 ) -> list[str]:
     """Return the faults that the release of this format had, and that this run could meet.
 
     They are corrected in every format, so a bag that met one no longer replays as it was recorded.
-    `changes` are those made in the run, and `unstable` is said of the fitted plant.
+    `changes` are those made in the run, and `unstable` is said of the fitted plant. A run is
+    `surprised` if noise could not explain one of its packets.
     """
     if version not in (1, 2, 3):
         return []
@@ -69,6 +71,10 @@ def corrections(
         "an output limit acted inside the feedback, and could lose the plant": given
         & {"y_min", "y_max"},
         "to set limits or a reference changed what was sent in all later outages": steered,
+        "separate rules, and no filter bank, dealt with packets that noise cannot explain": (
+            surprised
+        ),
+        "a model from `learn` steered even where it did worse": controller.get("learn"),
     }
     met = until_3 if version == 3 else until_2 | until_3
     return [fault for fault, applies in met.items() if applies]

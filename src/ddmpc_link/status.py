@@ -12,6 +12,7 @@ __all__ = [
     "ATTACK_FIELDS",
     "CONTROLLER_FIELDS",
     "DELAY_FIELDS",
+    "FAULT_FIELDS",
     "FORMAT_VERSION",
     "HEALTH_FIELDS",
     "MOST_BEHIND",
@@ -19,6 +20,7 @@ __all__ = [
     "REASONS",
     "SENSOR_GROUPS",
     "WINDOW_FIELDS",
+    "FaultKind",
     "Mode",
     "Source",
     "Unused",
@@ -50,6 +52,9 @@ CONTROLLER_FIELDS = (
 WINDOW_FIELDS = ("window_age", "windows")
 DELAY_FIELDS = (*WINDOW_FIELDS, "receipt", "receipt_late", "round_trip")
 HEALTH_FIELDS = ("rejected_readings", "reached", "misfit", "plant_changes", "updates", "put_off")
+FAULT_FIELDS = ("fault", "fault_output", "fault_onset", "fault_size")
+"""The newest fault that is no spike: its `FaultKind`, and the index of its output. NaN if none."""
+
 SENSOR_GROUPS = ("missing", "left_out", "stuck")
 """For each output. In the first two, bit i stands for a window's row i before its last."""
 
@@ -75,6 +80,17 @@ class Unused(IntEnum):
     FROZEN = 1
     NO_READING = 2  # each sensor is silent or stuck
     BLIND = 3  # the sensors that are left cannot show an unstable or integrating mode
+
+
+class FaultKind(IntEnum):
+    """What explains readings that noise does not."""
+
+    SPIKE = 1  # one reading was wrong
+    JUMP = 2  # a sensor's readings have shifted for good
+    KNOCK = 3  # the plant was pushed once
+    LOAD = 4  # a lasting disturbance has changed
+    STUCK = 5  # a sensor no longer follows the plant
+    MODEL = 6  # the plant does not move as the predictor says
 
 
 class Source(IntEnum):
@@ -104,7 +120,7 @@ def controller_columns(channels: Channels) -> tuple[str, ...]:
         + HEALTH_FIELDS
         + ("unused", *(f"{g}/{name}" for g in SENSOR_GROUPS for name in channels.outputs))
         + ("following", *(f"backoff/{name}" for name in channels.outputs))
-        + ("prediction_lost",)
+        + ("prediction_lost", *FAULT_FIELDS)
     )
 
 

@@ -17,9 +17,10 @@ from ddmpc_link import checks
 from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError, located
 from ddmpc_link.status import Mode
-from ddmpc_ros.estimation.detection.thresholds import GATE, MOVED, SLIGHT
+from ddmpc_ros.estimation.estimate import Fault
 from ddmpc_ros.estimation.inputs import LONGEST_GAP, InputHistory
-from ddmpc_ros.estimation.screening import Screening, SensorStatus
+from ddmpc_ros.estimation.thresholds import GATE, MOVED
+from ddmpc_ros.estimation.validation import SensorStatus, Validation
 from ddmpc_ros.estimator import Estimator
 from ddmpc_ros.learning import Learning
 from ddmpc_ros.mpc import DataDrivenMPC
@@ -31,6 +32,10 @@ from ddmpc_ros.policy import ResilientPolicy
 from ddmpc_ros.reference import Reference
 
 __all__ = ["MOVED", "ResilientController"]
+
+_SLIGHT = 2e-3
+"""A disturbance below this share of an output's typical change does not mean that the plant has
+moved, however exact the records are. A mild nonlinearity leaves that much."""
 
 
 class ResilientController:
@@ -53,7 +58,6 @@ class ResilientController:
     policy: ResilientPolicy
     history: InputHistory
     _planner: Planner
-    _direct: bool
     _delayed: bool
     _last_step: int | None
     _target_until: float
@@ -111,14 +115,11 @@ class ResilientController:
             news = True
 
         # Planner: from the predicted window, along the reference, with the disturbances cancelled.
-        if news and (prediction := estimator.predict(step, rest)):
+        if news and (start := estimator.predict(step, rest)) is not None:
             if self._target_moves:
                 self.target = self._reference.corrected(step, estimator)
             try:
-                if self._direct:
-                    plan = self.mpc.finish(prediction[0], prediction[1], self.target)
-                else:
-                    plan = self._planner.plan(step, prediction[1])
+                plan = self._planner.plan(step, start)
             except SolverError:
                 self._failed_solves += 1
 
@@ -223,7 +224,7 @@ class ResilientController:
     def _outdate(self) -> None:
         """Have the next step plan anew, even in an outage, by what is set now."""
         self.policy.outdate(self.mpc.limits, self._planner.continued, lasting=self._moves())
-        self._target_until, self._direct = -math.inf, False
+        self._target_until = -math.inf
 
     def _moves(self) -> bool:
         """Return whether plans follow a trajectory, and so must be continued when they run out."""
@@ -302,8 +303,15 @@ class ResilientController:
     @property
     def spikes(self) -> int:
         """The number of readings that were left out as wrong."""
-        estimate = self.estimator.estimate
-        return self._earlier_spikes + (estimate.outliers.spikes if estimate else 0)
+        return self._earlier_spikes + self.estimator.spikes
+
+    @property
+    def faults(self) -> tuple[Fault, ...]:
+        """The latest that were found in this run, oldest first.
+
+        Each is listed once no other explanation is left, which takes some ten packets.
+        """
+        return self.estimator.faults
 
     @property
     def sensors(self) -> SensorStatus:
@@ -319,17 +327,17 @@ class ResilientController:
     def misfit(self) -> float:
         """How far recent packets were from the predictor, in standard deviations; NaN if unknown.
 
-        A disturbance that `offset_free` has cancelled for a while counts too.
+        A disturbance that has lasted counts too.
         """
         if not (estimate := self.estimator.estimate) or not self.mpc.settings.filter:
             return 0.0 if self.mpc.settings.filter else math.nan
         misfit = math.sqrt(estimate.misfit)
-        if self.mpc.settings.offset_free and (
+        if (self.mpc.settings.offset_free or estimate.faults) and (
             lasting := self.estimator.lasting_disturbance(u := self._reference.steady_input)
         ):
             # In standard errors of its estimate and of the fit, scaled so that the gate is `MOVED`.
             root = np.hstack([lasting[1], self.mpc.predictor.bias_root(u, self.target.y)])
-            least = SLIGHT * self.mpc.predictor.output_scale
+            least = _SLIGHT * self.mpc.predictor.output_scale
             gate = np.maximum(GATE * np.linalg.norm(root, axis=1), least)
             misfit = max(misfit, (lasting[0] / gate).max() * MOVED)
         return float(misfit)
@@ -339,11 +347,10 @@ class ResilientController:
         load = self.mpc.predictor.input_centre[len(rest) :]
         self.history = inputs = InputHistory(self.mpc.dead_time, rest, load)
         self.commanded, self._delayed = inputs.applied, inputs.delayed
-        rules = {"screen": settings.spikes == "reject", "confirm": settings.cautious}
         self.learning = Learning(self.mpc) if settings.learn else None
         offer = self.learning.offer if self.learning else None
         watch = settings.filter and settings.stuck == "reject"
-        screening = Screening(
+        validation = Validation(
             self._gains,
             inputs,
             self._first.detects_without,
@@ -351,7 +358,12 @@ class ResilientController:
             watch=watch,
         )
         self.estimator = Estimator(
-            self._gains, inputs, offer, screening=screening, filtered=settings.filter, **rules
+            self._gains,
+            inputs,
+            offer,
+            validation=validation,
+            filtered=settings.filter,
+            spikes=settings.spikes == "reject",
         )
         self.policy = ResilientPolicy(settings.solve_interval, self.mpc.limits, inputs.before)
         blocks = self.estimator, inputs, self._reference, self.policy, self.learning
@@ -359,8 +371,6 @@ class ResilientController:
         self.target = self._reference.target
         self._target_moves = settings.offset_free or bool(settings.angles or settings.disturbances)
         self._outdate()
-        # Where the planner would add nothing, calling it is a measurable part of a step.
-        self._direct = bool(len(self._gains.readout)) and not (self._moves() or self._live_limits)
         self._expected: dict[int, Array | None] = {}  # the outputs predicted a dead time ago
         self._last_step = None
         self.updates = self._takeovers = 0

@@ -1,30 +1,31 @@
 """The estimator: from the windows that come, to the window at which a plan starts.
 
-It is a Kalman filter on the predictor, with a constant disturbance among its states if
-`offset_free` is set. A plan is made from a window, not from a state, so the estimate is handed on
-as the noise-free window that ends in it: flat, with all inputs before all outputs.
+    window ─► validation ─► filter bank ─► estimate ─► carried over any delay
+
+A plan is made from a window, not from a state, so the estimate is handed on as the noise-free
+window that ends in it: flat, with all inputs before all outputs.
 """
 
 import math
-from collections.abc import Callable
-from itertools import cycle
-from math import hypot
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError
-from ddmpc_link.packet import LARGEST_VALUE
+from ddmpc_link.status import FaultKind
 from ddmpc_ros.estimation.advance import Advance
-from ddmpc_ros.estimation.detection.decision import decide
-from ddmpc_ros.estimation.detection.thresholds import GATE, MOVED
-from ddmpc_ros.estimation.estimate import Alternative, Fallback, Outputs, StateEstimate
-from ddmpc_ros.estimation.fast_path import FastFilter
+from ddmpc_ros.estimation.averaging import DisturbanceMean
+from ddmpc_ros.estimation.bank import FilterBank, Hypotheses
+from ddmpc_ros.estimation.estimate import REMEMBERED, Fault, Outputs, StateEstimate
+from ddmpc_ros.estimation.gains import FilterGains
 from ddmpc_ros.estimation.history import WindowHistory
 from ddmpc_ros.estimation.inputs import LONGEST_GAP, InputHistory
-from ddmpc_ros.estimation.kalman import Measurement, carried_over
-from ddmpc_ros.estimation.screening import ALL_WELL, Screening, SensorStatus
+from ddmpc_ros.estimation.kalman import Measurement
+from ddmpc_ros.estimation.repeats import ExactRepeats
+from ddmpc_ros.estimation.stuck import StuckHypotheses, is_surprised
+from ddmpc_ros.estimation.validation import ALL_WELL, SensorStatus, Validation
 
 __all__ = ["Estimator"]
 
@@ -34,8 +35,6 @@ _LASTING = 32
 _MOST_GROWTH = math.log(10)
 """By how much the plant may have grown since the last sound window, for a plan to start from it."""
 
-_FLOAT = np.dtype(float)
-
 
 class Estimator:
     """Follows the plant through one run.
@@ -43,73 +42,78 @@ class Estimator:
     Args:
         gains: The model and its gains.
         inputs: What the plant has been sent.
-        offer: Is given each new window of which nothing is suspect, with its step and the inputs.
-            While any outputs are stuck, it is given those too.
-        screening: Without it, a window with a NaN is lost, and every sensor is believed.
+        offer: Is given each new window, with its step, the inputs and the `faults`. What was left
+            out is NaN. A window whose last reading may yet prove a spike is passed over.
+        validation: Without it, a window with a NaN is lost, and every sensor is believed.
         filtered: If not, each window alone gives the state.
-        screen, confirm: See `detection/decision.py`.
+        spikes: Whether a reading may be left out as a spike.
 
     Attributes:
-        estimate: The state, its covariance and the innovations; None until a window is filtered.
+        estimate: That of the likeliest hypothesis; None until a window is filtered.
+        faults: The latest of those on which all hypotheses agree.
+        spikes: The readings that were left out as spikes in all.
         newest: The step of the newest window.
         window: The latest result of `predict`; empty before any.
     """
 
     def __init__(
         self,
-        gains: FastFilter,
+        gains: FilterGains,
         inputs: InputHistory,
         offer: Callable[..., None] | None = None,
         *,
-        screening: Screening | None = None,
+        validation: Validation | None = None,
         filtered: bool = True,
-        screen: bool = False,
-        confirm: bool = False,
+        spikes: bool = False,
     ) -> None:
-        self._inputs, self._offer, self._filtered = inputs, offer, filtered
-        self._rules = screen, confirm
+        self._inputs, self._offer, self._filtered, self._rejects = inputs, offer, filtered, spikes
         widths = (gains.inputs, inputs.width, 0)
         self._shapes = [(gains.lag, gains.outputs + width) for width in widths]
-        self._whole = 0 if inputs.delayed else math.prod(self._shapes[0])  # needs no inputs added
-        self._quick_size = 0  # that of a window which may go straight to the fast path; 0 for none
+        self._validation = validation or Validation(gains, inputs)
+        self._history = WindowHistory(gains.lag, gains.outputs)
+        self._repeats = ExactRepeats(gains.noise_size)
+        self._hypotheses: Hypotheses = ()
         self.estimate: StateEstimate | None = None
-        self.newest, self.window, self._raw = -math.inf, np.empty(0), np.empty(0)
-        self._screening = screening or Screening(gains, inputs)
-        self._monitor, self._turns = self._screening.monitor, cycle(range(gains.outputs))
-        self._given = [math.nan] * gains.outputs  # the last window's values
-        self._history = WindowHistory(gains.layout.shape, gains.outputs)
-        self._gains, self._remember = gains, self._history.entries.append
+        self.faults: tuple[Fault, ...] = ()
+        self._listed: tuple[Fault, ...] = ()  # those of the last hypothesis with no rival
+        self._stuck = StuckHypotheses()
+        self.newest, self.spikes = -math.inf, 0
+        self.window = self._raw = np.empty(0)
+        self._gains = gains
         self.use(gains)
 
-    def use(self, gains: FastFilter, imbalance: Array | None = None) -> None:
-        """Go on with another model, and a disturbance that adds `imbalance` to its constant."""
-        if last := self.estimate:
-            self.estimate = new = carried_over(gains, last, imbalance)
-            if isinstance(held := last.pending, Alternative) and imbalance is not None:
-                own = slice(gains.order, len(last.state))
-                more = self._gains.disturbance[:, own] @ (held.estimate.state - last.state)[own]
-                other = carried_over(gains, held.estimate, imbalance + more)
-                new.pending = held._replace(estimate=other)
+    def use(self, gains: FilterGains, imbalance: Array | None = None) -> None:
+        """Go on with another model.
+
+        Without `imbalance`, that model has taken up the disturbance. With it, the disturbance that
+        is acted on becomes the one that adds `imbalance` to the new model's constant term.
+        """
         gains.forget()  # what an earlier run left would change this one's last digits
-        self._gains, self._advance, cleaned = gains, Advance(gains), gains.layout.window
-        self._fast, rows = gains.keep_old == self._rules[0], len(gains.readout)
-        self._cleaned, self._readout = cleaned, slice(cleaned.stop, cleaned.stop + rows)
+        self._bank = FilterBank(gains, spikes=self._rejects)
+        carried, own = self._bank.filter.carried_over, slice(gains.order, -1)
+        if imbalance is None:
+            self._mean, imbalance = DisturbanceMean(gains.order), np.zeros(gains.outputs)
+        if best := self.estimate:
+            # Each hypothesis keeps what its own δ adds to the constant term, beyond that.
+            acted, effect = self._mean.state(best), self._gains.on_constant
+            beyond = [effect @ (each.state - acted)[own] for each in self._hypotheses]
+            self.hold(tuple(map(carried, self._hypotheses, imbalance + np.array(beyond))))
+            if self._mean.mean is not None:
+                self._mean.mean = carried(best, imbalance).state[own]
+        self._gains, self._advance = gains, Advance(gains)
         self._history.new_model()
-        if self._monitor:
-            self._monitor.use(gains)
 
     @property
     def sensors(self) -> SensorStatus:
         """What became of the readings of the newest window."""
-        return self._screening.status
+        return self._validation.status
 
     def checked(self, window: ArrayLike) -> Array:
         """Return a window as an array, or raise InputError. It changes nothing."""
-        if type(window) is not np.ndarray or window.dtype is not _FLOAT:
-            try:
-                window = np.asarray(window, dtype=float)
-            except (TypeError, ValueError, OverflowError):
-                raise InputError("a window must be an array of numbers, or None.") from None
+        try:
+            window = np.asarray(window, float)
+        except (TypeError, ValueError, OverflowError):
+            raise InputError("a window must be an array of numbers, or None.") from None
         if window.shape not in self._shapes:
             raise InputError(
                 f"the window has shape {window.shape}, but must have {self._shapes[0]}: a row "
@@ -117,87 +121,53 @@ class Estimator:
             )
         return window
 
-    def update(self, step: int, window: Array, rest: Array) -> bool:
+    def update(self, step: int, given: Array, rest: Array) -> bool:
         """Take the checked window for `step`, and return whether it told anything new.
 
         `rest` stands in for an input that nobody knows.
         """
-        # On a few dozen numbers `hypot` is quicker than NumPy, and cannot warn of overflow. To look
-        # for repeats costs as little if the outputs take turns, beside the last input.
-        values = (flat := window.ravel()).tolist()
-        before, self._given, turn = self._given, values, next(self._turns)
-        repeats, last = values[turn] == before[turn], self.estimate
-        usual = hypot(*values) < LARGEST_VALUE and not repeats and values[-1] != before[-1]
-        quick = usual and len(values) == self._quick_size
-        if not (
-            quick and last and (new := self._gains.update(last, step, flat, self._inputs.known))
-        ):
-            return self._update_in_full(step, window, rest, before, repeats=repeats)
-        self._remember((step, values, last))
-        self.newest, self.estimate = step, new
-        if new.rms > MOVED and self._finds_stuck_sensor(new):
-            return self._can_go_on(step)
-        return True
-
-    def _update_in_full(
-        self, step: int, window: Array, rest: Array, before: list[float], *, repeats: bool
-    ) -> bool:
-        """Do `update` for any window. `before` has the values of the last, which it `repeats`."""
-        screening, p, known = self._screening, self._gains.outputs, self._inputs.known
-        shown, watched = window.shape[1] - p, self._monitor is not None
-        usual = hypot(*self._given) < LARGEST_VALUE and screening.status is ALL_WELL
-        if not usual or (watched and (repeats or self._given[-shown:] == before[-shown:])):
-            taken = screening.take(step, window, (self.newest, before), rest)
-            usual, self._quick_size = usual and screening.status is ALL_WELL, 0
-            if taken is None:
-                return False
-            window = taken
-        if window.size != self._whole:
-            window = self._inputs.observe(step, window[:, :p], window[:, p:], rest)
+        validation, inputs, p = self._validation, self._inputs, self._gains.outputs
+        was_whole = validation.status is ALL_WELL
+        if (window := validation.take(step, given, self.newest, rest)) is None:
+            return False
+        if inputs.delayed or window.shape != self._shapes[0]:
+            window = inputs.observe(step, window[:, :p], window[:, p:], rest)
         elif self.newest == -math.inf:
-            self._inputs.idle = window[0, p:].copy()
+            inputs.idle = window[0, p:].copy()
         if step <= self.newest:
-            return self._filter_again(self._history.insert(step, window.flatten()))
-        if not (usual and self._filtered) and not self._make_ready(step, window):
+            return self._filter_again(self._history.insert(Measurement(step, window, inputs.known)))
+        missing = None
+        if not (was_whole and validation.status is ALL_WELL):
+            self._filter_again(self._history.share(step, window))
+            missing = flags if (flags := np.isnan(window[:, :p])).any() else None
+        if not self._filtered and self._stands_alone(step, window):
             return True
 
-        self.newest, last, flat = step, self.estimate, window.flatten()
-        self._remember((step, flat, last))
-        if not (
-            new := last and usual and self._fast and self._gains.update(last, step, flat, known)
-        ):
-            new = decide(self._gains, last, Measurement(step, window, known), *self._rules)
-            if new.outliers != (last or new).outliers:
-                screening.note(new.outliers_in(window, self._gains.noise_size))
-        self.estimate = new
-        if (repeats or new.rms > MOVED) and self._finds_stuck_sensor(new):
+        seen, self.newest = Measurement(step, window, inputs.known, missing), step
+        self._history.entries.append((seen, self._hypotheses))
+        last, new = self.estimate, self.hold(self._bank.update(self._hypotheses, seen))
+        if last and (new.faults is not self._listed or self._mean.mean is not None):
+            self._mean.update(last, new)
+            self._note_faults(new)
+        doubted = validation.repeats or self._stuck.rivals or is_surprised(new)
+        if doubted and validation.watch and self._finds_stuck_sensor(new):
             return self._can_go_on(step)
-        if self._offer and not new.outliers.runs and self._inputs.is_known(step, len(window)):
-            samples = new.samples if usual else new.samples + 0 * window  # with the window's NaN
-            self._offer(step, samples, known, *filter(None, [screening.status.stuck]))
-        plain = self._fast and self._filtered and not self._offer and screening.status is ALL_WELL
-        self._quick_size = self._whole * plain
+        if self._offer and inputs.is_known(step, len(window)):
+            self._teach(self._offer, new, window)
         return True
 
-    def predict(self, step: int, rest: Array) -> tuple[Array, Array] | None:
-        """Return the window from which a plan made at `step` starts; None if it cannot be known.
-
-        Before it comes the gains' `readout` of that window, which is empty if they have none.
-        """
-        start, estimate = step + self._inputs.ahead, self.estimate
-        if estimate and start <= estimate.step:
-            self.window = window = estimate.values[self._cleaned]
-            return estimate.values[self._readout], window
+    def predict(self, step: int, rest: Array) -> Array | None:
+        """Return the window from which a plan made at `step` starts; None if it cannot be known."""
+        start, estimate, p = step + self._inputs.ahead, self.estimate, self._gains.outputs
         if step - self.newest > LONGEST_GAP:
             return None
-        p = self._gains.outputs
         window = estimate.window if estimate else np.append(self._raw[:, p:], self._raw[:, :p])
         if start > self.newest:
-            state = estimate.state if estimate else self._advance.state_from(self._raw)
+            state = self._mean.state(estimate) if estimate else self._advance.state_from(self._raw)
             on_their_way = self._inputs.between(int(self.newest), start, rest)
             window = self._advance(state, window, on_their_way)
         self.window = window
-        return self._gains.readout.dot(window), window
+        return window
 
     def newest_outputs(self) -> Outputs:
         """Return what is known of the outputs at the last step of the newest window."""
@@ -209,8 +179,8 @@ class Estimator:
         for unread in (status.missing, status.left_out):
             if unread is not None:
                 residual[unread.all(axis=0)] = np.nan
-        deviation = np.linalg.norm(gains.c @ now.uncertainty.root, axis=1)
-        surprised = not (len(now.innovations) and now.rms < GATE)
+        deviation = np.hypot.reduce(gains.c.dot(now.uncertainty.root), axis=1)
+        surprised = not (len(now.innovations) and now.calm)
         return Outputs(now.step - 1, estimated, residual, deviation, surprised)
 
     def not_applied(self) -> Array:
@@ -223,12 +193,12 @@ class Estimator:
     @property
     def error_root(self) -> Array:
         """A root of the covariance of the state's error; with no filter, that of a lone window."""
-        return (self.estimate.uncertainty if self.estimate else self._gains.first[1]).root
+        return (self.estimate.uncertainty if self.estimate else self._gains.first.node).root
 
     def prepare(self, step: int) -> None:
         """Work out ahead of time the gains for a window at this step."""
         if self.estimate and 0 < step - self.estimate.step <= LONGEST_GAP:
-            self._gains.prepare(self.estimate.uncertainty, step - self.estimate.step)
+            self._gains.work_ahead(self.estimate.uncertainty, step - self.estimate.step)
 
     def measured(self, step: int) -> Array:
         """Return the measured disturbances at the start of a plan made at `step`."""
@@ -239,60 +209,78 @@ class Estimator:
         """Return what the disturbance adds to the predictor's constant; None before any window."""
         if not (now := self.estimate):
             return None
-        state, order, old = now.state, self._gains.order, now.pending
-        if isinstance(old, Fallback) and old.huge and (old.unsteady or now.outliers.runs):
-            state = np.append(state[:order], old.estimate.state[order:])
-        return np.asarray(self._gains.disturbance @ np.concatenate((state, steady_input)))
+        found: Array = self._gains.disturbance.dot(
+            np.concatenate((self._mean.state(now), steady_input))
+        )
+        return found
 
     def lasting_disturbance(self, steady_input: Array) -> tuple[Array, Array] | None:
         """Return the size of `disturbance` that has lasted, and a root of its covariance."""
-        if (now := self.estimate) and (pushed := self.disturbance(steady_input)) is not None:
-            effect = self._gains.disturbance
-            for _, _, then in reversed(self._history.entries):
-                if then and then.step <= now.step - _LASTING:
-                    earlier = effect @ np.concatenate((then.state, steady_input))
-                    root = effect[:, : len(now.state)] @ now.uncertainty.root
-                    return np.minimum(np.abs(pushed), np.abs(earlier)), root
+        now, effect = self.estimate, self._gains.disturbance
+        for _, then in reversed(self._history.entries):
+            if now and then and then[0].step <= now.step - _LASTING:
+                sizes = (np.abs(effect @ np.append(e.state, steady_input)) for e in (now, then[0]))
+                return np.minimum(*sizes), effect[:, : len(now.state)] @ now.uncertainty.root
         return None
 
-    def _make_ready(self, step: int, window: Array) -> bool:
-        """Prepare for a window that may lack readings. Returns whether to filter it."""
-        self._filter_again(self._history.share(step, window))
-        if self._filtered:
-            return True
-        # Even without `filter`, a window that lacks readings needs the windows before it.
-        if not np.isnan(window).any():
-            self.newest, self.estimate, self._raw = step, None, window.copy()
+    def hold(self, hypotheses: Hypotheses) -> StateEstimate:
+        """Go on from these hypotheses, and return the likeliest."""
+        self._hypotheses, self.estimate = hypotheses, hypotheses[0]
+        return hypotheses[0]
+
+    def _stands_alone(self, step: int, window: Array) -> bool:
+        """Without `filter`, only a window that lacks readings needs the windows before it."""
+        if whole := not np.isnan(window).any():
+            self.newest, self._raw, self._hypotheses, self.estimate = step, window, (), None
             self._history.entries.clear()
         elif not self.estimate and len(self._raw):
-            self.estimate = self._updated(None, int(self.newest), self._raw)
-        return step > self.newest
+            self.hold(self._bank.update((), Measurement(int(self.newest), self._raw, {})))
+        return whole
 
-    def _updated(
-        self, last: StateEstimate | None, step: int, window: Array
-    ) -> StateEstimate | None:
-        if self._screening.lack(window):
-            return last
-        return decide(
-            self._gains, last, Measurement(step, window, self._inputs.known), *self._rules
-        )
+    def _note_faults(self, new: StateEstimate) -> None:
+        rivals = [{*each.faults} for each in self._hypotheses[1:]]
+        self._list(fault for fault in new.faults if all(fault in other for other in rivals))
+        if new.calm and not rivals:
+            self._listed = new.faults
+        if self._rejects:
+            self._validation.note(new.left_out(self._gains.outputs))
+            self.spikes = max(self.spikes, new.spikes * bool(new.calm))
+
+    def _list(self, faults: Iterable[Fault]) -> None:
+        known = {fault[:3] for fault in self.faults}  # a late window may change a size
+        if new := [fault for fault in faults if fault[:3] not in known]:
+            self.faults = (*self.faults, *new)[-2 * REMEMBERED :]
+
+    def _teach(self, offer: Callable[..., None], new: StateEstimate, window: Array) -> None:
+        samples, p = new.samples + 0 * window, self._gains.outputs  # with the window's NaN
+        if not (spikes := new.left_out(p))[-1].any():
+            samples[:, :p][spikes] = np.nan
+            offer(new.step, samples, self._inputs.known, self.faults)
 
     def _filter_again(self, start: int | None) -> bool:
+        def update(before: Hypotheses, seen: Measurement) -> Hypotheses:
+            return before if self._validation.lack(seen.window) else self._bank.update(before, seen)
+
         if start is not None:
-            self.estimate = self._history.filter_again(start, self._updated)
+            self._hypotheses = found = self._history.filter_again(start, update)
+            self.estimate = found[0] if found else None
         return start is not None
 
     def _finds_stuck_sensor(self, new: StateEstimate) -> bool:
         """Look for one. If there is one, take its readings out of the estimate."""
-        found = self._monitor and self._monitor.examine(self._history, new.rms, self._inputs.known)
-        if found:
-            self._quick_size = 0
-            self._filter_again(self._history.blank(*found))
-            window = np.reshape(self._history.entries[-1][1], self._shapes[0])
-            self._screening.note(
-                np.isnan(window[:, : self._gains.outputs]), self._screening.lack(window)
-            )
-        return bool(found)
+        validation, history = self._validation, self._history
+        repeats = self._repeats.examine(history, new.step) if validation.repeats else None
+        if not (found := repeats or self._stuck.examine(self._bank, history, new)):
+            return False
+        output, (steps, values), wrong_from = found
+        validation.mark_stuck(output, int(steps[-1]), values, certain=bool(repeats))
+        self._stuck.rivals.clear()
+        self._mean = DisturbanceMean(self._gains.order)
+        self._filter_again(history.blank(output, wrong_from))
+        window = history.entries[-1][0].window
+        validation.note(np.isnan(window[:, : self._gains.outputs]), validation.lack(window))
+        self._list([Fault(FaultKind.STUCK, output, int(steps[0]), float(np.median(values)))])
+        return True
 
     def _can_go_on(self, step: int) -> bool:
         """Return whether to plan from an estimate that may have lost its newest windows."""

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from ddmpc_link.arrays import Array, per_channel
 from ddmpc_link.errors import InputError, located, suggest
+from ddmpc_link.moved import old_module
 from ddmpc_link.packet import LARGEST_VALUE
 from ddmpc_ros.data import records as data
 from ddmpc_ros.design.backoff import BackOff
@@ -20,9 +21,10 @@ from ddmpc_ros.design.error_band import error_band
 from ddmpc_ros.design.error_bound import ErrorBound, ErrorBounds, Hankel
 from ddmpc_ros.design.forecast import Forecast, forecast_outage, limits_kept
 from ddmpc_ros.design.penalties import factorise
+from ddmpc_ros.design.target_map import TargetMap
 from ddmpc_ros.design.targets import MovingTargets
-from ddmpc_ros.estimation.fast_path import FastFilter
 from ddmpc_ros.estimation.filter_model import noise_error_root
+from ddmpc_ros.estimation.gains import FilterGains
 from ddmpc_ros.identification.detectability import Detectability
 from ddmpc_ros.identification.diagnosis import has_steady_gain
 from ddmpc_ros.identification.fitting import fit_predictor, has_offset
@@ -45,9 +47,6 @@ from ddmpc_ros.planning.trajectory import reference_rows
 
 __all__ = ["DataDrivenMPC"]
 
-_SMALL = 2000
-"""The entries of a plan's gain up to which a call into NumPy costs more than the arithmetic."""
-
 _FROM_PREDICTOR = (
     "gains",
     "growth",
@@ -57,6 +56,9 @@ _FROM_PREDICTOR = (
     "_forecast",
     "_detectability",
 )
+
+_SMALL = 2000
+"""The entries of a plan's gain up to which it counts as small. Stored results depend on it."""
 
 _DRAWS = 24
 """The plants on which detectability is tested. They give a standard deviation to 15%."""
@@ -197,7 +199,7 @@ class DataDrivenMPC:
                 rest, limits = self.default_target.y, self.limits
                 half = np.minimum(limits.y_max - rest, rest - limits.y_min) / 2
                 reach = np.where(self._steady.movable | (half <= 0), reach, np.minimum(reach, half))
-                self.backoff = BackOff(self.filter_gains(), self.limits, settings.risk, reach)
+                self.backoff = BackOff(self._new_gains(), self.limits, settings.risk, reach)
 
     def _no_return(self) -> NoReturn | None:
         """Return the bounds for the unstable modes that a setpoint can take near the edge."""
@@ -343,15 +345,29 @@ class DataDrivenMPC:
             u, y, reached = self._steady.nearest(
                 wanted, 0.0 if disturbance is None else disturbance, margin
             )
-        parts = (u, y) if load is None else (u, y, load)
+        past, offset = self._around(np.concatenate((u, y) if load is None else (u, y, load)))
+        return Target(wanted, u, y, reached, past, offset if past.any() else None)
+
+    def target_map(self, setpoint: Array) -> TargetMap:
+        """Return `target` for one setpoint, as a quick function of the disturbances."""
+        p, loads, follows = len(setpoint), np.eye(self._loads), self._steady.sensitivity()
+        at_zero = self._with_load(None, np.zeros(self._loads))
+        by_load = [self._with_load(None, load) - at_zero for load in loads]
+        slopes = np.vstack(
+            [follows @ np.vstack([np.eye(p), *by_load]).T, np.pad(loads, ((0, 0), (p, 0)))]
+        )
+        point = np.append(
+            self._steady.unlimited(setpoint) + follows @ at_zero, np.zeros(self._loads)
+        )
+        return TargetMap(self._steady, setpoint, point, slopes, self._around)
+
+    def _around(self, point: Array) -> tuple[Array, Array]:
+        """Return the `past` and the `offset` of a target at (u, y, any measured disturbances)."""
+        m, p, limited = self.objective.inputs, self.objective.outputs, self._limited
+        u, y, _ = parts = point[:m], point[m : m + p], point[m + p :]
         past = np.concatenate([part for part in parts for _ in range(self.settings.lag)])
-        offset = None
-        if past.any():
-            rest = (
-                self._limited.at_rest(u, y) if self._limited else np.tile(u, self.settings.horizon)
-            )
-            offset = rest - self.gain @ past
-        return Target(wanted, u, y, reached, past, offset)
+        rest = limited.at_rest(u, y) if limited else np.tile(u, self.settings.horizon)
+        return past, rest - self.gain @ past
 
     def shortfall(self, target: Target) -> str:
         """Word the warning for a target that is not reached, with its cause and its remedy."""
@@ -371,10 +387,10 @@ class DataDrivenMPC:
 
     def _backoff_after(self, outage: int) -> Array:
         """Return the back-off that the end of a repeated outage asks for, over the room for it."""
-        gains, m = self.filter_gains(), self.objective.inputs
+        gains, m = self._new_gains(), self.objective.inputs
         if not self.backoff:
             return np.zeros(self.objective.outputs)
-        root = (gains.settled(outage + 1) if self.settings.filter else gains.first)[1].root
+        root = (gains.settled(outage + 1) if self.settings.filter else gains.first).node.root
         age = outage + 1 + int(self.dead_time[:m].max())
         return self.backoff.share_of_room(self.backoff.wanted(root, age))
 
@@ -431,31 +447,29 @@ class DataDrivenMPC:
         origin = "chosen from the data" if self.settings.automatic else "as given"
         return f"lambda_g = {self.lambda_g:.3g}, lambda_h = {slack} ({origin})"
 
-    def filter_gains(self) -> FastFilter:
-        """Return new gains for an `Estimator`."""
-        return self._gains_of(self.predictor)
+    def filter_gains(self) -> FilterGains:
+        """Return new gains, with the methods that they had in releases 1 and 2."""
+        return self._new_gains(kind=old_module("ddmpc_ros", "filter_gains").FilterGains)
 
-    def gains_for_run(self) -> FastFilter:
+    def gains_for_run(self) -> FilterGains:
         """Return new gains, made ready for quick steps."""
-        settings = self.settings
-        # The plan's gain is folded in where every window is solved for, just as the filter left it.
-        plain = settings.filter and settings.solve_interval == 1 and self.gain.size < _SMALL
-        plain &= not (settings.offset_free or settings.learn or self._loads or self.dead_time.any())
-        plain &= not (self.limits.has_outputs or settings.reference)
-        gains = self._gains_of(self.predictor, self.gain if plain else None)
+        gains, settings = self._new_gains(), self.settings
         if settings.filter and settings.warm_up and not settings.learn:
-            gains.warm_up()
+            # A small plan counts as part of a step if it follows from each cleaned window alone.
+            delayed = self._loads or self.dead_time.any() or settings.solve_interval > 1
+            moving = settings.offset_free or self.limits.has_outputs or settings.reference
+            gains.warm_up(0 if delayed or moving or self.gain.size >= _SMALL else len(self.gain))
         return gains
 
-    def _gains_of(self, predictor: Predictor, readout: Array | None = None) -> FastFilter:
-        noise, settings = predictor.network_noise(self.settings.noise_bound), self.settings
-        return FastFilter(
+    def _new_gains(
+        self, predictor: Predictor | None = None, kind: type[FilterGains] = FilterGains
+    ) -> FilterGains:
+        settings, predictor = self.settings, predictor or self.predictor
+        return kind(
             predictor,
-            noise,
+            predictor.network_noise(settings.noise_bound),
             settings.lag,
             offset_free=settings.offset_free,
-            readout=readout,
-            keep_old=settings.spikes == "reject",
             noise_error=self._noise_error() if settings.learn and settings.cautious else None,
             cautious=settings.cautious,
         )
@@ -471,9 +485,9 @@ class DataDrivenMPC:
         return inputs.min(axis=0), inputs.max(axis=0)
 
     @cached_property
-    def gains(self) -> FastFilter:
-        """One set of `filter_gains`, made once."""
-        return self.filter_gains()
+    def gains(self) -> FilterGains:
+        """One set of the filter's gains, made once."""
+        return self._new_gains()
 
     @cached_property
     def predictor(self) -> Predictor:
@@ -504,7 +518,7 @@ class DataDrivenMPC:
         limits, room, settings = self.limits, None, self.settings
         if (limits.region or np.isfinite([limits.u_min, limits.u_max]).any()) and self.growth:
             age = settings.horizon + int(self.dead_time[: self.objective.inputs].max())
-            error = self.growth.covariance(self.gains.first[1].root, age)
+            error = self.growth.covariance(self.gains.first.node.root, age)
             room = drawn_in(limits, self.growth, error, self._commanded_records, settings.horizon)
         return SteadyStates(self._commanded, self.objective.output_weight, limits, room)
 
@@ -523,7 +537,7 @@ class DataDrivenMPC:
         found = forecast_outage(
             self.problem,
             self._commanded,
-            self._gains_of(self._commanded) if settings.filter else None,
+            self._new_gains(self._commanded) if settings.filter else None,
             settings.solve_interval,
             records=self._commanded_records,
             dead_time=int(self.dead_time[:m].max()),

@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from ddmpc_link.angles import nearest_turn
 from ddmpc_link.arrays import Array, Flags
 from ddmpc_link.errors import InputError
+from ddmpc_ros.design.target_map import TargetMap
 from ddmpc_ros.mpc import DataDrivenMPC
 from ddmpc_ros.planning.plan import Target
 from ddmpc_ros.planning.regulator import LOOK_AHEAD
@@ -69,6 +70,7 @@ class Reference:
         settings = mpc.settings
         self._schedule = settings.setpoint_schedule or ()
         self._steps = [change.step for change in self._schedule]
+        self._offset_free = settings.offset_free
         self._moves = settings.offset_free or bool(settings.disturbances)
         self.angles = [number - 1 for number in settings.angles or ()]
         self.live: Target | None = None
@@ -95,6 +97,7 @@ class Reference:
         turned = self._turned and (self._turned[0], mpc.target(self._turned[1].setpoint))
         self._mpc, self._scheduled, self.live, self._turned = mpc, scheduled, live, turned
         self._wanted: Target | None = None  # the target with no disturbance
+        self._map: tuple[Target, TargetMap] | None = None
         self._part: _Part | None = None
         self._ahead = int(mpc.dead_time[: mpc.objective.inputs].max())
 
@@ -198,7 +201,7 @@ class Reference:
         mpc, size = self._mpc, len(self.target.u) + len(self.target.y)
         if len(self._load):
             self._load = estimator.measured(step)
-        found = estimator.disturbance(self.steady_input) if mpc.settings.offset_free else None
+        found = estimator.disturbance(self.steady_input) if self._offset_free else None
         self._shift = mpc.cancelling(found, self._load) if self._moves else np.zeros(size)
         lag = mpc.settings.lag
         self._past = np.append(np.zeros(lag * size), np.tile(self._load, lag))
@@ -236,20 +239,28 @@ class Reference:
     @property
     def steady_input(self) -> Array:
         """The predictor's input at the target: uₛ, then the measured disturbances."""
-        return np.concatenate((self.target.u, self._load))
+        return np.concatenate((self.target.u, self._load)) if len(self._load) else self.target.u
 
     def steady_state(
         self, setpoint: Array, estimator: _Estimates, margin: Array | None = None
     ) -> Target:
         """Return the target for a setpoint, under the disturbances measured and estimated."""
-        offset_free = self._mpc.settings.offset_free
-        disturbance = estimator.disturbance(self.steady_input) if offset_free else None
+        disturbance = estimator.disturbance(self.steady_input) if self._offset_free else None
         return self._mpc.target(setpoint, disturbance, self._load, margin)
 
     def _retarget(self, step: int, estimator: _Estimates, wanted: Target) -> None:
         if len(self._load):
             self._load = estimator.measured(step)
         try:
-            self.target = self.steady_state(wanted.setpoint, estimator) if self._moves else wanted
+            self.target = self._disturbed(wanted, estimator) if self._moves else wanted
         except InputError:
             self.target, self.failures = wanted, self.failures + 1
+
+    def _disturbed(self, wanted: Target, estimator: _Estimates) -> Target:
+        """Return `steady_state` for the setpoint of a target, by its affine map if that will do."""
+        if not self._map or self._map[0] is not wanted:
+            self._map = wanted, self._mpc.target_map(wanted.setpoint)
+        found = estimator.disturbance(self.steady_input) if self._offset_free else None
+        found = np.zeros(len(wanted.y)) if found is None else found
+        target = self._map[1](np.concatenate((found, self._load)) if len(self._load) else found)
+        return target or self.steady_state(wanted.setpoint, estimator)

@@ -40,6 +40,7 @@ class _Path(NamedTuple):
         mpc, wanted: What it was planned with, and the setpoint or reference that it is for.
         base, rows: (u, y) at each step: what it heads for, and the path itself.
         cost: What the limits have added to its cost.
+        inside: The lower and the upper output limits that it keeps.
     """
 
     step: int
@@ -48,6 +49,7 @@ class _Path(NamedTuple):
     base: Array
     rows: Array
     cost: float
+    inside: tuple[Array, Array]
 
 
 class Tube:
@@ -76,7 +78,7 @@ class Tube:
         """Take the newest estimate: its error about the path, and whether that must start again."""
         seen, before, self._seen_at = self._estimator.newest_outputs(), self._seen_at, step
         self._first_seen = min(self._first_seen, step)
-        if (np.abs(self._estimator.not_applied()) > self._rounding).any():
+        if any((np.abs(self._estimator.not_applied()) > self._rounding).tolist()):
             self._overruled += min(step - before, _OVERRULED // 2)
         else:
             self._overruled = 0
@@ -124,10 +126,10 @@ class Tube:
                 start = window_rows(window, self._lag, self._m, len(steady.y)) - shift
             start = flat_window(start - base[: self._lag], self._m)
             rows, cost = mpc.nominal.solve(start, base + shift, self.margin)
-            self._path = path = _Path(step, mpc, wanted, base, rows + base[: len(rows)], cost)
+            rows, inside = rows + base[: len(rows)], mpc.limits.outputs_inside(self.margin)
+            self._path = path = _Path(step, mpc, wanted, base, rows, cost, inside)
         rows = path.rows[step - path.step :][: mpc.moving.length] + shift
-        inside = mpc.limits.outputs_inside(self.margin)
-        self._followed.append((step + self._dead_time, rows[self._lag :, self._m :], inside))
+        self._followed.append((step + self._dead_time, rows[self._lag :, self._m :], path.inside))
         return mpc.moving.target(steady, rows, path.cost)
 
     def _margin(self, mpc: DataDrivenMPC, step: int, steady: Target) -> Array:

@@ -26,7 +26,7 @@ working in later releases. Everything else is internal, though each released nam
 """
 INTERNAL = {"rebuilt", "with_schedule", "solve_flat", "unconstrained", "finish", "window", "tail"}
 INTERNAL |= {"filter_gains", "gains_for_run", "gains", "input_range", "ledger"}
-INTERNAL |= {"growth", "observer"}
+INTERNAL |= {"growth", "observer", "target_map"}
 
 
 def described(thing):

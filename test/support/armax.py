@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ddmpc_ros.estimation.fast_path import FastFilter
+from ddmpc_ros.estimation.gains import FilterGains
 from ddmpc_ros.estimation.inputs import InputHistory
 from ddmpc_ros.estimator import Estimator
 from ddmpc_ros.identification.predictor import Predictor
@@ -38,7 +38,7 @@ def exact_predictor():
 
 def estimator(network, lag, inputs, *, offset_free=False, screen=False):
     """Return an estimator on the exact predictor, whose plant was sent these inputs."""
-    gains = FastFilter(exact_predictor(), network, lag, offset_free=offset_free, keep_old=screen)
+    gains = FilterGains(exact_predictor(), network, lag, offset_free=offset_free)
     history = InputHistory(np.zeros(1, int), np.zeros(1), np.empty(0))
     history.applied |= enumerate(inputs)
-    return Estimator(gains, history, screen=screen)
+    return Estimator(gains, history, spikes=screen)

@@ -81,3 +81,8 @@ def test_only_the_faults_of_format_3_that_a_run_could_meet_are_named(
     faults = corrections(3, controller, changes, unstable=unstable)
     assert all(words in fault for words, fault in zip(named, faults, strict=True))
     assert not corrections(4, controller, changes, unstable=unstable)
+
+
+def test_the_filter_bank_is_named_only_for_a_run_that_met_a_fault():
+    (named,) = corrections(3, {}, surprised=True)
+    assert ("filter bank" in named, corrections(3, {}, surprised=False)) == (True, [])

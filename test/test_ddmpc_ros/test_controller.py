@@ -9,12 +9,13 @@ import pytest
 from ddmpc_bench import load_scenario
 from ddmpc_bench.report.verdict import SURVIVED, rms_second_half, verdict
 from ddmpc_ros import DataDrivenMPC, ResilientController
-from ddmpc_ros.estimation.fast_path import FastFilter
 from ddmpc_ros.estimation.gains import FilterGains
 from ddmpc_ros.identification import fitting
 from support import outages, relative_error, run
+from support.faults import drive
 
 SEEDS = [f"seed={seed}" for seed in range(500, 507)]
+HALF_LOST = "attack={kind: bernoulli, probability: 0.5, network_noise: 1e-3}"
 PUBLISHED = ["controller.lambda_g=0.1", "controller.lambda_h=100", "controller.filter=false"]
 
 
@@ -95,30 +96,16 @@ def test_the_chosen_weights_given_back_make_the_same_controller(bound):
     assert relative_error(given.problem.gain, chosen.problem.gain) < 1e-6
 
 
-def test_the_filter_starts_again_after_a_window_that_contradicts_it():
-    mpc = load_scenario("batch_reactor").mpc
-    settled, fresh = ResilientController(mpc), ResilientController(mpc)
-    for step in range(2, 30):
-        settled.step(step, np.zeros((2, 4)))
-    knocked = np.array([[1.0, 0.5, 0, 0], [1.1, 0.4, 0, 0]])
-    assert (settled.step(30, knocked)[1] == fresh.step(30, knocked)[1]).all()
+def test_gains_that_were_worked_out_at_the_start_leave_little_to_the_run(monkeypatch):
+    def updates_worked_out(warm_up):
+        work, counts = [], []
+        monkeypatch.setattr(FilterGains, "_work_out", lambda *a: work.append(a) or work_out(*a))
+        changes = [HALF_LOST, "steps=1500", f"controller.warm_up={warm_up}"]
+        drive(changes, lambda *_: counts.append(len(work)))
+        return counts[-1] - counts[0]
 
-
-def test_edges_that_are_foreseen_save_work_in_the_run_and_change_no_command(monkeypatch):
-    def commands_and_work():
-        controller, work = ResilientController(load_scenario("batch_reactor").mpc), []
-        with monkeypatch.context() as patch:
-            patch.setattr(FilterGains, "_work_out", lambda *a: work.append(a) or work_out(*a))
-            windows = (samples[k - 2 : k] if recorded.received[k] else None for k in steps)
-            return [controller.step(*pair)[1][0] for pair in zip(steps, windows, strict=True)], work
-
-    recorded, steps, work_out = run("steps=1500"), range(2, 1500), FilterGains._work_out
-    samples = np.hstack([recorded.outputs, recorded.inputs])
-    with_them, little = commands_and_work()
-    monkeypatch.setattr("ddmpc_ros.estimation.fast_path._RARE", 2)
-    without, more = commands_and_work()
-    np.testing.assert_allclose(with_them, without, atol=1e-9)
-    assert len(little) < len(more)
+    work_out = FilterGains._work_out
+    assert updates_worked_out(warm_up=True) < updates_worked_out(warm_up=False) / 2
 
 
 def test_a_controller_without_limits_can_be_sent_to_another_process():
@@ -157,34 +144,3 @@ def test_work_in_idle_time_changes_no_command():
 )
 def test_each_variant_holds_the_reactor(changes):
     assert rms_second_half(run(outages(6, 3), *changes)) < 0.02
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "more",
-    [
-        [],
-        ["controller.u_min=-0.5", "controller.u_max=8"],
-        ["attack.delay=0.2"],
-        ["plant.dead_time=2", "controller.dead_time=2", "controller.offset_free=true"],
-    ],
-    ids=["plain", "box", "delay", "dead time"],
-)
-def test_the_fast_path_takes_most_windows_and_gives_what_the_long_way_does(more, monkeypatch):
-    attack = "attack={kind: bernoulli, probability: 0.6, network_noise: 1e-3, spikes: 0.01}"
-    moves = "controller.setpoint_schedule=[{step: 150, value: [0.01, 0.02]}]"
-    changes = [attack, moves, "plant.x0=0.01", "plant.kick=0.01", "plant.kick_step=99", *more]
-    update, taken = FastFilter.update, []
-
-    def counted(*arguments):
-        taken.append(update(*arguments))
-        return taken[-1]
-
-    monkeypatch.setattr(FastFilter, "update", counted)
-    fast = run(*changes, "steps=400")
-    assert 100 < sum(map(bool, taken)) < len(taken)
-    monkeypatch.setattr(FastFilter, "update", lambda *_: None)
-    monkeypatch.setattr("ddmpc_ros.mpc._SMALL", 0)
-    long = run(*changes, "steps=400")
-    assert fast.modes.tolist() == long.modes.tolist()
-    np.testing.assert_allclose(fast.inputs, long.inputs, atol=1e-8)

@@ -38,13 +38,13 @@ def test_the_updates_equal_a_plain_kalman_filter_through_outages(monkeypatch):
     found, last = gains(), None
     for end, (right, covariance) in zip(ENDS, plain_kalman(ENDS), strict=True):
         if last is None:
-            state, (matrix, node) = found.initial, found.first
+            state, (matrix, node, *_) = found.initial, found.first
         else:
-            matrix, node = found.after(node, end - last)
+            matrix, node, *_ = found.update(node, end - last)
             for step in range(last, end - LAG):
                 state = found.a @ state + found.b @ U[step]
         window = np.hstack([Y, U])[end - LAG : end]
-        state, last = matrix[:5] @ np.append(state, window), end
+        state, last = matrix[: len(state)] @ np.append(state, window), end
         np.testing.assert_allclose(state[:4], right, atol=1e-4)
         np.testing.assert_allclose((node.root @ node.root.T)[:4, :4], covariance, atol=1e-6)
 
@@ -53,7 +53,7 @@ def test_without_losses_the_covariance_settles_on_the_riccati_solution():
     found = gains()
     node = found.first[1]
     for _ in range(50):
-        node = found.after(node, 1)[1]
+        node = found.update(node, 1).node
     right = solve_discrete_are(A.T, C.T, K @ E @ K.T, E + V, s=K @ E)
     size = np.sqrt(np.diag(right))
     assert (np.abs((node.root @ node.root.T)[:4, :4] - right) < 0.05 * np.outer(size, size)).all()
@@ -63,7 +63,7 @@ def test_the_cleaned_window_is_a_noise_free_one_that_ends_in_the_estimate():
     running = armax.estimator(NETWORK, LAG, U)
     for end, (right, _) in zip(ENDS, plain_kalman(ENDS), strict=True):
         running.update(end, np.hstack([Y, U])[end - LAG : end], U[0])
-        _, flat = running.predict(end, U[0])
+        flat = running.predict(end, U[0])
         u, y = flat[:LAG, None], flat[LAG:].reshape(LAG, 2)
         assert (u == U[end - LAG : end]).all()
 
@@ -100,3 +100,11 @@ def test_a_constant_push_on_the_input_is_estimated():
         running.update(end, samples[end - LAG : end], U[0])
     right = 0.04 * armax.B.sum(axis=0)[:, 0]
     assert running.disturbance(np.zeros(1)) == pytest.approx(right, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("offset_free", "of_release_3"), [(False, [782, 874, 1230]), (True, [900, 1000, 1376])]
+)
+def test_the_warm_up_counts_its_work_as_stored_results_need_it_to(offset_free, of_release_3):
+    found = FilterGains(PREDICTOR, NETWORK, LAG, offset_free=offset_free)
+    assert [found._entries(gap, 0) for gap in (1, 3, 7)] == of_release_3

@@ -38,7 +38,8 @@ def main(options: Namespace) -> int:
     recording = read_run(options.bag, options.run, remappings(options))
     scenario, exact = rebuild(recording, options.overrides, str(options.bag))
     what_if = bool(options.overrides)
-    replayed = replay(recording, scenario, what_if=what_if)
+    surprises: set[int] = set()
+    replayed = replay(recording, scenario, what_if=what_if, surprises=surprises)
     result = compare(recording, replayed.inputs, exact=exact)
     differs = result.first_difference is not None
 
@@ -48,7 +49,9 @@ def main(options: Namespace) -> int:
         shown.notes.append("What the filter knew before the recording began cannot be rebuilt.")
     version = recording.setups[topics.CONTROLLER_SETUP].get("ddmpc_format")
     settings, unstable = plain(scenario.controller), bool(scenario.mpc.growth)
-    faults = corrections(version, settings, recording.changes, unstable=unstable)
+    faults = corrections(
+        version, settings, recording.changes, unstable=unstable, surprised=bool(surprises)
+    )
     if differs and not what_if and faults:
         shown.notes.append(
             f"This was recorded in format {version}. Faults of that release have since been "

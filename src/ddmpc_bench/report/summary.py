@@ -18,6 +18,7 @@ from ddmpc_bench.report.advice import (
 from ddmpc_bench.report.bounds import Finding
 from ddmpc_bench.report.counts import counts
 from ddmpc_bench.report.drift import drift, drift_notes, no_response
+from ddmpc_bench.report.faults import fault_notes, faults_found
 from ddmpc_bench.report.limits_passed import beyond_limits, limit_notes, limit_steps
 from ddmpc_bench.report.observed_attack import observed_attack
 from ddmpc_bench.report.predictions import bounds_by_age, prediction_errors
@@ -121,6 +122,8 @@ def summarise(recording: Recording) -> dict[str, Any]:
     notes = causes + [note for note in no_commands(recording) if note not in causes]
     notes += lost_prediction(recording) + limit_notes(passed, len(recording.steps))
     notes += [_NO_SETPOINT] * bool(np.isnan(recording.setpoints).all())
+    faults = faults_found(recording)
+    notes += fault_notes(faults) if word != "held" and not (model and model["moved"]) else []
     summary = {
         "format": FORMAT_VERSION,
         "name": _name(recording),
@@ -141,6 +144,7 @@ def summarise(recording: Recording) -> dict[str, Any]:
         "model": model,
         **counts(recording),
         **sensors,
+        "faults": faults,
         "output_limits": limit_steps(recording),
         "beyond_limits": passed,
         "prediction_error": bounds_by_age(recording),

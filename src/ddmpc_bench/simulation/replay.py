@@ -179,8 +179,13 @@ def decisions(recording: Recording) -> Iterator[tuple[int, News, bool]]:
 
 
 @stage("replaying")
-def replay(recording: Recording, scenario: Scenario, *, what_if: bool) -> Replayed:
-    """Recompute the commands. With `what_if`, the history holds what the plant really got."""
+def replay(
+    recording: Recording, scenario: Scenario, *, what_if: bool, surprises: set[int] | None = None
+) -> Replayed:
+    """Recompute the commands. With `what_if`, the history holds what the plant really got.
+
+    The steps of the windows that noise could not explain are added to `surprises`.
+    """
     controller, lag = ResilientController(scenario.mpc), scenario.controller.lag
     recorded, first = recording.commands, int(recording.steps[0])
     inputs, modes = np.full_like(recorded, np.nan), np.full(len(recorded), np.nan)
@@ -198,6 +203,8 @@ def replay(recording: Recording, scenario: Scenario, *, what_if: bool) -> Replay
         mode, command = controller.decide(
             step, [(end, w[-lag:]) for end, w in windows], None if what_if else lateness, put_off
         )
+        if surprises is not None and (now := controller.estimator.estimate) and not now.calm:
+            surprises.add(now.step)
         if 0 <= (row := step - first) < len(inputs):
             inputs[row], modes[row] = command[0], mode
     return Replayed(inputs, modes)

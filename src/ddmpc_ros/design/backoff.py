@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ddmpc_link.arrays import Array, Flags
-from ddmpc_ros.estimation.fast_path import FastFilter
+from ddmpc_ros.estimation.gains import FilterGains
 from ddmpc_ros.estimation.inputs import LONGEST_GAP
 from ddmpc_ros.planning.constraints import Limits
 
@@ -42,10 +42,10 @@ class BackOff:
         first: (2, outputs): the back-off for a plan from a lone window.
     """
 
-    def __init__(self, gains: FastFilter, limits: Limits, risk: float, reach: Array) -> None:
+    def __init__(self, gains: FilterGains, limits: Limits, risk: float, reach: Array) -> None:
         self.quantile, self.step_error = -float(ndtri(risk)), gains.predictor.noise_size
         self.link_noise = np.sqrt(np.maximum(gains.noise_size**2 - self.step_error**2, 0))
-        self._gains, self.settled = gains, gains.settled(1)[1].root
+        self._gains, self.settled = gains, gains.settled(1).node.root
         room = np.minimum((limits.y_max - limits.y_min) / 2, reach)
         self.room = room * np.isfinite([limits.y_min, limits.y_max])
         seen, power = gains.c[None], gains.a  # C Aᵏ, by doubling
@@ -54,7 +54,7 @@ class BackOff:
             power = (power @ power).clip(-_HUGE, _HUGE)
         added = ((seen @ gains.state_noise) ** 2).sum(axis=2)
         self._seen, self._added = seen, np.cumsum(added, axis=0) - added
-        self.first = np.minimum(self.wanted(gains.first[1].root, 1), self.room)
+        self.first = np.minimum(self.wanted(gains.first.node.root, 1), self.room)
 
     def variance(self, root: Array, age: int) -> Array:
         """Return σ²[age], (outputs,), for L = `root`."""

@@ -87,14 +87,16 @@ class Margin:
             return
         error = seen.estimated - nominal
         self._step, self._unread = seen.step, np.isnan(seen.residual)
-        if not self._unread.any():
-            self._all_read_at = seen.step
-        bias = np.where(self._unread, self._bias, seen.residual)
+        if any(self._unread.tolist()):
+            bias = np.where(self._unread, self._bias, seen.residual)
+        else:
+            bias, self._all_read_at = seen.residual, seen.step
         stray, residual = np.abs(error - self._offset), np.abs(seen.residual - self._bias)
         output = seen.estimated + self._bias
         beyond = np.minimum(inside[0], nominal) - output, output - np.maximum(inside[1], nominal)
-        gaps = np.full(len(error), gap)
-        sample = _Sample(error, bias, stray, residual, seen.deviation, gaps, *beyond)
+        sample = np.array(
+            (error, bias, stray, residual, seen.deviation, [gap] * len(error), *beyond)
+        )
         for _ in range(min(gap, _WEIGHT)):
             self._record[:, self._count % _MEMORY] = sample
             self._count += 1

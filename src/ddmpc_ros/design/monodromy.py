@@ -55,12 +55,13 @@ class LinearLoop:
         """Return (draws, z, z) for one solve every `length` steps, on windows `delay` steps old."""
         gains, a = self.gains, self.plants.a
         m, p, lag = gains.inputs, gains.outputs, gains.lag
-        estimates = len(gains.a) - 1  # the filter's last state is a constant, which moves no pole
+        # The filter's last state is constant, as is δ without `offset_free`. They move no pole.
+        estimates = gains.order + p * gains.offset_free
         sizes = [a.shape[1], lag * m, lag * p, estimates, m, delay * m]
         x, past_u, past_y, estimate, steady, queued = np.split(
             np.eye(sum(sizes)), np.cumsum(sizes)[:-1]
         )
-        estimate = np.pad(estimate, ((0, 1), (0, 0)))
+        estimate = np.pad(estimate, ((0, len(gains.a) - estimates), (0, 0)))
         u, y = np.split(past_u, lag), np.split(past_y, lag)
 
         # (uₛ, yₛ) = retarget d, where d is the offset that the filter finds from (ξ, uₛ).
@@ -90,9 +91,9 @@ class LinearLoop:
 
         # (ξ, w) = M (ξ, the window row by row). Unfiltered, ξ comes from the window alone.
         rows = _stack([part for pair in zip(y, u, strict=True) for part in pair], len(a))
-        update = (gains.settled(length, self.missing) if self.filtered else gains.first)[0]
+        update = (gains.settled(length, self.missing) if self.filtered else gains.first).matrix
         result = update @ _stack([estimate * self.filtered, rows], len(a))
-        window = result[:, estimates + 1 :][:, : lag * (m + p)]
+        window = result[:, len(gains.a) :][:, : lag * (m + p)]
         return _stack(
             [
                 x,

@@ -78,7 +78,7 @@ class MovingTargets:
         else:
             own = u[lag : lag + self._shape.horizon].ravel()
         found = MovingTarget(
-            base.setpoint, base.u, base.y, base.reached, past, own - self._gain @ past
+            base.setpoint, base.u, base.y, base.reached, past, own - self._gain.dot(past)
         )
         found.rows, found.lag, found.cost = rows, lag, cost
         return found

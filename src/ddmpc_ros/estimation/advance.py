@@ -35,7 +35,7 @@ class Advance:
     def state_from(self, window: Array) -> Array:
         """Return ξ from a window alone, (lag, outputs + inputs)."""
         initial = self._gains.initial
-        return np.asarray(self._gains.first[0][: len(initial)].dot(np.append(initial, window)))
+        return np.asarray(self._gains.first.matrix[: len(initial)].dot(np.append(initial, window)))
 
     def matrix(self, delay: int) -> Array:
         """Return the map from (ξ, the window, the inputs on their way) to the later window."""

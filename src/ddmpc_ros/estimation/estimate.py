@@ -1,18 +1,93 @@
 """What the filter holds after a window."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ddmpc_link.arrays import Array, Flags
-from ddmpc_ros.estimation.detection.outliers import SuspectedOutliers
-from ddmpc_ros.estimation.gains import Layout, Uncertainty
+from ddmpc_link.status import FaultKind
+from ddmpc_ros.estimation.gains import Uncertainty
 
-__all__ = ["NO_OUTLIERS", "Alternative", "Fallback", "Outputs", "StateEstimate"]
+__all__ = ["REMEMBERED", "Fault", "Outputs", "StateEstimate", "newest_fault"]
 
-NO_OUTLIERS = SuspectedOutliers({})
+REMEMBERED = 64
+"""The faults that a hypothesis lists."""
+
+
+class Fault(NamedTuple):
+    """What has happened to the plant or to a sensor, as far as the readings show.
+
+    Attributes:
+        kind: `SPIKE`, `JUMP`, `KNOCK`, `LOAD`, `STUCK` or `MODEL`.
+        channel: The output that shows it most, from 0.
+        onset: The step at which it began. For a stuck sensor, that from which it has stood still.
+        size: In that output's unit: how far it had put the reading from its prediction when it was
+            found. For a stuck sensor it is the value that the sensor gives.
+    """
+
+    kind: FaultKind
+    channel: int
+    onset: int
+    size: float
+
+
+def newest_fault(faults: tuple[Fault, ...]) -> Fault | None:
+    """Return the last that is no spike. Spikes are too many to tell of one by one."""
+    return next((fault for fault in reversed(faults) if fault.kind is not FaultKind.SPIKE), None)
+
+
+@dataclass(slots=True, eq=False)
+class StateEstimate:
+    """The estimate at the step after a window, under one hypothesis of what has happened.
+
+    Attributes:
+        state: ξ = (x, δ, 1) of `filter_model.py`.
+        samples: (lag, outputs + inputs): the window as taken, with estimates for what it lacks.
+        window: The noise-free window that ends in ξ, flat: all inputs, then all outputs.
+        innovations, rms: The normalised innovations of the window's new readings, and their RMS.
+            That of a missing reading is zero, and does not count.
+        misfit: The running mean of RMS².
+        score: The logarithm of the hypothesis's prior and of the likelihood of all readings so far.
+        faults: The latest that it holds to have happened, oldest first.
+        spikes: The readings that it has left out in all.
+        calm: The packets in a row that it has explained as noise.
+    """
+
+    step: int
+    state: Array
+    uncertainty: Uncertainty
+    samples: Array
+    window: Array
+    innovations: Array
+    rms: float = 0.0
+    misfit: float = 0.0
+    score: float = 0.0
+    faults: tuple[Fault, ...] = ()
+    spikes: int = 0
+    calm: int = 0
+
+    @property
+    def covariance(self) -> Array:
+        """The covariance of the error of ξ."""
+        return self.uncertainty.root @ self.uncertainty.root.T
+
+    def after(self, fault: Fault) -> "StateEstimate":
+        """Return this hypothesis with one more fault on its list."""
+        spikes = self.spikes + (fault.kind is FaultKind.SPIKE)
+        return replace(self, faults=(*self.faults, fault)[-REMEMBERED:], spikes=spikes)
+
+    def has_spike_from(self, step: float) -> bool:
+        """Return whether it takes a reading from this step on for a spike."""
+        return any(fault.kind is FaultKind.SPIKE and fault.onset >= step for fault in self.faults)
+
+    def left_out(self, outputs: int) -> Flags:
+        """Return which readings of the window it takes for spikes, (lag, outputs)."""
+        flags = np.zeros((len(self.samples), outputs), dtype=bool)
+        for kind, channel, onset, _ in self.faults:
+            if kind is FaultKind.SPIKE and onset >= self.step - len(flags):
+                flags[onset - self.step, channel] = True
+        return flags
 
 
 class Outputs(NamedTuple):
@@ -22,7 +97,7 @@ class Outputs(NamedTuple):
         estimated: (outputs,).
         residual: (outputs,): each reading less its estimate; NaN if its sensor gave none to go by.
         deviation: (outputs,): the standard deviation of the estimate's error; zero with no filter.
-        surprised: Whether the filter had to start again from that window.
+        surprised: Whether noise could not explain that window.
     """
 
     step: int
@@ -30,80 +105,3 @@ class Outputs(NamedTuple):
     residual: Array
     deviation: Array
     surprised: bool
-
-
-class Alternative(NamedTuple):
-    """The hypothesis that the disturbance has changed; see `detection/new_disturbance.py`.
-
-    Attributes:
-        win: The step at which it predicted far better than the filter, and its Δδ at that step.
-        calm: The packets in a row that have been within the filter's gate.
-        gain, move: γ, and the Δδ of the last move before it was scaled by γ.
-    """
-
-    estimate: "StateEstimate"
-    win: tuple[int, Array] | None = None
-    calm: int = 0
-    gain: float = 1.0
-    move: Array | None = None
-
-
-class Fallback(NamedTuple):
-    """The estimate from before a disturbance that was taken up at once; see the same module.
-
-    Attributes:
-        patience: The packets that may still bring it back.
-        huge, unsteady: Whether δ has changed hugely since, and much with the last packet alone.
-    """
-
-    estimate: "StateEstimate"
-    patience: int
-    huge: bool = False
-    unsteady: bool = False
-
-
-@dataclass(slots=True, eq=False)
-class StateEstimate:
-    """The estimate at the step after a window. Its arrays lie in `values`, as `layout` says.
-
-    Attributes:
-        uncertainty: Holds a root of the state's covariance.
-        innovations, rms: The normalised innovations of the window's new readings, and their RMS.
-            That of a missing reading is zero, and does not count.
-        misfit: The running mean of RMS².
-        pending: Set while a change of the disturbance is being decided.
-    """
-
-    layout: Layout
-    step: int
-    values: Array
-    uncertainty: Uncertainty
-    innovations: Sequence[float]
-    rms: float
-    outliers: SuspectedOutliers = NO_OUTLIERS
-    misfit: float = 0.0
-    pending: Alternative | Fallback | None = None
-
-    @property
-    def state(self) -> Array:
-        """The filter's state ξ = (x, δ, 1) of `filter_model.py`."""
-        return self.values[self.layout.state]
-
-    @property
-    def covariance(self) -> Array:
-        """The covariance of the error of ξ."""
-        return self.uncertainty.root @ self.uncertainty.root.T
-
-    @property
-    def samples(self) -> Array:
-        """The window as it was taken, with estimates for outliers and for missing readings."""
-        return self.values[self.layout.samples].reshape(self.layout.shape)
-
-    def outliers_in(self, window: Array, noise: Array) -> Flags:
-        """Return which readings of the window as it was given are not those that were taken."""
-        return np.asarray(np.abs(self.samples - window)[:, : len(noise)] > noise)
-
-    @property
-    def window(self) -> Array:
-        """The cleaned window, flat: all inputs, then all outputs."""
-        return self.values[self.layout.window]

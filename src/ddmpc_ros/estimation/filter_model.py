@@ -3,9 +3,10 @@
     ξ⁺ = A ξ + B u + G w,    y = C ξ + D u + H w,    w standard normal and white.
 
 The state ξ = (x, δ, 1) holds the predictor's state x (`order` entries), the disturbances δ (one
-for each output with `offset_free`, else none), and a one that carries the constant term. The
-noise w = (e, ν, v) drives the predictor's one-step error, the disturbances' random walk, and the
-network's noise on the outputs. The same e enters state and output, so the two are correlated.
+for each output), and a one that carries the constant term. Without `offset_free`, δ is known to
+be zero until the filter bank finds a load. The noise w = (e, ν, v) drives the predictor's one-step
+error, the disturbances' random walk, and the network's noise on the outputs. The same e enters
+state and output, so the two are correlated.
 
 An error ΔC of the fitted noise adds (Σ ΔC[i]) e to each prediction, at low frequencies. A fit whose
 noise has a zero near 1 leaves the filter a pole there, and that error then adds up for hundreds of
@@ -55,12 +56,11 @@ class FilterModel:
         state_noise: G, (n, len(w)).
         output_noise: H, (p, len(w)).
         order: The length of x.
-        disturbances: The length of δ.
-        pace: The standard deviation of its change in a step.
+        pace: The standard deviation of δ's change in a step. Zero without `offset_free`.
+        on_constant: (p, p): what δ adds to the predictor's constant term at rest.
         noise_size: (p,): the standard deviation of a received output, given the true state.
         state_unit: (order, 1): the size of the noise in each entry of x.
-        disturbance: (p, n + m): from (ξ, the steady input), what is added to the predictor's
-            constant term at rest. Zero without `offset_free`.
+        disturbance: (p, n + m): from (ξ, the steady input), that and any drift.
     """
 
     def __init__(
@@ -77,28 +77,28 @@ class FilterModel:
         errors = error_root(predictor, network_noise)  # E
         self.noise_size = np.hypot(np.linalg.norm(errors, axis=1), network_noise)
         self.state_unit = np.tile(self.noise_size, predictor.lag)[:, None]
-        pushes = model_disturbances(predictor, self.noise_size, wanted=offset_free)
+        pushes = model_disturbances(predictor, self.noise_size, wanted=True)
+        pushes = pushes._replace(pace=pushes.pace * offset_free)
         if cautious:
             share = np.exp(np.log(np.linalg.norm(errors, axis=1) / self.noise_size).mean())
             pushes = pushes._replace(pace=pushes.pace * np.clip(share / _USUAL_SHARE, _SLOWEST, 1))
-        self.disturbances = count = len(pushes.pace)
-        self.pace = float(pushes.pace.max(initial=0))
+        self.pace, self.on_constant = float(pushes.pace.max()), pushes.on_constant
 
         #     [Aₓ  B_δ  c]        [Bₓ]
         # A = [0   I    0],   B = [0 ],   C = [Cₓ  D_δ  0]
         #     [0   0    1]        [0 ]
         # In observer form the constant term c enters the first p entries of x.
-        self.a = block_diag(plant.a, np.eye(count + 1))
+        self.a = block_diag(plant.a, np.eye(p + 1))
         self.a[:order, order:-1] = pushes.on_state
         self.a[:p, -1] = predictor.constant
-        self.b, self.d = np.pad(plant.b, ((0, count + 1), (0, 0))), plant.d
+        self.b, self.d = np.pad(plant.b, ((0, p + 1), (0, 0))), plant.d
         self.c = np.column_stack([plant.c, pushes.on_output, np.zeros(p)])
 
         #     [K E  0     0]
         # G = [0    pace  0],   H = [E  0  diag(the network's deviation)]
         #     [0    0     0]
         self.state_noise = block_diag(plant.k @ errors, np.diag(pushes.pace), np.zeros((1, p)))
-        self.output_noise = np.hstack([errors, np.zeros((p, count)), np.diag(network_noise)])
+        self.output_noise = np.hstack([errors, np.zeros((p, p)), np.diag(network_noise)])
         if noise_error is not None:  # it enters where the constant term does
             self.state_noise = np.hstack([self.state_noise, np.eye(len(self.a), p) @ noise_error])
             self.output_noise = np.pad(self.output_noise, ((0, 0), (0, p)))
@@ -112,4 +112,4 @@ class FilterModel:
             movement = np.hstack([self.a - np.eye(len(self.a)), self.b])[:order]
             standstill = -drifting_modes(predictor) @ movement
             self.disturbance = standstill.reshape(predictor.lag, p, -1).sum(axis=0)
-            self.disturbance[:, order : order + count] += pushes.on_constant
+        self.disturbance[:, order : order + p] += pushes.on_constant

@@ -48,21 +48,29 @@ class _Prediction(NamedTuple):
 
 
 class FilterUpdates:
-    """The time update and the measurement update, for windows of `lag` samples."""
+    """The time update and the measurement update, for windows of `lag` samples.
+
+    Attributes:
+        cleaning: The map from (the estimate after a window, that window) to the cleaned window.
+    """
 
     def __init__(self, model: FilterModel, lag: int) -> None:
         self._model, self._lag = model, lag
         self._predictions = {count: self._predict(count) for count in range(1, lag + 1)}
-        self._cleaning = self._clean()
+        self.cleaning = self._clean()
 
     def time_update(self, root: Array) -> Array:
         """Return L one step later, with no measurement: P⁺ = A P Aᵀ + G Gᵀ = [A L, G] [A L, G]ᵀ."""
         return qr_factor(np.hstack([self._model.a @ root, self._model.state_noise]).T).T
 
-    def measurement_update(
+    def measurement_update(self, root: Array, count: int) -> tuple[Array, Array]:
+        """Return M for `count` new samples, and L after them."""
+        return self.square_root_update(root, count)[:2]
+
+    def square_root_update(
         self, root: Array, count: int, added: Array | None = None
-    ) -> tuple[Array, Array]:
-        """Return M for `count` new samples, and L after them.
+    ) -> tuple[Array, Array, Array]:
+        """Return those two, and the diagonal of S^½.
 
         `added` is (count, p): the standard deviation of any further noise on each reading.
         """
@@ -83,9 +91,13 @@ class FilterUpdates:
         if singular:
             raise np.linalg.LinAlgError("the innovations have no variance")
         estimate = predicted.state + factor[size:, :size] @ white
-        window = self._cleaning[:, :n] @ estimate
-        window[:, n:] += self._cleaning[:, n:]
-        return np.vstack([estimate, window, white]), factor[size:, size:]
+        window = self.cleaning[:, :n] @ estimate
+        window[:, n:] += self.cleaning[:, n:]
+        return (
+            np.vstack([estimate, window, white]),
+            factor[size:, size:],
+            np.abs(factor.diagonal()[:size]),
+        )
 
     def _predict(self, count: int) -> _Prediction:
         model, lag = self._model, self._lag

@@ -10,7 +10,7 @@ A missing reading is one with so much noise that it tells nothing. So all update
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from ddmpc_ros.estimation.filter_model import FilterModel
 from ddmpc_ros.estimation.filter_updates import FilterUpdates
 from ddmpc_ros.identification.predictor import Predictor
 
-__all__ = ["MOST_KEPT", "UNKNOWN", "FilterGains", "Layout", "Uncertainty", "Update"]
+__all__ = ["MOST_KEPT", "UNKNOWN", "FilterGains", "Uncertainty", "Update"]
 
 UNKNOWN = 1e7
 """The standard deviation of a state that nobody has measured, in units of the noise. It pulls the
@@ -32,10 +32,6 @@ _HOPELESS = 100 * UNKNOWN
 _AT_FIRST = 0.05
 """The standard deviation of the disturbance at the start, in units of the recorded inputs. It is
 small, lest the first noisy windows be taken for one."""
-
-_WIDER = (1, 10)
-"""The standard deviation of a disturbance that may have changed, after one packet beyond the gate
-and after several: wide enough for any that the inputs can cancel."""
 
 _SETTLED = 5.0
 """The standard deviation of a disturbance that has been tracked, in steps of its random walk: about
@@ -51,44 +47,43 @@ _SETTLING_STEPS, _MOST_SETTLING_PACKETS = 200, 30
 MOST_KEPT = 1000
 """Updates after which all are dropped, so that memory stays flat under any attack."""
 
-Update = tuple[Array, "Uncertainty"]
-"""The matrix M of `filter_updates.py`, and the covariance that it leaves."""
-
-
-class Layout(NamedTuple):
-    """Where the parts of an estimate lie in its one array, and a window's shape.
-
-    One product can then make them all. Between the samples and the cleaned window there is room
-    for the next window, and after them comes any readout.
-    """
-
-    state: slice
-    samples: slice
-    window: slice
-    shape: tuple[int, int]
+_WARM_PACKETS, _WARM_ENTRIES = 4000, 500_000
+"""The packets that `warm_up` goes through, and the bound on its work; see `_entries`."""
 
 
 @dataclass(eq=False)
 class Uncertainty:
-    """A node: the root L of a covariance, and for each edge met, the update and the next node."""
+    """A node: the root L of a covariance, and the update for each edge that has been met."""
 
     root: Array
-    after: dict[Hashable, Update] = field(default_factory=dict)
-    shortcuts: dict[int, Any] = field(default_factory=dict)  # those of `fast_path.py`
-    foreseen: dict[Hashable, Update] = field(default_factory=dict)  # edges not met yet
+    after: dict[Hashable, "Update"] = field(default_factory=dict)
     prior: Array | None = None  # for a start from a lone window, L before that window
+
+
+class Update(NamedTuple):
+    """A measurement update.
+
+    Attributes:
+        matrix, node: M of `filter_updates.py`, and the covariance that it leaves.
+        readings: The number of new ones that it takes.
+        log_det: log det S^½ of their innovations, in units of the noise.
+    """
+
+    matrix: Array
+    node: Uncertainty
+    readings: int
+    log_det: float
 
 
 class FilterGains:
     """The updates of one run. A gap is the number of steps from one window to the next.
 
     Attributes:
-        order, a, b, c, d, state_noise, disturbance, noise_size: Those of the `FilterModel`.
+        order, a, b, c, d, state_noise, on_constant, disturbance, noise_size: As in `FilterModel`.
         centre: The outputs amid the records.
         initial: The estimate before any window: zero, and the one that carries the constant.
-        first: The update for a first window, and the uncertainty that it leaves.
+        first: The update for a first window.
         known_disturbance: The update for starting again, with the disturbance as known as usual.
-        unknown_disturbance: The same with ever more variance of it; empty without `offset_free`.
     """
 
     def __init__(
@@ -109,45 +104,42 @@ class FilterGains:
             cautious=cautious,
         )
         self._updates = FilterUpdates(model, lag)
+        self.predictor, self.network_noise, self.offset_free = predictor, network_noise, offset_free
         self.lag, self.inputs, self.outputs = lag, predictor.inputs, predictor.outputs
         self.a, self.b, self.c, self.d = model.a, model.b, model.c, model.d
         self.order, self.disturbance = model.order, model.disturbance
+        self.on_constant = model.on_constant
         self.state_noise, self.output_noise = model.state_noise, model.output_noise
         self.noise_size, self.centre = model.noise_size, predictor.output_centre
         self.initial = np.eye(len(model.a))[-1]
-        ends = [len(model.a) + k * lag * (self.inputs + self.outputs) for k in range(4)]
-        state, samples, _, cleaned = map(slice, [0, *ends], ends)
-        self.layout = Layout(state, samples, cleaned, (lag, self.inputs + self.outputs))
-        self.first = self.known_disturbance = self._start(_AT_FIRST)
-        self.unknown_disturbance = [self._start(size) for size in _WIDER if offset_free]
-        starts = [self.first, *self.unknown_disturbance]
-        if offset_free:
-            self.known_disturbance = self._start(min(_AT_FIRST, _SETTLED * model.pace))
-            starts.append(self.known_disturbance)
-        self._prepared: tuple[Uncertainty, int, tuple[Array, Array] | None] = self.first[1], 0, None
+        self.first = self._start(_AT_FIRST * offset_free)
+        self.known_disturbance = self._start(min(_AT_FIRST, _SETTLED * model.pace))
+        self._prepared: tuple[Uncertainty | None, int, Update | None] = None, 0, None
         self._over_steps = [(np.eye(len(self.a)), 0 * self.a)]  # Aᵏ and Gₖ
         # The nodes, by the edge that led to them.
-        self._known: dict[Hashable, list[Uncertainty]] = {0: [node for _, node in starts]}
+        self._known: dict[Hashable, list[Uncertainty]] = {
+            0: [self.first.node, self.known_disturbance.node]
+        }
         self._count = 0
         self._keep()
 
-    def after(self, before: Uncertainty, gap: int, missing: Flags | None = None) -> Update | None:
-        """Return the update for the next window and the node after it; None if it is hopeless.
+    def update(
+        self, before: Uncertainty, gap: int, missing: Flags | None = None, keep: bool = True
+    ) -> Update | None:
+        """Return the update for the next window; None if it is hopeless.
 
-        `missing` is (lag, outputs): the readings that the window lacks.
+        `missing` is (lag, outputs): the readings that the window lacks. Unless `keep` is false,
+        an update that has to be worked out joins the graph.
         """
         lacking = missing[-gap:] if missing is not None and missing[-gap:].any() else None
         edge = gap if lacking is None else (gap, lacking.tobytes())
         if edge in before.after:
             return before.after[edge]
-        if edge in before.foreseen:
-            self._count_edge()
-            return before.after.setdefault(edge, before.foreseen[edge])
         if lacking is None:
-            update = self.prepare(before, gap)
+            update = self.work_ahead(before, gap)
         else:
             update = self._work_out(before.root, gap, lacking * (UNKNOWN * self.noise_size))
-        return update and self._add(before, edge, update)
+        return self._add(before, edge, update) if update and keep else update
 
     def start_without(self, start: Update, missing: Flags, size: float) -> Update:
         """Return an update such as `first` for a window with guesses in the place of `missing`.
@@ -155,31 +147,29 @@ class FilterGains:
         The other readings alone may leave the state open, so a guess counts as a reading whose
         standard deviation is `size` times the noise.
         """
-        node, edge = start[1], (missing.tobytes(), size)
+        node, edge = start.node, (missing.tobytes(), size)
         if edge in node.after or node.prior is None:
             return node.after.get(edge, start)
         added = missing * (size * self.noise_size)
-        return self._add(node, edge, self._updates.measurement_update(node.prior, self.lag, added))
+        return self._add(node, edge, self._from_root(node.prior, self.lag, added))
 
-    def prepare(self, before: Uncertainty, gap: int) -> tuple[Array, Array] | None:
-        """Do the work of `after` ahead of time. Whether this is called changes no result."""
-        node, last_gap, _ = self._prepared
-        done = gap in before.after or gap in before.foreseen or (node is before and last_gap == gap)
-        if not done:
+    def work_ahead(self, before: Uncertainty, gap: int) -> Update | None:
+        """Do the work of `update` ahead of time. Whether this is called changes no result."""
+        if gap not in before.after and self._prepared[:2] != (before, gap):
             self._prepared = before, gap, self._work_out(before.root, gap, None)
         return self._prepared[2]
 
-    def foresee(self, before: Uncertainty, gap: int) -> Update | None:
-        """Work out an edge for `after` to find, if it ends at a node that exists.
+    def carried(self, state: Array, inputs: Array) -> Array:
+        """Return ξ after these inputs, (steps, inputs), with no reading."""
+        for pushed in inputs.dot(self.b.T):
+            state = self.a.dot(state) + pushed
+        return state
 
-        It changes no result: new nodes go behind the others, and `_alike` takes the first.
-        """
-        update = self._work_out(before.root, gap, None)
-        if update and (node := self._alike(update[1], gap)):
-            before.foreseen[gap] = update[0], node
-        return before.foreseen.get(gap)
+    def cleaned(self, state: Array, window: Array) -> Array:
+        """Return the noise-free window that ends in an estimate, given the window as taken."""
+        return np.asarray(self._updates.cleaning @ np.append(state, window))
 
-    def _work_out(self, root: Array, gap: int, added: Array | None) -> tuple[Array, Array] | None:
+    def _work_out(self, root: Array, gap: int, added: Array | None) -> Update | None:
         # No window holds the first k = gap - lag samples: P ← Aᵏ P Aᵏᵀ + Gₖ Gₖᵀ, where Gₖ is a
         # root of what the noise adds in k steps.
         k, known = max(gap - self.lag, 0), self._over_steps
@@ -189,67 +179,86 @@ class FilterGains:
             root = qr_factor(np.hstack([known[k][0] @ root, known[k][1]]).T).T
         if k >= len(known) or not self._within_reach(root):
             return None
-        return self._updates.measurement_update(root, min(gap, self.lag), added)
+        return self._from_root(root, min(gap, self.lag), added)
 
-    def _count_edge(self) -> None:
+    def _from_root(self, root: Array, rows: int, added: Array | None = None) -> Update:
+        matrix, root, deviations = self._updates.square_root_update(root, rows, added)
+        deviations = deviations.reshape(rows, -1) / self.noise_size
+        taken = deviations.ravel() if added is None else deviations[added == 0]
+        return Update(matrix, Uncertainty(root), len(taken), float(np.log(taken).sum()))
+
+    def _add(self, before: Uncertainty, edge: Hashable, update: Update) -> Update:
         self._count += 1
         if self._count > MOST_KEPT:
             self.forget()
-
-    def _add(self, before: Uncertainty, edge: Hashable, update: tuple[Array, Array]) -> Update:
-        self._count_edge()
-        before.after[edge] = update[0], self._shared(update[1], edge)
+        if not (node := self._alike(update.node.root, edge)):
+            self._known.setdefault(edge, []).append(node := update.node)
+        before.after[edge] = update._replace(node=node)
         return before.after[edge]
 
     def settled(self, gap: int, missing: Flags | None = None) -> Update:
         """Return the update once packets have come with this gap for a while."""
         update = self.first
         for _ in range(min(_MOST_SETTLING_PACKETS, 2 + _SETTLING_STEPS // gap)):
-            update = self.after(update[1], gap, missing) or self.first
+            update = self.update(update.node, gap, missing) or self.first
         return update
 
     def widened(self, node: Uncertainty, more: Array) -> Uncertainty:
-        """Return the node whose covariance is that of `node` plus `more` `more`ᵀ."""
-        return self._shared(qr_factor(np.hstack([node.root, more]).T).T, 0)
+        """Return a node whose covariance is that of `node` plus `more` `more`ᵀ."""
+        return Uncertainty(qr_factor(np.hstack([node.root, more]).T).T)
 
     def state_from_window(self) -> Array:
         """Return the map to x from a lone flat window (inputs, then outputs), in deviations."""
-        by_sample = self.first[0][: self.order, len(self.initial) :]
+        by_sample = self.first.matrix[: self.order, len(self.initial) :]
         y, u = np.split(by_sample.reshape(self.order, self.lag, -1), [self.outputs], axis=2)
         return np.hstack([u.reshape(self.order, -1), y.reshape(self.order, -1)])
+
+    def warm_up(self, plan_rows: int = 0) -> None:
+        """Work out now what a run with half its packets lost would need, so that no step has to."""
+        node, room = self.first.node, _WARM_ENTRIES
+        for gap in np.random.default_rng(0).geometric(0.5, _WARM_PACKETS).tolist():
+            if room <= 0 or self._count >= MOST_KEPT // 4:
+                break
+            is_new = gap not in node.after
+            if update := self.update(node, gap):
+                room -= is_new * self._entries(gap, plan_rows)
+            node = (update or self.first).node
+        self._keep()
+
+    def _entries(self, gap: int, plan_rows: int) -> int:
+        """Return the size of a whole step as one matrix, from two windows to the plan's rows.
+
+        Where the warm-up ends decides which gains a run shares, and so its third digit. Stored
+        results repeat only if this count stays as it is.
+        """
+        m, p, lag, long = self.inputs, self.outputs, self.lag, gap > self.lag
+        n, window = self.order + p * self.offset_free + 1, lag * (m + p)
+        rows = n + 3 * window + plan_rows + min(gap, lag) * p + long * lag * m
+        return rows * (n + 2 * window + long * gap * m)
 
     def _keep(self) -> None:
         """Make the present graph the one that `forget` goes back to."""
         self._kept = {
-            edge: [(node, dict(node.after), dict(node.shortcuts)) for node in group]
-            for edge, group in self._known.items()
+            edge: {node: dict(node.after) for node in group} for edge, group in self._known.items()
         }
 
     def forget(self) -> None:
-        """Drop the updates worked out since `_keep` was last called."""
-        for node in (node for group in self._known.values() for node in group):
-            node.after, node.shortcuts = {}, {}
-        for node, after, shortcuts in (entry for group in self._kept.values() for entry in group):
-            node.after, node.shortcuts = dict(after), dict(shortcuts)
-        self._known = {edge: [entry[0] for entry in group] for edge, group in self._kept.items()}
-        self._count = 0
+        """Drop the updates worked out since the start, or since `warm_up`."""
+        for edge, group in self._known.items():
+            for node in group:
+                node.after = dict(self._kept.get(edge, {}).get(node, {}))
+        self._known = {edge: [*group] for edge, group in self._kept.items()}
+        self._count, self._prepared = 0, (None, 0, None)
 
     def _start(self, deviation: float) -> Update:
         """Return the update from L = diag(x unknown, δ within `deviation`, the constant exact)."""
-        model = self._model
-        x, disturbance = UNKNOWN * model.state_unit[:, 0], np.full(model.disturbances, deviation)
-        before = np.diag(np.concatenate([x, disturbance, [0]]))
-        matrix, root = self._updates.measurement_update(before, self.lag)
-        return matrix, Uncertainty(root, prior=before)
+        x, disturbance = UNKNOWN * self._model.state_unit[:, 0], np.full(self.outputs, deviation)
+        update = self._from_root(before := np.diag(np.concatenate([x, disturbance, [0]])), self.lag)
+        update.node.prior = before
+        return update
 
     def _within_reach(self, root: Array) -> bool:
         return bool(np.abs(root[: self.order] / self._model.state_unit).max() <= _HOPELESS)
-
-    def _shared(self, root: Array, edge: Hashable) -> Uncertainty:
-        """Return a node that is alike, or else a new one."""
-        if not (node := self._alike(root, edge)):
-            self._known.setdefault(edge, []).append(node := Uncertainty(root))
-        return node
 
     def _alike(self, root: Array, edge: Hashable) -> Uncertainty | None:
         """Return the first node with |Pᵢⱼ - P'ᵢⱼ| ≤ same √(Pᵢᵢ Pⱼⱼ) for all i and j."""

@@ -241,7 +241,8 @@ def applied_since(start: int, stop: int, shown: Array, commanded: KnownInputs) -
         sent = np.array([commanded[step] for step in range(start, stop)])
     except KeyError:
         return None
-    return sent if _alike(sent[-len(shown) :], shown) else None
+    last = sent[-len(shown) :]
+    return sent if last.tolist() == shown.tolist() or _alike(last, shown) else None
 
 
 def _alike(first: Array, second: Array) -> bool:

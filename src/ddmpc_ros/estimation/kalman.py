@@ -1,22 +1,29 @@
-"""A Kalman filter's steps from window to window. They decide nothing, and hold no estimate.
+"""A Kalman filter from window to window. It decides nothing, and holds no estimate.
 
 `filter_model.py` defines the state ξ = (x, δ, 1), and `gains.py` keeps the matrices.
 """
 
-from copy import copy
-from math import ceil, hypot, log10, sqrt
-from typing import NamedTuple
+from dataclasses import replace
+from math import ceil, log, log1p, log10, sqrt
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ddmpc_link.arrays import Array, Flags
 from ddmpc_ros.estimation.estimate import StateEstimate
-from ddmpc_ros.estimation.fast_path import FastFilter
-from ddmpc_ros.estimation.gains import UNKNOWN, Uncertainty, Update
+from ddmpc_ros.estimation.gains import UNKNOWN, FilterGains, Uncertainty, Update
 from ddmpc_ros.estimation.inputs import LONGEST_GAP, KnownInputs, applied_since
+from ddmpc_ros.estimation.thresholds import GATE
 from ddmpc_ros.identification.predictor import rollout
 
-__all__ = ["Measurement", "Prior", "carried_over", "correct", "predict", "restart", "with_guesses"]
+__all__ = ["KalmanFilter", "Measurement", "Prior", "log_likelihood"]
+
+_FREEDOM = 10.0
+"""ν of Student's t. The size of the noise is then known to about a quarter."""
+
+_COUNTED, _MEMORY = 4.0, 48
+"""The most that one packet's RMS counts in the misfit, and the steps that it remembers. A packet
+stands for up to 3. So it takes 24 bad steps or 8 bad outages to reach 2.5: more than a knock."""
 
 _GUESSED = 3.0
 """At a restart, a guess is taken to be at least this many times as far off as the readings are from
@@ -27,105 +34,131 @@ class Measurement(NamedTuple):
     """The window for a step, (lag, outputs + inputs), and the inputs of the steps before it.
 
     Attributes:
-        missing: (lag, outputs): where the window holds a guess, not a reading; None if nowhere.
-        miss: How far the readings are from their own guesses at most, in units of the noise.
+        missing: (lag, outputs): the readings to go without; None if there are none.
     """
 
     step: int
     window: Array
     inputs: KnownInputs
     missing: Flags | None = None
-    miss: float = 0.0
+
+    def without(self, readings: Flags) -> "Measurement":
+        """Return this window with more readings to go without."""
+        return self._replace(missing=readings if self.missing is None else readings | self.missing)
 
 
-class Prior(NamedTuple):
-    """The measurement update that a window is to get, and the state at its first new sample."""
-
-    update: Update
-    state: Array
+Prior = tuple[Array, Array, Update]
+"""ξ at a window's first new sample, that window as it is to be taken, and its update."""
 
 
-def with_guesses(gains: FastFilter, last: StateEstimate | None, seen: Measurement) -> Measurement:
-    """Put a guess in the place of each NaN: the prediction, or else the last value known."""
-    p = gains.outputs
-    if not (missing := np.isnan(seen.window[:, :p])).any():
-        return seen
-    guesses = np.tile(last.samples[-1, :p] if last else gains.centre, (gains.lag, 1))
-    if last and (state := _time_updates(gains, last, seen)) is not None:
-        rows = min(seen.step - last.step, gains.lag)  # the new ones
-        guesses[:-rows] = last.samples[rows:, :p]
-        guesses[-rows:] = rollout(gains, state, seen.window[-rows:, p:])[1]
-    window = seen.window.copy()
-    window[:, :p][missing] = guesses[missing]
-    miss = np.abs((window[:, :p] - guesses) / gains.noise_size).max()
-    return seen._replace(window=window, missing=missing, miss=float(miss))
+def log_likelihood(squares: Any, count: int, misfit: float, log1p: Any = log1p) -> Any:
+    """Return that of `count` normalised innovations with this |ε|², but for constants.
+
+    They follow Student's t, with the variance s² that the misfit shows, and at least 1:
+
+        -(ν + k) / 2 log(1 + |ε|² / (ν s²)) - k / 2 log s².
+    """
+    scale = misfit if misfit > 1 else 1.0
+    return -((_FREEDOM + count) * log1p(squares / (_FREEDOM * scale)) + count * log(scale)) / 2
 
 
-def predict(gains: FastFilter, last: StateEstimate, seen: Measurement) -> Prior | None:
-    """Do the time updates up to a window; None if their inputs are unknown."""
-    if (state := _time_updates(gains, last, seen)) is None:
-        return None
-    update = gains.after(last.uncertainty, seen.step - last.step, seen.missing)
-    return update and Prior(update, state)
+class KalmanFilter:
+    """The filter's steps on one model.
 
+    With `keep_old`, a reading that an earlier window held stays as it was taken then. So it does
+    for a hypothesis with any spike, lest the next window bring that spike back.
+    """
 
-def _time_updates(gains: FastFilter, last: StateEstimate, seen: Measurement) -> Array | None:
-    gap, state = seen.step - last.step, last.state
-    if not 0 < gap <= LONGEST_GAP:
-        return None
-    if gap > gains.lag:
-        applied = applied_since(last.step, seen.step, seen.window[:, gains.outputs :], seen.inputs)
+    def __init__(self, gains: FilterGains, *, keep_old: bool = False) -> None:
+        self.gains, self._keep_old = gains, keep_old
+        self._lag, self._p, self._n = gains.lag, gains.outputs, len(gains.a)
+        self._cleaned = slice(self._n, self._n + gains.lag * (gains.inputs + gains.outputs))
+
+    def predict(self, last: StateEstimate, seen: Measurement, keep: bool = True) -> Prior | None:
+        """Do the time updates up to a window; None if the estimate tells nothing of it any more.
+
+        Unless `keep` is false, any gain that has to be worked out is kept for later.
+        """
+        step, window, _, missing = seen
+        gap, p = step - last.step, self._p
+        state = last.state if gap <= self._lag else self._across_outage(last, seen)
+        update = None if state is None else self.gains.update(last.uncertainty, gap, missing, keep)
+        if state is None or not update:
+            return None
+        if missing is not None:
+            window = window.copy()
+            np.copyto(window[:, :p], self.expected(last, state, seen), where=missing)
+        if (self._keep_old or last.spikes) and gap < self._lag:
+            window = window.copy()
+            window[:-gap, :p] = last.samples[gap:, :p]
+        return state, window, update
+
+    def update(self, last: StateEstimate, prior: Prior, seen: Measurement) -> StateEstimate:
+        """Do the measurement update: (ξ, the cleaned window, ε) = M (the prior's ξ, the window)."""
+        state, window, (matrix, node, count, log_det) = prior
+        result = matrix.dot(np.concatenate((state, window), axis=None))
+        state, cleaned = result[: self._n], result[self._cleaned]
+        innovations = result[self._cleaned.stop :]
+        if seen.missing is not None:
+            # The cleaned window leans a little on the guesses, so it is made anew from better ones.
+            window = window.copy()
+            np.copyto(window[:, : self._p], self.outputs_of(cleaned), where=seen.missing)
+            cleaned = self.gains.cleaned(state, window)
+        squares, gap = float(innovations.dot(innovations)), seen.step - last.step
+        rms, misfit = sqrt(squares / (count or 1)), last.misfit
+        score = last.score + log_likelihood(squares, count, misfit) - log_det
+        misfit += (min(rms, _COUNTED) ** 2 - misfit) * min(gap, 3) / _MEMORY
+        calm = last.calm + 1 if rms < GATE else 0
+        account = rms, misfit, score, last.faults, last.spikes, calm
+        return StateEstimate(seen.step, state, node, window, cleaned, innovations, *account)
+
+    def restart(self, last: StateEstimate | None, seen: Measurement) -> StateEstimate:
+        """Take x from this window alone, and keep δ."""
+        gains, p, window = self.gains, self._p, seen.window
+        update = gains.known_disturbance if last else gains.first
+        if seen.missing is not None:
+            guesses = np.tile(last.samples[-1, :p] if last else gains.centre, (self._lag, 1))
+            window = window.copy()
+            np.copyto(window[:, :p], guesses, where=seen.missing)
+            miss = np.abs((window[:, :p] - guesses) / gains.noise_size).max()
+            size = 10.0 ** ceil(log10(min(_GUESSED * max(miss, _GUESSED), UNKNOWN)))
+            update = gains.start_without(update, seen.missing, size)
+        state = (last.state if last else gains.initial).copy()
+        state[: gains.order] = 0
+        last = last or StateEstimate(seen.step, state, update.node, window, window, np.empty(0))
+        new = self.update(last, (state, window, update), seen)
+        if not new.calm:  # a window that contradicts itself tells nothing of δ
+            new.state[gains.order :] = state[gains.order :]
+        return replace(new, innovations=np.empty(0), rms=0.0, misfit=last.misfit, score=last.score)
+
+    def carried_over(self, old: StateEstimate, imbalance: Array) -> StateEstimate:
+        """Return an estimate from another model, as this one would hold it.
+
+        The state means something else under other coefficients, so it is read off the cleaned
+        window anew. The disturbance is the one that adds `imbalance` to the constant term.
+        """
+        gains, state = self.gains, self.gains.initial.copy()
+        inputs = old.window[: self._lag * gains.inputs].reshape(self._lag, -1)
+        state[gains.order : -1] = np.linalg.lstsq(gains.on_constant, imbalance, rcond=None)[0]
+        known = np.append(state, np.hstack([self.outputs_of(old.window), inputs]))
+        state = gains.first.matrix[: self._n] @ known
+        return replace(old, state=state, uncertainty=Uncertainty(old.uncertainty.root))
+
+    def expected(self, last: StateEstimate, state: Array, seen: Measurement) -> Array:
+        """Return the outputs of a window as predicted, from ξ at its first new sample."""
+        rows = min(seen.step - last.step, self._lag)
+        new = rollout(self.gains, state, seen.window[-rows:, self._p :])[1]
+        return np.vstack([last.samples[rows:, : self._p], *new])
+
+    def outputs_of(self, cleaned: Array) -> Array:
+        """Return the outputs of a flat window, (lag, outputs)."""
+        return cleaned[-self._lag * self._p :].reshape(self._lag, self._p)
+
+    def _across_outage(self, last: StateEstimate, seen: Measurement) -> Array | None:
+        """Return ξ at the window's first sample; None if the inputs until then are unknown."""
+        if seen.step - last.step > LONGEST_GAP:
+            return None
+        applied = applied_since(last.step, seen.step, seen.window[:, self._p :], seen.inputs)
         if applied is None:
             return None
-        state = rollout(gains, state, applied[: -gains.lag], gap)[0][-1]
-    return state
-
-
-def correct(gains: FastFilter, prior: Prior, seen: Measurement) -> StateEstimate:
-    """Do the measurement update: (ξ, the cleaned window, ε) = M (the prior's ξ, the window)."""
-    (matrix, node), window, ends = prior.update, seen.window, gains.layout.samples
-    result = matrix.dot(np.concatenate((prior.state, window), axis=None))
-    state, cleaned, white = result[: ends.start], result[ends], result[ends.stop :].tolist()
-    count = len(white)
-    if seen.missing is not None:
-        # The cleaned window leans a little on the guesses, so it is made again from better ones.
-        window, p = window.copy(), gains.outputs
-        window[:, :p][seen.missing] = cleaned[-seen.missing.size :][seen.missing.ravel()]
-        cleaned = cleaned + matrix[ends, ends] @ (window - seen.window).ravel()
-        count -= int(seen.missing[-count // p :].sum())
-    values = np.concatenate((state, window, window, cleaned, gains.readout @ cleaned), axis=None)
-    rms = hypot(*white) / sqrt(count or 1)
-    return StateEstimate(gains.layout, seen.step, values, node, white, rms)
-
-
-def restart(
-    gains: FastFilter, update: Update, kept: Array, seen: Measurement, failed: StateEstimate | None
-) -> StateEstimate:
-    """Take x from this window alone, and δ from the state `kept`.
-
-    Nothing predicted the window, so the innovations are those of any update that `failed` the gate.
-    """
-    if seen.missing is not None:
-        size = 10.0 ** ceil(log10(min(_GUESSED * max(seen.miss, _GUESSED), UNKNOWN)))
-        update = gains.start_without(update, seen.missing, size)
-    new = correct(gains, Prior(update, np.append(np.zeros(gains.order), kept[gains.order :])), seen)
-    new.innovations, new.rms = (failed.innovations, failed.rms) if failed else ((), 0.0)
-    return new
-
-
-def carried_over(gains: FastFilter, old: StateEstimate, imbalance: Array | None) -> StateEstimate:
-    """Return an estimate from another model, as this one would hold it.
-
-    The state means something else under other coefficients, so it is read off the cleaned window
-    anew. The disturbance is the one that adds `imbalance` to the constant term, or else zero.
-    """
-    u, y = np.split(old.window, [gains.lag * gains.inputs])
-    cleaned = np.hstack([y.reshape(gains.lag, -1), u.reshape(gains.lag, -1)])
-    kept, own = gains.initial.copy(), slice(gains.order, len(gains.initial) - 1)
-    if imbalance is not None:
-        kept[own] = np.linalg.lstsq(gains.disturbance[:, own], imbalance, rcond=None)[0]
-    state = restart(gains, gains.first, kept, Measurement(old.step, cleaned, {}), None).state
-    new = copy(old)
-    new.values = np.append(state, old.values[len(state) :])
-    new.uncertainty, new.pending = Uncertainty(old.uncertainty.root), None
-    return new
+        return self.gains.carried(last.state, applied[: -self._lag])

@@ -8,6 +8,7 @@ It serves the filter, the choice of weights, the forecast and the steady input, 
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -96,7 +97,7 @@ class Predictor:
         """Whether the fitted plant is stable, or an integrator."""
         return bool(np.abs(self.poles).max() < GROWS)
 
-    @property
+    @cached_property
     def constant(self) -> Array:
         """The constant term, (outputs,)."""
         return np.asarray(

@@ -10,10 +10,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from ddmpc_link.arrays import Array
-from ddmpc_ros.identification.predictor import Predictor
+from ddmpc_ros.identification.predictor import Predictor, rollout
 from ddmpc_ros.learning.joint import Estimate, JointFilter, Linearisation
 
-__all__ = ["Changes"]
+__all__ = ["RUNS_AWAY", "Changes"]
 
 # The largest standard deviation that one widening allows for. A larger change takes several.
 _GAIN = 0.5  # of an input's gain, as a share of it
@@ -29,6 +29,12 @@ for it all the same would widen a covariance that no packet narrows again."""
 _FAINTEST = 0.1
 """The least share of its recorded effect that an input may keep, and that an output may feel."""
 
+_STEPS = 20
+"""The steps of a step response that show which way the inputs act: about a horizon."""
+
+RUNS_AWAY = 1.02
+"""A plant with such a pole doubles within 35 steps."""
+
 _WILDER = 1.15
 """The most by which a change may speed up growth: from rest, to a doubling in five steps."""
 
@@ -38,7 +44,8 @@ class Changes:
 
     def __init__(self, joint: JointFilter, fit: Predictor) -> None:
         self._joint, self._fit = joint, fit
-        self._recorded = self._effects(joint.first)
+        self._recorded, self._growth = self._effects(joint.first), np.abs(fit.poles).max()
+        self._response = _step_response(fit)
 
     def widen(
         self, estimate: Estimate, linear: Linearisation, usual_input: Array, scope: str
@@ -70,19 +77,19 @@ class Changes:
         Inputs that rest on a limit, or a sensor that is stuck, can be explained by an effect of
         zero or of the opposite sign. A controller that believed it would never learn otherwise.
         """
-        agreement, recorded = self._effects(estimate) * self._recorded, self._recorded**2
-        return bool(np.isfinite(estimate.root).all()) and all(
-            (agreement.sum(axis=others) >= _FAINTEST * recorded.sum(axis=others)).all()
-            for others in ((0, 1), (0, 2))
-        )
+        finite = bool(np.isfinite(estimate.root).all())
+        return finite and _agrees(self._effects(estimate), self._recorded)
 
     def is_tame(self, estimate: Estimate) -> bool:
-        """Return whether the plant grows little faster than the recorded one, or an integrator.
+        """Return whether the plant grows little faster than recorded, and ends up on the same side.
 
-        A quiet loop is also explained by its controller's inverse, which is violently unstable.
+        A quiet loop is also explained by its controller's inverse, which is violently unstable, or
+        by a zero that turns the steady gain round. A step tells little of a plant that runs away.
         """
-        growth = np.abs(self._joint.predictor(estimate).poles).max()
-        return bool(growth < _WILDER * max(1, *np.abs(self._fit.poles)))
+        fit = self._joint.predictor(estimate)
+        if not np.abs(fit.poles).max() < _WILDER * max(1, self._growth):
+            return False
+        return self._growth > RUNS_AWAY or _agrees(_step_response(fit), self._response)
 
     def _effects(self, estimate: Estimate) -> Array:
         """Return the B[i], (lag + 1, outputs, inputs), in units of the typical changes."""
@@ -132,3 +139,18 @@ class Changes:
         turned = directions.copy()
         turned[:p, -1] -= (usual_input - fit.input_centre) @ by_input
         return np.asarray(turned[self._joint.places < self._joint.size])
+
+
+def _step_response(fit: Predictor) -> Array:
+    """Return where it has got to, (1, outputs, inputs), in units of the typical changes."""
+    plant = fit.realisation()
+    outputs = rollout(plant, 0 * plant.b, [np.diag(fit.input_scale)] * _STEPS)[1]
+    return np.asarray(outputs[-1:] / fit.output_scale[:, None])
+
+
+def _agrees(effects: Array, recorded: Array) -> bool:
+    """Return whether each input and each output keeps enough of its recorded effects."""
+    return all(
+        ((effects * recorded).sum(axis=others) >= _FAINTEST * (recorded**2).sum(axis=others)).all()
+        for others in ((0, 1), (0, 2))
+    )

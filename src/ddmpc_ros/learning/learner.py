@@ -1,7 +1,8 @@
 """Decides what the packets may teach the predictor, by a sequential test of two hypotheses.
 
-The *trusted* estimate, the null hypothesis, takes the plant to be constant. It refines the fit with
-every packet that is within its tests (a χ² gate, and a CUSUM), and never forgets.
+An estimate holds the coefficients θ and the state. The *trusted* one, the null hypothesis, takes
+the plant to be constant. It refines the fit with every packet that is within its tests (a χ² gate,
+and a CUSUM), and never forgets.
 
 A packet that fails them may show a changed plant; or a kick, a bad reading or an input that was not
 applied. So it starts an *event*, and an *alternative hypothesis*: the same estimate, with its
@@ -12,6 +13,9 @@ If a change of the gains and offsets does not end the event, the dynamics may ha
 alternative can do better than the trusted estimate and still be far from the truth, so it must
 prove more, unless the plant has left the operating point of its records. Meanwhile `refit.py` tries
 to explain all packets of the event at once.
+
+Where the records hold, other dynamics must also beat the recorded model under a drifting load
+(`recorded.py`). If that model does better than the trusted one, learning starts again from it.
 """
 
 from collections import deque
@@ -20,24 +24,31 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.special import chdtri
 
 from ddmpc_link.arrays import Array
+from ddmpc_link.status import MOST_BEHIND, FaultKind
 from ddmpc_ros.data.hankel import qr_factor
-from ddmpc_ros.estimation.detection.stuck import StuckSensors
-from ddmpc_ros.estimation.detection.thresholds import DRIFT, chi_square_gate
+from ddmpc_ros.estimation.estimate import Fault
 from ddmpc_ros.identification.predictor import Predictor
-from ddmpc_ros.learning.changes import Changes
+from ddmpc_ros.learning.changes import RUNS_AWAY, Changes
 from ddmpc_ros.learning.joint import Estimate, JointFilter, Linearisation, Segment
+from ddmpc_ros.learning.recorded import CERTAIN, CLEAR, RecordedModel
 from ddmpc_ros.learning.refit import refit
 
 __all__ = ["Learner", "Lesson"]
 
-_CLEAR = 3.0
-"""The log-likelihood ratio that decides between the two: odds of 20 to 1."""
+_RARE = 1e-5
+"""The chance that noise exceeds the χ² gate. That is tighter than the filter's, because a wrong
+packet spoils the coefficients for good, and the state only for a while."""
 
-_CERTAIN = 9.2
-"""The log-likelihood ratio from which a takeover is a change of the plant, not just a better fit:
-odds of 10,000 to 1. A quiet run has false alarms, and a few of those take over."""
+_SLACK, _ALARM = 1.5, 20.0
+"""Page's test on the variance of k innovations: S ← max(S + |ε|² - slack k, 0), with an alarm when
+S > alarm. A false one only starts an alternative hypothesis."""
+
+_CERTAIN = CERTAIN
+"""The log-likelihood ratio from which a takeover is a change of the plant, not just a better fit.
+A quiet run has false alarms, and a few of those take over."""
 
 _FEWEST, _MOST = 2, 60
 """The packets in a row that must agree with an alternative, and those after which it is dropped."""
@@ -65,19 +76,17 @@ _BEYOND = 0.25
 """The share of its recorded range by which an input must lie outside it. One that rests on a limit
 just beside its records is at the same operating point."""
 
-_RUNS_AWAY = 1.02
-"""A plant with such a pole doubles within 35 steps, and so cannot wait for that proof."""
-
 
 class Lesson(NamedTuple):
     """A window (lag, outputs + inputs), and the inputs since the last; None if they are unknown.
 
-    A reading that is missing is NaN. So are those of the outputs that the estimator finds `stuck`.
+    A reading that is missing or left out is NaN. `faults` are those found since the last lesson.
     """
 
     window: Array
     inputs: Array | None
-    stuck: tuple[int, ...] = ()
+    step: int = 0
+    faults: tuple[Fault, ...] = ()
 
 
 class _Hypothesis(NamedTuple):
@@ -126,16 +135,22 @@ class Learner:
         self._changes = Changes(self._joint, fit)
         self._trusted, self._given = _Hypothesis(self._joint.first), self._joint.first
         self._alternative: _Hypothesis | None = None
+        self._as_recorded = RecordedModel(self._joint, self._changes)
         self._usual = fit.input_centre
-        self._sensors = StuckSensors(fit, self._joint.noise_size)
-        # What was trusted when each output last moved, with the two counts then.
-        self._at_last_move = [(self._trusted, 0, 0)] * fit.outputs
+        self._outputs = fit.outputs
+        # For recent lessons: the step, and what was trusted before it, with the two counts then.
+        self._earlier: deque[tuple[int, Estimate, int, int]] = deque(maxlen=MOST_BEHIND + 1)
         self.takeovers = self.changes = self._widened = self._calm = 0
         # The packets of the present event, and what was trusted before it.
         self._event: deque[tuple[Segment, Segment]] = deque()
         self._settled, self._untried = self._joint.first, 0
-        self._left_out: tuple[int, ...] = ()
-        self._runs_away = bool(np.abs(fit.poles).max() > _RUNS_AWAY)
+        self._stuck: list[int] = []
+        # What a load as large as the range of the recorded inputs adds to the constant term.
+        span = np.ptp(recorded, axis=0) if recorded else 0
+        self._largest_load = (
+            np.abs(fit.balance()[:, : fit.inputs]).dot(span) if recorded else np.inf
+        )
+        self._runs_away = bool(np.abs(fit.poles).max() > RUNS_AWAY)  # it cannot wait for proof
 
     @property
     def progress(self) -> float:
@@ -144,13 +159,8 @@ class Learner:
 
     @property
     def stuck(self) -> list[int]:
-        """The outputs whose sensors are stuck. Nothing is learned while there are any."""
-        return [*map(int, np.flatnonzero(self._sensors.stuck))]
-
-    @property
-    def still_for(self) -> int:
-        """The steps for which no output has left its noise."""
-        return int(self._sensors.still_for.min())
+        """The outputs that lessons have named as stuck, and that have given no reading since."""
+        return self._stuck
 
     @property
     def wants_refit(self) -> bool:
@@ -172,11 +182,45 @@ class Learner:
         if found and event is self._event:  # else the event has ended meanwhile
             estimate = self._joint.without_state(found)
             if self._changes.is_plausible(estimate) and self._changes.is_tame(estimate):
-                self._take_over(self._restart(_Hypothesis(estimate), event[-1][1]), certain=True)
+                self._take_over(
+                    self._restart(_Hypothesis(estimate), event[-1][1]), certain=True, dynamics=True
+                )
 
-    def _take_over(self, hypothesis: _Hypothesis, *, certain: bool) -> None:
-        self._trusted, self._alternative = hypothesis, None
+    def _take_over(self, hypothesis: _Hypothesis, *, certain: bool, dynamics: bool) -> None:
+        """Trust another estimate. One with other `dynamics` must also beat the recorded model."""
+        self._alternative = None
+        if dynamics and self._records_hold() and not self._as_recorded.is_beaten:
+            self._widened = 0
+            return
+        self._trusted = hypothesis
         self.takeovers, self.changes = self.takeovers + 1, self.changes + certain
+        self._as_recorded.new_rival()
+
+    def _must_go_back(self) -> bool:
+        """Return whether the recorded model does better where it holds, or ours has run wild."""
+        proved = self.takeovers and self._as_recorded.is_beaten  # then only its offset is stale
+        if self._as_recorded.is_better and self._records_hold() and not proved:
+            return True
+        return bool(self.takeovers) and not self._changes.is_tame(self._trusted.estimate)
+
+    def _go_back(self, alone: Segment) -> None:
+        self._settled, self._event, self._widened = self._as_recorded.as_start(), deque(), 0
+        recorded = _Hypothesis(self._settled, (self._joint.without_state(self._settled), alone))
+        self._take_over(recorded, certain=False, dynamics=False)
+
+    def _records_hold(self) -> bool:
+        """Return whether the recorded model explains this operating point with a plausible load.
+
+        Elsewhere the plant may be unstable, and feedback hides that from any test of predictions.
+        """
+        plausible = (np.abs(self._as_recorded.offset) <= self._largest_load).all()
+        return bool(plausible) and not self._is_beyond_records()
+
+    def _is_beyond_records(self) -> bool:
+        """Return whether the inputs are at an operating point of which the records say nothing."""
+        low, high = self._recorded
+        outside = np.maximum(low - self._usual, self._usual - high)
+        return bool((outside > _BEYOND * (high - low)).any())
 
     def predictor(self) -> Predictor:
         """Return the predictor that is trusted now."""
@@ -185,18 +229,17 @@ class Learner:
 
     def learn(self, lesson: Lesson) -> Iterator[None]:
         """Take a lesson, pausing once if there is an alternative to attend to."""
-        y, u = np.hsplit(lesson.window, [len(self._at_last_move)])
-        for output in {*lesson.stuck} - {*self._left_out}:
-            self._undo(output)
-        alone, before, self._left_out = Segment(u, y), self._trusted, lesson.stuck
-        if self._sensors.stuck.any():
-            self._sensors.interrupt()
-            self._sensors.take(alone, 0 * y[0])
-            if self._sensors.stuck.any():
-                return
+        y, u = np.hsplit(lesson.window, [self._outputs])
+        for fault in lesson.faults:
+            if fault.kind is FaultKind.STUCK:
+                self._undo(fault.onset)
+                self._stuck.append(fault.channel)
+        self._stuck = [output for output in self._stuck if np.isnan(y[:, output]).all()]
+        alone, before = Segment(u, y), self._trusted
+        self._earlier.append((lesson.step, before.estimate, self.takeovers, self.changes))
         if lesson.inputs is None or before.earlier is None:
-            self._sensors.interrupt()
             self._trusted, self._event = self._restart(before, alone), deque()
+            self._as_recorded.restart(alone)
             if self._alternative:
                 yield
                 self._alternative = self._restart(self._alternative, alone)
@@ -204,11 +247,16 @@ class Learner:
 
         segment = Segment(lesson.inputs, y[-len(lesson.inputs) :])
         linear = self._joint.predict(before.estimate, segment)
-        if self._is_stuck(segment, linear):
+        weight = min(len(segment.inputs) / _USUAL, 1)
+        self._usual = self._usual + weight * (segment.inputs.mean(axis=0) - self._usual)
+        rival = self._alternative and self._joint.predict(self._alternative.estimate, segment)
+        self._as_recorded.take(segment, [linear, rival] if rival else [linear], self._usual)
+        if self._must_go_back():
+            self._go_back(alone)
             return
         taken = self._take(before, segment, linear)
         self._trusted = taken or self._restart(before, alone)
-        alarm = not taken or taken.cusum > DRIFT.alarm
+        alarm = not taken or taken.cusum > _ALARM
         self._calm = 0 if alarm else self._calm + 1
         if alarm:
             self._trusted = self._trusted._replace(cusum=0.0)
@@ -217,7 +265,11 @@ class Learner:
         self._remember(segment, alone, in_event=alarm or self._widened > 0)
         if self._alternative or alarm:
             yield
-        if self._alternative and self._contest(self._alternative, segment, linear, needed=alarm):
+        if (
+            self._alternative
+            and rival
+            and self._contest(self._alternative, segment, (linear, rival), needed=alarm)
+        ):
             return
         if alarm:
             self._alternative = self._changed(_Hypothesis(before.estimate, before.earlier), segment)
@@ -234,29 +286,23 @@ class Learner:
         elif self._event:
             self._event = deque()
 
-    def _is_stuck(self, segment: Segment, linear: Linearisation) -> bool:
-        """Follow the signals. If a sensor proves stuck, undo what was learned while it stood."""
-        weight, watch = min(len(segment.inputs) / _USUAL, 1), self._sensors
-        self._usual = self._usual + weight * (segment.inputs.mean(axis=0) - self._usual)
-        innovations, k = np.zeros(segment.outputs.shape), len(linear.miss)
-        innovations[segment.there] = linear.miss / np.linalg.norm(linear.slopes[:k], axis=1)
-        watch.take(segment, innovations[-1])
-        for output in np.flatnonzero(watch.moved):
-            self._at_last_move[output] = self._trusted, self.takeovers, self.changes
-        if watch.stuck.any():
-            self._undo(int(watch.stuck.argmax()))
-        return bool(watch.stuck.any())
-
-    def _undo(self, output: int) -> None:
-        """Go back to what was trusted when this output last moved."""
-        trusted, self.takeovers, self.changes = self._at_last_move[output]
-        self._trusted, self._alternative, self._event = _Hypothesis(trusted.estimate), None, deque()
+    def _undo(self, onset: int) -> None:
+        """Go back to what was trusted before a step, or as far as is remembered."""
+        while self._earlier and self._earlier[-1][0] > onset:
+            _, estimate, self.takeovers, self.changes = self._earlier.pop()
+            self._trusted, self._alternative, self._event = _Hypothesis(estimate), None, deque()
+            self._settled, self._widened = estimate, 0
 
     def _contest(
-        self, held: _Hypothesis, segment: Segment, trusted: Linearisation, *, needed: bool
+        self,
+        held: _Hypothesis,
+        segment: Segment,
+        predicted: tuple[Linearisation, Linearisation],
+        *,
+        needed: bool,
     ) -> bool:
-        """Let the alternative `held` predict the segment too. Returns False if it is dropped."""
-        linear, k = self._joint.predict(held.estimate, segment), len(trusted.miss)
+        """Compare the trusted prediction with that of `held`. Returns False if that is dropped."""
+        (trusted, linear), k = predicted, len(predicted[0].miss)
         # Both misses are measured in one covariance, whose scale is left open. So an alternative
         # gains nothing by being less sure of itself, nor by noise that is larger than was stated.
         ours, theirs = (_squared(trusted.whiten @ seen.miss) + k for seen in (trusted, linear))
@@ -265,22 +311,22 @@ class Learner:
         evidence = max(held.evidence + k / 2 * lead, 0 if needed else -np.inf)
         held = held._replace(evidence=evidence, tested=held.tested + 1, steps=steps)
         self._alternative = None
-        if not evidence > -_CLEAR or held.tested > _MOST:
+        if not evidence > -CLEAR or held.tested > _MOST:
             return False
         new = self._take(held._replace(lead=held.lead + lead), segment, linear)
-        if not new or new.cusum > DRIFT.alarm:
+        if not new or new.cusum > _ALARM:
             new = self._changed(held._replace(tested=0, lead=0.0), segment)
         self._alternative = new
-        if new and evidence > _CLEAR and new.tested >= _FEWEST and steps >= _LASTING:
+        if new and evidence > CLEAR and new.tested >= _FEWEST and steps >= _LASTING:
             # At an operating point beyond the records, other dynamics are as likely as other gains.
-            low, high = self._recorded
-            elsewhere = (
-                np.maximum(low - self._usual, self._usual - high) > _BEYOND * (high - low)
-            ).any()
-            waived = self._runs_away or elsewhere or not held.other_dynamics
+            waived = self._runs_away or self._is_beyond_records() or not held.other_dynamics
             proved = waived or new.lead > new.tested * np.log(_FAR_BETTER)
             if proved and self._changes.is_tame(new.estimate):
-                self._take_over(_Hypothesis(*new[:2]), certain=bool(evidence > _CERTAIN))
+                self._take_over(
+                    _Hypothesis(*new[:2]),
+                    certain=bool(evidence > _CERTAIN),
+                    dynamics=new.other_dynamics,
+                )
         return new is not None
 
     def _take(
@@ -288,9 +334,9 @@ class Learner:
     ) -> _Hypothesis | None:
         """Return a hypothesis after a segment; None if that fails the gate, or is implausible."""
         (estimate, cost), k = self._joint.update(held.estimate, segment, linear), len(linear.miss)
-        if not (anyway or cost < chi_square_gate(k)) or not self._changes.is_plausible(estimate):
+        if not (anyway or cost < chdtri(k, _RARE)) or not self._changes.is_plausible(estimate):
             return None
-        cusum = 0.0 if anyway else DRIFT.after(held.cusum, cost, k)
+        cusum = 0.0 if anyway else max(held.cusum + cost - _SLACK * k, 0)
         return held._replace(estimate=estimate, earlier=(held.estimate, segment), cusum=cusum)
 
     def _changed(self, hypothesis: _Hypothesis, segment: Segment) -> _Hypothesis | None:
@@ -302,7 +348,7 @@ class Learner:
         linear = self._joint.predict(estimate, Segment(*map(np.vstack, zip(*parts, strict=True))))
         widest = _SCOPES[min(self._widened, len(_SCOPES) - 1)]
         self._widened += 1
-        for scope in ("offsets",) if self._sensors.suspected.any() else (widest, "offsets"):
+        for scope in (widest, "offsets"):
             wider = self._changes.widen(estimate, linear, self._usual, scope)
             other = hypothesis.other_dynamics or scope in _SCOPES[1:]
             found: _Hypothesis | None = hypothesis._replace(estimate=wider, other_dynamics=other)

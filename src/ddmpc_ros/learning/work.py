@@ -11,7 +11,9 @@ import numpy as np
 
 from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError
+from ddmpc_ros.estimation.estimate import Fault
 from ddmpc_ros.estimation.inputs import LONGEST_GAP, KnownInputs, applied_since
+from ddmpc_ros.estimation.thresholds import STILL_BAND
 from ddmpc_ros.learning.learner import Learner, Lesson
 from ddmpc_ros.learning.probing import Probing
 from ddmpc_ros.mpc import DataDrivenMPC
@@ -42,6 +44,9 @@ class Learning:
         self.learner = Learner(mpc.predictor, network, mpc.input_range)
         self._waiting: deque[Lesson] = deque()
         self._last: int | None = None
+        self._faults: tuple[Fault, ...] = ()
+        self._band, self._moved_at = STILL_BAND * mpc.gains.noise_size, 0
+        self._place = np.nan * self._band  # the outputs when one of them last moved
         self._pieces: Iterator[None] | None = None
         self._refit: Iterator[None] | None = None
         self._share = 0
@@ -61,14 +66,14 @@ class Learning:
     @property
     def at_rest(self) -> bool:
         """Whether the outputs have stayed within their noise for two horizons."""
-        return self.learner.still_for > 2 * self._mpc.settings.horizon
+        return (self._last or 0) - self._moved_at > 2 * self._mpc.settings.horizon
 
     def pauses(self, step: int, outputs: Array, target: Target, last: Plan | None) -> bool:
         """Return whether this step's plan is to stay at these outputs; see `probing.py`."""
         return bool(self._probing and self._probing.pauses(step, outputs, target, last))
 
     def offer(
-        self, step: int, window: Array, commanded: KnownInputs, stuck: tuple[int, ...] = ()
+        self, step: int, window: Array, commanded: KnownInputs, faults: tuple[Fault, ...] = ()
     ) -> None:
         """Queue the window for a step, which is later than that of any before."""
         y, shown = np.hsplit(window, [self._mpc.objective.outputs])
@@ -77,8 +82,14 @@ class Learning:
             inputs = None
             if self._last is not None and step - self._last <= LONGEST_GAP:
                 inputs = applied_since(self._last, step, shown, commanded)
-            self._waiting.append(Lesson(window, inputs, stuck))
-            self._last = step
+            found = tuple(fault for fault in faults if fault not in self._faults)
+            self._waiting.append(Lesson(window, inputs, step, found))
+            self._last, self._faults = step, faults
+        if (np.abs(y[-1] - self._place) >= self._band).any() or np.isnan(self._place).any():
+            self._place, self._moved_at = (
+                np.where(np.isnan(y[-1]), np.nan_to_num(self._place), y[-1]),
+                step,
+            )
 
     def work(self) -> None:
         """Do one of the pieces that are `left`."""

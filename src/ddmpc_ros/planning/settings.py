@@ -181,7 +181,7 @@ class MPCSettings(Section):
     )
     cautious: bool = setting(
         checks.flag,
-        "Plans allow for the fit's uncertainty, and a new disturbance must prove itself.",
+        "Plans and the filter allow for the fit's uncertainty.",
         True,
     )
     angles: tuple[int, ...] | None = setting(

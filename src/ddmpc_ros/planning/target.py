@@ -149,13 +149,36 @@ class SteadyStates:
             point = self._with_room(point)
         if limits.has_outputs and (inside := self._within_outputs(point, low, high)) is not None:
             point, free = inside, False
-        tolerance = 3 * self._predictor.noise_size + 1e-4 * np.abs(setpoint - rest[m:])
-        miss = np.abs(point[m:] - setpoint)
+        miss, tolerance = np.abs(point[m:] - setpoint), self._tolerance(setpoint, disturbance)
         reached = (miss <= tolerance).all() or (miss <= tolerance + self._doubt(point)).all()
         if not reached and free and (allowed == setpoint).all():
             left, move = (np.linalg.norm(self._weight @ (y[m:] - setpoint)) for y in (point, rest))
             reached = left <= _NEAR * move
         return SteadyState(point[:m], point[m:], bool(reached))
+
+    def free_region(self, setpoint: Array) -> tuple[Array, Array] | None:
+        """Return F and f with F (u, y) ≤ f where a rest point meets a setpoint and needs no limit.
+
+        None where that is no polytope, or the setpoint is itself beyond a limit.
+        """
+        limits, m = self.room.limits if self.room else self._limits, self._predictor.inputs
+        low, high = self._limits.y_min, self._limits.y_max
+        if limits.ball or (np.clip(setpoint, low, high) != setpoint).any():
+            return None
+        near, spare = self._tolerance(setpoint, 0.0), self._negligible[: len(setpoint)]
+        low, high = (
+            np.maximum(low - spare, setpoint - near),
+            np.minimum(high + spare, setpoint + near),
+        )
+        unit = np.eye(len(self._centre))
+        faces = np.vstack([unit, -unit, limits.normals @ unit[:m]])
+        bounds = np.concatenate([limits.u_max, high, -limits.u_min, -low, limits.offsets])
+        return faces[np.isfinite(bounds)], bounds[np.isfinite(bounds)]
+
+    def _tolerance(self, setpoint: Array, disturbance: Array | float) -> Array:
+        """Return how far the outputs may miss a setpoint: the noise, and rounding of the move."""
+        rest = self._unlimited(setpoint, disturbance)[0][self._predictor.inputs :]
+        return np.asarray(3 * self._predictor.noise_size + 1e-4 * np.abs(setpoint - rest))
 
     def cause(self, setpoint: Array, nearest: Array) -> tuple[str, str]:
         """Return why the nearest outputs miss a setpoint, and the remedy, in words."""

@@ -16,7 +16,8 @@ from ddmpc_link.node.ports import LATCHED, Outlet
 from ddmpc_link.packet import BadPacketError, Packet
 from ddmpc_link.status import REASONS, Mode, Unused
 from ddmpc_ros.controller import MOVED, ResilientController
-from ddmpc_ros.estimation.screening import ALL_WELL, SensorStatus
+from ddmpc_ros.estimation.estimate import newest_fault
+from ddmpc_ros.estimation.validation import ALL_WELL, SensorStatus
 from ddmpc_ros.planning.settings import MPCSettings
 from ddmpc_ros.runtime.changes import check_changes
 from ddmpc_ros.runtime.learned import pack_learned
@@ -213,6 +214,11 @@ class ControllerRole(Role):
         if self._response.absent:
             self.health.error("response", Response.sentence(self._channels.outputs))
 
+    def _last_fault(self) -> str:
+        if not (fault := newest_fault(self._session.controller.faults)):
+            return ""
+        return f"{fault.kind.name.lower()} at step {fault.onset}, in {self._names([fault.channel])}"
+
     def _names(self, outputs: Iterable[int]) -> str:
         return ", ".join(self._channels.outputs[output] for output in sorted({*outputs}))
 
@@ -253,9 +259,6 @@ class ControllerRole(Role):
                 "the plant has moved away from its records, and was learned anew",
                 log=False,
             )
-        for output in learning.learner.stuck if learning else ():
-            name = self._channels.outputs[output]
-            warn(f"stuck {name}", f"{name} does not answer the inputs: check its sensor")
         if learning and learning.behind:
             warn("learning", "there is too little time between steps to learn from every window")
         return {
@@ -299,6 +302,7 @@ class ControllerRole(Role):
             **{f"forecast_without/{name}": steps for name, steps in without},
             **self._diagnose_model(),
             "rejected_readings": session.controller.spikes,
+            "last_fault": self._last_fault(),
             "silent_sensors": self._names(session.controller.sensors.silent),
             "stuck_sensors": self._names(session.controller.sensors.stuck),
             "rejected": session.rejected.total(),

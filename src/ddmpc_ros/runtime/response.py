@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ddmpc_link.arrays import Array
-from ddmpc_ros.estimation.detection.thresholds import STILL_BAND
+from ddmpc_ros.estimation.thresholds import STILL_BAND
 from ddmpc_ros.identification.predictor import Predictor
 from ddmpc_ros.planning.settings import MPCSettings
 

@@ -11,9 +11,17 @@ import numpy as np
 from ddmpc_link.arrays import Array, Flags
 from ddmpc_link.link import Link
 from ddmpc_link.packet import BadPacketError, Packet, Receipt, no_command
-from ddmpc_link.status import REASONS, Mode, checksum, controller_columns, window_fields
+from ddmpc_link.status import (
+    FAULT_FIELDS,
+    REASONS,
+    Mode,
+    checksum,
+    controller_columns,
+    window_fields,
+)
 from ddmpc_ros.controller import ResilientController
-from ddmpc_ros.estimation.screening import ALL_WELL, SensorStatus
+from ddmpc_ros.estimation.estimate import newest_fault
+from ddmpc_ros.estimation.validation import ALL_WELL, SensorStatus
 from ddmpc_ros.runtime.cadence import Cadence
 from ddmpc_ros.runtime.changes import Change, Script
 from ddmpc_ros.runtime.inbox import NOTHING, News
@@ -283,4 +291,5 @@ class Session:
             controller.following,
             *controller.backoff.tolist(),
             controller.prediction_lost,
+            *(newest_fault(controller.faults) or [math.nan] * len(FAULT_FIELDS)),
         ]

@@ -73,7 +73,7 @@ class ControllerSetup:
 
 def fingerprint(mpc: DataDrivenMPC) -> int:
     """Return a number that differs if a controller's matrices differ, even by rounding."""
-    parts = [mpc.problem.gain, mpc.predictor.coefficients, mpc.filter_gains().first[0]]
+    parts = [mpc.problem.gain, mpc.predictor.coefficients, mpc.gains.first.matrix]
     means = f"{mpc.limits.solver} {_ARITHMETIC}".encode()
     return zlib.crc32(b"".join(part.tobytes() for part in parts) + means)
 

@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from ddmpc_link.status import FaultKind
+from ddmpc_ros.estimation.estimate import Fault
 from ddmpc_ros.learning.learner import Learner, Lesson
 from support import armax
 
@@ -20,11 +22,12 @@ def signals(seed, gain=1.0):
     return u, armax.respond(acting, noise @ armax.NOISE_ROOT.T)
 
 
-def taught(fit, u, y, gap=1, known=True):
+def taught(fit, u, y, gap=1, known=True, faults=None):
     learner = Learner(fit, np.full(2, 1e-3))
     for end in range(10, STEPS, gap):
         inputs = u[end - gap : end] if known and end > 10 else None
-        list(learner.learn(Lesson(np.hstack([y, u])[end - LAG : end], inputs)))
+        found = (faults or {}).get(end, ())
+        list(learner.learn(Lesson(np.hstack([y, u])[end - LAG : end], inputs, end, found)))
     return learner
 
 
@@ -68,6 +71,8 @@ def test_a_gain_that_turns_round_is_not_believed():
 def test_what_a_stuck_sensor_taught_is_undone():
     u, y = signals(0)
     y[200:, 1] = y[199, 1]
-    learner = taught(UNSURE, u, y)
+    y[230:, 1] = np.nan
+    assert taught(UNSURE, u, y).changes > 0
+    learner = taught(UNSURE, u, y, faults={233: (Fault(FaultKind.STUCK, 1, 200, y[199, 1]),)})
     assert (learner.stuck, learner.changes) == ([1], 0)
     assert effect(learner.predictor()) == pytest.approx(1, abs=0.03)

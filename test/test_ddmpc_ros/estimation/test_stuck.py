@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ddmpc_bench.report.sensors import sensor_use
-from ddmpc_ros.estimation.detection.repeats import chance_of_repeats, resolution
+from ddmpc_ros.estimation.repeats import chance_of_repeats, resolution
 from support import outages, plants, run
 from support.faults import drive, rms
 
@@ -63,11 +63,12 @@ def test_an_integrator_is_not_driven_for_ever_by_a_sensor_that_stops_in_mid_move
     assert (found.errors[-1] < 1, believed.errors[-1] > 4) == (True, True)
 
 
-def test_a_loop_goes_on_once_its_dead_actuator_works_again():
+@pytest.mark.parametrize("link", ["{network_noise: 1e-3}", "{resolution: 5e-3}"])
+def test_a_loop_goes_on_once_its_dead_actuator_works_again(link):
     def meddle(step, _window, plant):
         plant._gain[:], plant._gain_start = step >= 60, 0
 
-    changes = ["attack={network_noise: 1e-3}", "steps=400"]
+    changes = [f"attack={link}", "steps=400", "plant.process_noise=1e-4"]
     scenario = plants.scenario(
         plants.HEADING,
         SOFT,

@@ -15,9 +15,13 @@ only after one of these:
 import numpy as np
 
 from ddmpc_link.arrays import Array
-from ddmpc_ros.estimation.detection.thresholds import STILL_BAND
+from ddmpc_ros.estimation.history import Stuck, WindowHistory
+from ddmpc_ros.estimation.thresholds import STILL_BAND
 
-__all__ = ["chance_of_repeats", "resolution"]
+__all__ = ["ExactRepeats", "chance_of_repeats", "resolution"]
+
+_IMPOSSIBLE = 1e-9
+"""Repeats with less than this chance show a stuck sensor. That is the chance of the gate."""
 
 _FEWEST, _MOST = 6, 32
 """The earlier readings that are needed, and those that are used."""
@@ -74,3 +78,27 @@ def chance_of_repeats(steps: Array, readings: Array, noise: float, repeats: int)
     if at_rest or ((noisy or sudden) and chance < _FINE):
         return float(min(chance, 1) ** (repeats + sudden))  # a sudden stop is one more coincidence
     return 1.0
+
+
+class ExactRepeats:
+    """Looks for them in one run. `noise` is (outputs,): the most that each σ is taken to be."""
+
+    def __init__(self, noise: Array) -> None:
+        self._noise, self._coarse_until = noise, [0] * len(noise)
+
+    def examine(self, history: WindowHistory, step: int) -> Stuck | None:
+        """Return any output whose repeats are no chance."""
+        for output, noise in enumerate(self._noise):
+            if (
+                step < self._coarse_until[output]
+                or len(history.readings(output, 3).still(0)[0]) < 2
+            ):
+                continue
+            steps, values = readings = history.readings(output)
+            repeats = len(readings.still(0).steps) - 1
+            chance = chance_of_repeats(steps[:-repeats], values[:-repeats], noise, repeats)
+            if chance < _IMPOSSIBLE:
+                return Stuck(output, readings.still(0), int(steps[-repeats - 1]))
+            if chance > 0.5**repeats:  # a coarse sensor, which is judged again on new readings
+                self._coarse_until[output] = step + _MOST
+        return None

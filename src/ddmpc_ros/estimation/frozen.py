@@ -6,8 +6,8 @@ Both repeat the window before. Only a frozen one also contradicts what is known 
 import numpy as np
 
 from ddmpc_link.arrays import Array
-from ddmpc_ros.estimation.detection.thresholds import STILL_BAND
 from ddmpc_ros.estimation.inputs import InputHistory
+from ddmpc_ros.estimation.thresholds import STILL_BAND
 
 __all__ = ["FrozenWindows"]
 
@@ -23,9 +23,9 @@ class FrozenWindows:
         self._band, self._inputs = STILL_BAND * noise, inputs
         self.frozen, self._last_copy = False, -1
 
-    def take(self, step: int, window: Array, gap: float, before: Array) -> bool:
-        """Return whether a window is frozen. `before` is the one that came `gap` steps earlier."""
-        p = len(self._band)
+    def take(self, step: int, window: Array, gap: float, values: list[float]) -> bool:
+        """Return whether a window is frozen. The one that came `gap` steps earlier had `values`."""
+        p, before = len(self._band), np.reshape(values, window.shape)
         y, u = window[:, :p], window[:, p : p + self._inputs.width]
         change = np.abs(window - before)
         # A link may add its noise to frozen readings, so the outputs need not repeat exactly.

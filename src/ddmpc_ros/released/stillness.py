@@ -1,4 +1,4 @@
-"""Notices a sensor that is stuck: its readings stand still, where the inputs should move them.
+"""Release 2's detector of a stuck sensor, for programs that call it.
 
 A plant that is held at rest against a load looks much the same: its readings stand still, and the
 predictor expects them to move. So a sensor counts as stuck only if no constant load explains its
@@ -13,10 +13,9 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ddmpc_link.arrays import Array, Flags
-from ddmpc_ros.estimation.detection.thresholds import STILL, STUCK
 from ddmpc_ros.identification.predictor import Predictor
 
-__all__ = ["StuckSensors"]
+__all__ = ["Stillness"]
 
 _BAND = 5.0
 """An output is still while it stays within this many standard deviations of its noise."""
@@ -24,6 +23,9 @@ _BAND = 5.0
 _UNKNOWN = 1e4
 """The standard deviation of x at the start, in units of the noise. Its square leaves a covariance
 eight digits. δ starts at ten times the recorded inputs."""
+
+_STILL, _STUCK = (1.5, 10.0), (4.0, 50.0)
+"""The slack and the alarm of Page's test: without the load, and with it."""
 
 _BACKLOG = 8
 """The packets from before a sensor is suspected that the filter with the load still gets."""
@@ -59,20 +61,20 @@ class _LoadFilter:
                     miss, seen = readings[step] - self._c @ x - self._d @ u, p @ self._c
                     variance = self._c @ seen + self._variance
                     x, p = x + seen * miss / variance, p - np.outer(seen, seen) / variance
-                    self._sum = STUCK.after(self._sum, miss**2 / variance)
+                    self._sum = max(self._sum + miss**2 / variance - _STUCK[0], 0)
                 x = self._a @ x + self._b @ u
                 p = self._a @ (p + p.T) / 2 @ self._a.T + self._process
             self._state, self._error = x, p
-        return self._sum > STUCK.alarm
+        return self._sum > _STUCK[1]
 
 
-class StuckSensors:
+class Stillness:
     """Follows each output. Every attribute is (outputs,).
 
     Attributes:
         moved: Whether it left its band in the last segment.
         still_for: The steps for which it has stayed in its band.
-        suspected: Whether the predictor has expected it to move meanwhile.
+        doubted: Whether the predictor has expected it to move meanwhile.
         stuck: Whether the filter with the load has expected that too.
     """
 
@@ -81,7 +83,7 @@ class StuckSensors:
         self._place, self._cusum, self.still_for = np.full(p, np.inf), np.zeros(p), np.zeros(p)
         self._filters = [_LoadFilter(fit, noise, output) for output in range(p)]
         self.moved: Flags = np.ones(p, dtype=bool)
-        self.suspected: Flags = ~self.moved
+        self.doubted: Flags = ~self.moved
         self.stuck: Flags = ~self.moved
 
     def interrupt(self) -> None:
@@ -89,22 +91,22 @@ class StuckSensors:
         for filter_ in self._filters:
             filter_.restart()
 
-    def take(self, segment: tuple[Array, Array], innovations: Array) -> None:
+    def take(self, stretch: tuple[Array, Array], innovations: Array) -> None:
         """Take the inputs since the last call, the new readings, and the newest innovations."""
-        inputs, outputs = segment
+        inputs, outputs = stretch
         still = ~(np.abs(outputs - self._place) >= _BAND * self._noise).any(axis=0)
         there = ~np.isnan(outputs)
         self.moved, self.still_for = ~still, (self.still_for + len(inputs)) * still
-        self._cusum = STILL.after(self._cusum, innovations**2) * still
+        self._cusum = np.maximum(self._cusum + innovations**2 - _STILL[0], 0) * still
         for row, read in zip(outputs, there & self.moved, strict=True):
             self._place[read] = row[read]
         # A sensor that gives no reading can do no harm.
-        self.suspected = still & there.any(axis=0) & (self.suspected | (self._cusum > STILL.alarm))
+        self.doubted = still & there.any(axis=0) & (self.doubted | (self._cusum > _STILL[1]))
         self.stuck = self.stuck & still & there.any(axis=0)
         for output, filter_ in enumerate(self._filters):
             if not still[output]:
                 filter_.restart()
                 continue
-            filter_.backlog.append(segment)
-            if self.suspected[output] and not self.stuck[output]:
+            filter_.backlog.append(stretch)
+            if self.doubted[output] and not self.stuck[output]:
                 self.stuck[output] = filter_.contradicted(self._place[output])

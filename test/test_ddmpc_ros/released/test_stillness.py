@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
+from ddmpc_ros.estimation.stillness import Stillness
 
-from ddmpc_ros.estimation.detection.stuck import StuckSensors
 from support import plants
 
 FIT = plants.scenario(plants.MASS, "controller.terminal=soft").mpc.predictor
@@ -12,7 +12,7 @@ NOISE = np.hypot(FIT.noise_size, 1e-3)
 
 def follow(seed, stuck_steps, gap):
     """Yield `suspected` and `stuck` at each packet. The fit expects the load to move the mass."""
-    rng, detector, x = np.random.default_rng(seed), StuckSensors(FIT, NOISE), np.zeros(2)
+    rng, detector, x = np.random.default_rng(seed), Stillness(FIT, NOISE), np.zeros(2)
     u, y = np.zeros((300, 1)), np.zeros((300, 1))
     for step in range(300):
         y[step] = (0 if step in stuck_steps else x[0]) + 5e-4 * rng.standard_normal()
@@ -23,7 +23,7 @@ def follow(seed, stuck_steps, gap):
         if step % gap == gap - 1:
             rows = slice(step + 1 - gap, step + 1)
             detector.take((u[rows], y[rows][-3:]), np.array([5.0]))
-            yield step, detector.suspected[0], detector.stuck[0]
+            yield step, detector.doubted[0], detector.stuck[0]
 
 
 @pytest.mark.parametrize("gap", [1, 8])

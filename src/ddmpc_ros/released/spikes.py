@@ -1,29 +1,17 @@
-"""Tells a wrong reading from a real change of the plant.
-
-A reading is one output at one step. It is suspect if it is far from what the filter and the other
-readings of its window predict. A spike is over at once, whereas a plant that has been kicked goes
-on being somewhere else. So suspects are left out, until so many in a row are suspect that chance
-would not make them all spikes.
-"""
+"""How release 2 told a wrong reading from a real change, for programs that call it."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from ddmpc_link.arrays import Array, Flags
-from ddmpc_ros.estimation.detection.thresholds import GATE
+from ddmpc_ros.estimation.thresholds import GATE
 
-__all__ = ["SuspectedOutliers", "Suspects", "find_suspects"]
+__all__ = ["GATE", "Doubts", "Suspects", "find_suspects"]
 
 _REAL_ALONE, _REAL_TOGETHER = 3, 2
 """The steps for which one output must be suspect in a row to be believed, and for which two must.
 With one reading in 100 a spike, chance does the first once in 1e6 steps, the second in 1e8."""
-
-_FORGOTTEN = 50
-"""The steps after which a run is dropped if its sensor has fallen silent. Learning waits for it."""
-
-_AT_ONCE = 0.5
-"""Innovations within this share of the first show a jump. Under a new force, they double."""
 
 
 class Suspects(NamedTuple):
@@ -73,7 +61,7 @@ def find_suspects(
     return Suspects(flags, expected, root * flags[:, None])
 
 
-class SuspectedOutliers(NamedTuple):
+class Doubts(NamedTuple):
     """The runs of suspect readings that have not ended yet.
 
     Attributes:
@@ -84,13 +72,8 @@ class SuspectedOutliers(NamedTuple):
     runs: dict[int, tuple[int, ...]]
     spikes: int = 0
 
-    def after(
-        self, step: int, flags: Flags, new: int, missing: Flags | None = None
-    ) -> "SuspectedOutliers":
-        """Take the flags (lag, outputs) of the window for `step`, whose last `new` rows are new.
-
-        A reading that is `missing` neither ends a run nor adds to it.
-        """
+    def after(self, step: int, flags: Flags, new: int) -> "Doubts":
+        """Take the flags (lag, outputs) of the window for `step`, whose last `new` rows are new."""
         runs, spikes, lag = dict(self.runs), self.spikes, len(flags)
         for sample, row in enumerate(flags.tolist(), step - lag):
             for output, suspect in enumerate(row):
@@ -100,30 +83,11 @@ class SuspectedOutliers(NamedTuple):
                     # changed it, and all that follow it are suspect too.
                     if not run and flags[sample - step :, output].all():
                         runs[output] = tuple(range(sample, step - new))
-                elif missing is not None and missing[sample - step, output]:
-                    if run and sample > run[-1] + _FORGOTTEN:
-                        del runs[output]
                 elif suspect:
                     runs[output] = (*run, sample)
                 else:
                     spikes += len(runs.pop(output, ()))
-        return SuspectedOutliers(runs, spikes)
-
-    def believed(self, step: int, given: Array, expected: Array) -> Array:
-        """Return a window's outputs, (lag, outputs), once the runs have proved real.
-
-        `expected` has predictions in the place of suspects. Readings that were off by as much
-        from the first have jumped. No motion of the plant leads across a jump, and to fit one
-        would give a wild speed or disturbance. So the readings before it are moved by it too.
-        """
-        outputs = expected.copy()
-        for output, run in self.runs.items():
-            first = max(run[0] - step, -len(given))
-            misses = given[first:, output] - expected[first:, output]
-            if (np.abs(misses - misses[0]) < _AT_ONCE * abs(misses[0])).all():
-                outputs[:first, output] += misses[0]
-            outputs[first:, output] = given[first:, output]
-        return outputs
+        return Doubts(runs, spikes)
 
     def are_real(self) -> bool:
         """Return whether the runs are too long for spikes. One that spans an outage is long."""
