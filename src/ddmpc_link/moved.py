@@ -59,6 +59,7 @@ MOVED = {
     "ddmpc_ros.cadence": "runtime.cadence",
     "ddmpc_ros.cycle": "design.cycle",
     "ddmpc_ros.disturbance": "estimation.disturbance identification.modes",
+    "ddmpc_ros.estimation.advance": "released.filter",
     "ddmpc_ros.estimation.belief": "released.filter",
     "ddmpc_ros.estimation.changes": "learning.changes released.loop",
     "ddmpc_ros.estimation.covariance": "design.covariance",

@@ -53,7 +53,8 @@ WINDOW_FIELDS = ("window_age", "windows")
 DELAY_FIELDS = (*WINDOW_FIELDS, "receipt", "receipt_late", "round_trip")
 HEALTH_FIELDS = ("rejected_readings", "reached", "misfit", "plant_changes", "updates", "put_off")
 FAULT_FIELDS = ("fault", "fault_output", "fault_onset", "fault_size")
-"""The newest fault that is no spike: its `FaultKind`, and the index of its output. NaN if none."""
+"""The latest fault that is no spike, or NaN: its `FaultKind`, and the index of its output. Those
+that are found at one step follow one another."""
 
 SENSOR_GROUPS = ("missing", "left_out", "stuck")
 """For each output. In the first two, bit i stands for a window's row i before its last."""

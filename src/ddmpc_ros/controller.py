@@ -228,7 +228,8 @@ class ResilientController:
 
     def _moves(self) -> bool:
         """Return whether plans follow a trajectory, and so must be continued when they run out."""
-        return bool(self.mpc.limits.has_outputs or self._reference.trajectory.pieces)
+        mpc = self.mpc
+        return bool(mpc.iterated or mpc.limits.has_outputs or self._reference.trajectory.pieces)
 
     def reference_at(self, step: int) -> Array:
         """Return the setpoint or the reference for a step, as things stand."""

@@ -15,13 +15,12 @@ from numpy.typing import ArrayLike
 from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError
 from ddmpc_link.status import FaultKind
-from ddmpc_ros.estimation.advance import Advance
 from ddmpc_ros.estimation.averaging import DisturbanceMean
 from ddmpc_ros.estimation.bank import FilterBank, Hypotheses
-from ddmpc_ros.estimation.estimate import REMEMBERED, Fault, Outputs, StateEstimate
-from ddmpc_ros.estimation.gains import FilterGains
+from ddmpc_ros.estimation.estimate import REMEMBERED, Fault, StateEstimate
 from ddmpc_ros.estimation.history import WindowHistory
 from ddmpc_ros.estimation.inputs import LONGEST_GAP, InputHistory
+from ddmpc_ros.estimation.interface import Gains
 from ddmpc_ros.estimation.kalman import Measurement
 from ddmpc_ros.estimation.repeats import ExactRepeats
 from ddmpc_ros.estimation.stuck import StuckHypotheses, is_surprised
@@ -58,7 +57,7 @@ class Estimator:
 
     def __init__(
         self,
-        gains: FilterGains,
+        gains: Gains,
         inputs: InputHistory,
         offer: Callable[..., None] | None = None,
         *,
@@ -82,7 +81,7 @@ class Estimator:
         self._gains = gains
         self.use(gains)
 
-    def use(self, gains: FilterGains, imbalance: Array | None = None) -> None:
+    def use(self, gains: Gains, imbalance: Array | None = None) -> None:
         """Go on with another model.
 
         Without `imbalance`, that model has taken up the disturbance. With it, the disturbance that
@@ -100,7 +99,7 @@ class Estimator:
             self.hold(tuple(map(carried, self._hypotheses, imbalance + np.array(beyond))))
             if self._mean.mean is not None:
                 self._mean.mean = carried(best, imbalance).state[own]
-        self._gains, self._advance = gains, Advance(gains)
+        self._gains = gains
         self._history.new_model()
 
     @property
@@ -163,37 +162,35 @@ class Estimator:
             return None
         window = estimate.window if estimate else np.append(self._raw[:, p:], self._raw[:, :p])
         if start > self.newest:
-            state = self._mean.state(estimate) if estimate else self._advance.state_from(self._raw)
+            state = self._mean.state(estimate) if estimate else self._gains.state_from(self._raw)
             on_their_way = self._inputs.between(int(self.newest), start, rest)
-            window = self._advance(state, window, on_their_way)
+            window = self._gains.advance(state, window, on_their_way)
         self.window = window
         return window
 
-    def newest_outputs(self) -> Outputs:
-        """Return what is known of the outputs at the last step of the newest window."""
-        gains, now, p = self._gains, self.estimate, self._gains.outputs
-        if not now:
-            return Outputs(int(self.newest) - 1, self._raw[-1, :p], np.zeros(p), np.zeros(p), False)
-        estimated, status = now.window[-p:], self.sensors
-        residual = now.samples[-1, :p] - estimated
-        for unread in (status.missing, status.left_out):
-            if unread is not None:
-                residual[unread.all(axis=0)] = np.nan
-        deviation = np.hypot.reduce(gains.c.dot(now.uncertainty.root), axis=1)
-        surprised = not (len(now.innovations) and now.calm)
-        return Outputs(now.step - 1, estimated, residual, deviation, surprised)
+    @property
+    def readings(self) -> Array:
+        """The newest window as it came, with NaN for each reading that it lacks."""
+        return self._history.entries[-1][0].window if self.estimate else self._raw
 
     def not_applied(self) -> Array:
-        """Return the input that was sent for that step, less the one that the plant has had."""
+        """Return the input that was sent for its last step, less the one that the plant has had."""
         inputs, step = self._inputs, int(self.newest) - 1
-        samples = self.estimate.samples if self.estimate else self._raw
-        shown = inputs.input_at(step) if inputs.delayed else samples[-1, self._gains.outputs :]
+        shown = (
+            inputs.input_at(step) if inputs.delayed else self.readings[-1, self._gains.outputs :]
+        )
         return np.asarray(inputs.applied.get(step, shown) - shown)
 
     @property
     def error_root(self) -> Array:
         """A root of the covariance of the state's error; with no filter, that of a lone window."""
         return (self.estimate.uncertainty if self.estimate else self._gains.first.node).root
+
+    @property
+    def deviations(self) -> Array:
+        """The standard deviation of the error of each output's estimate."""
+        state = self.estimate.state if self.estimate else self._gains.initial
+        return np.asarray(np.linalg.norm(self._gains.near(state).c @ self.error_root, axis=1))
 
     def prepare(self, step: int) -> None:
         """Work out ahead of time the gains for a window at this step."""
@@ -213,6 +210,12 @@ class Estimator:
             np.concatenate((self._mean.state(now), steady_input))
         )
         return found
+
+    @property
+    def load(self) -> Array:
+        """The δ that is acted on."""
+        state = self._mean.state(self.estimate) if self.estimate else self._gains.initial
+        return state[self._gains.order : -1]
 
     def lasting_disturbance(self, steady_input: Array) -> tuple[Array, Array] | None:
         """Return the size of `disturbance` that has lasted, and a root of its covariance."""

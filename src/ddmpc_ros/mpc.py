@@ -20,15 +20,20 @@ from ddmpc_ros.design.backoff import BackOff
 from ddmpc_ros.design.error_band import error_band
 from ddmpc_ros.design.error_bound import ErrorBound, ErrorBounds, Hankel
 from ddmpc_ros.design.forecast import Forecast, forecast_outage, limits_kept
+from ddmpc_ros.design.iterated import IteratedPlan, IteratedPlans
 from ddmpc_ros.design.penalties import factorise
 from ddmpc_ros.design.target_map import TargetMap
-from ddmpc_ros.design.targets import MovingTargets
+from ddmpc_ros.design.targets import MovingTargets, Targets
+from ddmpc_ros.estimation.extended import ExtendedGains
 from ddmpc_ros.estimation.filter_model import noise_error_root
 from ddmpc_ros.estimation.gains import FilterGains
+from ddmpc_ros.estimation.interface import Gains
 from ddmpc_ros.identification.detectability import Detectability
 from ddmpc_ros.identification.diagnosis import has_steady_gain
 from ddmpc_ros.identification.fitting import fit_predictor, has_offset
 from ddmpc_ros.identification.growth import Growth
+from ddmpc_ros.identification.linearised import linearised
+from ddmpc_ros.identification.model import Model
 from ddmpc_ros.identification.modes import plausible_plants, without_false_gain
 from ddmpc_ros.identification.predictor import Predictor
 from ddmpc_ros.planning.caution import caution
@@ -39,6 +44,7 @@ from ddmpc_ros.planning.nominal import NominalPlan
 from ddmpc_ros.planning.plan import MovingTarget, Plan, Target, Violation, flat_window, window_rows
 from ddmpc_ros.planning.predicted import PredictedProblem
 from ddmpc_ros.planning.problem import Objective, Penalties, Problem
+from ddmpc_ros.planning.rest_points import RestPoints
 from ddmpc_ros.planning.room import drawn_in
 from ddmpc_ros.planning.settings import LIMITS, MPCSettings, weight_matrix
 from ddmpc_ros.planning.target import NO_ROOM, SteadyStates
@@ -94,7 +100,7 @@ class DataDrivenMPC:
         columns, p = given[0].u.shape[1], given[0].y.shape[1]
         self.dead_time, self._loads = settings.dead_times(columns), settings.disturbances or 0
         self.records = self._usable(data.delay_inputs(given, self.dead_time))
-        m = columns - self._loads
+        m, self._of_data = columns - self._loads, tuple(self.warnings)
         # The plans want a window's disturbances behind its outputs, not among its inputs.
         place = np.arange(settings.lag * (columns + p))
         is_load = (place < settings.lag * columns) & (place % columns >= m)
@@ -129,8 +135,13 @@ class DataDrivenMPC:
         self.lambda_h: tuple[float, ...] | None = None
         self._first_fit: Predictor | None = None  # set once another has taken its place
         self._from_hankel: Problem | None = None
+        self._model: Model | None = None  # one that takes the predictor's place
+        self.iterated: IteratedPlans | None = None
         self._shapes = ((settings.lag, columns), (settings.lag, p))
         self._plan_shape = (settings.horizon, m)
+        self._finish_building()
+
+    def _finish_building(self) -> None:
         deque(self._assemble(), maxlen=0)
         self._warn_of_setpoints()
         if self.too_tight:
@@ -158,6 +169,27 @@ class DataDrivenMPC:
 
     def _assemble(self) -> Iterator[None]:
         """Build all that rests on the predictor, pausing after each piece."""
+        if self._model:
+            self._assemble_iterated(self._model)
+        else:
+            yield from self._assemble_linear()
+        limits, self.backoff = self.limits, None
+        if limits.has_outputs and isinstance(self.settings.risk, float):
+            yield
+            reach = np.ptp(np.vstack([y for _, y in self.records]), axis=0)
+            # A limit on a speed must still let the plant move.
+            rest = self.default_target.y
+            half = np.minimum(limits.y_max - rest, rest - limits.y_min) / 2
+            reach = np.where(self._steady.movable | (half <= 0), reach, np.minimum(reach, half))
+            self.backoff = BackOff(self._new_gains(), limits, self.settings.risk, reach)
+
+    def _assemble_iterated(self, model: Model) -> None:
+        self.objective = shape = replace(self._as_given, terminal=False)
+        self.iterated = IteratedPlans(model, self.predictor, self.gains.model, shape, self.limits)
+        self.default_target = self.target(self.settings.setpoint)
+        self.moving: Targets = Targets(shape, self.limits, self.default_target.u)
+
+    def _assemble_linear(self) -> Iterator[None]:
         settings, objective = self.settings, self._as_given
         if settings.cautious and settings.plans_from_predictor:
             extra = caution(self._commanded, objective.output_weight, settings.horizon)
@@ -178,7 +210,7 @@ class DataDrivenMPC:
         else:
             self.problem = self._from_hankel = self._from_hankel or self._hankel_problem()
         yield
-        self._limited, self.backoff = None, None
+        self._limited = None
         if self.limits.has_inputs:
             delays = self.dead_time[: objective.inputs]
             waits = delays.max() - delays if self.limits.region else None
@@ -192,14 +224,6 @@ class DataDrivenMPC:
         if self.limits.has_outputs:
             yield
             self.nominal = NominalPlan(self.problem, self._commanded, self.observer, self.limits)
-            yield
-            if isinstance(settings.risk, float):
-                reach = np.ptp(np.vstack([y for _, y in self.records]), axis=0)
-                # A limit on a speed must still let the plant move.
-                rest, limits = self.default_target.y, self.limits
-                half = np.minimum(limits.y_max - rest, rest - limits.y_min) / 2
-                reach = np.where(self._steady.movable | (half <= 0), reach, np.minimum(reach, half))
-                self.backoff = BackOff(self._new_gains(), self.limits, settings.risk, reach)
 
     def _no_return(self) -> NoReturn | None:
         """Return the bounds for the unstable modes that a setpoint can take near the edge."""
@@ -222,6 +246,20 @@ class DataDrivenMPC:
         yield from other._assemble()
         if not np.isfinite(other.gain).all():
             raise InputError("these coefficients give no finite plan.")
+        return other
+
+    def on_model(self, model: Model) -> "DataDrivenMPC":
+        """Return the same controller on any model, which `predictor` then is at the setpoint."""
+        if self.settings.learn or model.lag > self.settings.lag:
+            raise InputError("this model needs learn: false, and a lag of at least its own.")
+        other = copy(self)
+        for cached in _FROM_PREDICTOR:
+            vars(other).pop(cached, None)
+        other._model, other._first_fit, other.predictor = model, self.predictor, self.predictor
+        (_, u, y, *_), fit = other.target(self.settings.setpoint), self.predictor
+        other.predictor = linearised(model, np.append(u, fit.input_centre[len(u) :]), y, fit)
+        other.warnings = [*self._of_data]
+        other._finish_building()
         return other
 
     def with_limits(self, **limits: Any) -> "DataDrivenMPC":
@@ -269,14 +307,30 @@ class DataDrivenMPC:
 
     def solve_flat(self, past: Array, target: Target) -> Plan:
         """Solve for a window that is already checked and flat: all inputs, then all outputs."""
-        past, values = self.unconstrained(past)
-        plan = self.finish(values, past, target)
+        past = self.loads_last(past)
+        if self.iterated:
+            return self._solve_iterated(self.iterated, past, target)
+        plan = self.finish(values := self.gain.dot(past), past, target)
         return self._within_output_limits(plan, values, past) if self.limits.has_outputs else plan
+
+    def _solve_iterated(self, plans: IteratedPlans, past: Array, target: Target) -> Plan:
+        shape = self.objective
+        acting = np.zeros(shape.outputs), target.past[len(target.past) - self._loads :]
+        if self.limits.has_outputs:
+            start = window_rows(past, shape.lag, shape.inputs, shape.outputs)
+            wanted = np.tile(np.append(target.u, target.y), (plans.steps, 1))
+            path = plans.nominal(start, wanted, acting, self._first_margin)
+            target = self.moving.target(target, path.rows[: self.moving.length])
+            return IteratedPlan(plans.plan(past, target, acting).inputs, past, target, plans, path)
+        return plans.plan(past, target, acting)
+
+    @property
+    def _first_margin(self) -> Array:
+        return self.backoff.first if self.backoff else np.zeros((2, self.objective.outputs))
 
     def _within_output_limits(self, free: Plan, values: Array, past: Array) -> Plan:
         """Return the plan along the nominal path from this window, if `free` will not do."""
-        shape, target = self.objective, free.target
-        margin = self.backoff.first if self.backoff else np.zeros((2, shape.outputs))
+        shape, target, margin = self.objective, free.target, self._first_margin
         # The target's own disturbance is the one that makes it a steady state.
         pushed = (
             self._commanded.balance() @ np.append(target.u, target.y) - self._commanded.constant
@@ -294,10 +348,9 @@ class DataDrivenMPC:
             self.finish(values, past, path).inputs, past, path, self.problem, free.cost + cost
         )
 
-    def unconstrained(self, past: Array) -> tuple[Array, Array]:
-        """Return a flat window with any measured disturbances last, and `gain` times that."""
-        past = past[self._loads_last] if self._loads else past
-        return past, self.gain.dot(past)
+    def loads_last(self, past: Array) -> Array:
+        """Return a flat window with any measured disturbances last, as plans take it."""
+        return past[self._loads_last] if self._loads else past
 
     def finish(
         self,
@@ -306,7 +359,7 @@ class DataDrivenMPC:
         target: Target,
         waiting: Array | None = None,
     ) -> Plan:
-        """Solve from what `unconstrained` gives. `LimitedProblem.solve` explains `waiting`."""
+        """Solve from a window and `gain` times it. `LimitedProblem.solve` explains `waiting`."""
         if target.offset is not None:
             values = values + target.offset
         if self._limited is None:
@@ -337,15 +390,23 @@ class DataDrivenMPC:
         if not (np.abs(wanted) <= 1e50).all():
             raise InputError(f"the setpoint {wanted.tolist()} must be finite.")
         u, y, reached = np.zeros(self.objective.inputs), wanted, True
+        load = self.predictor.input_centre[len(u) :] if load is None else load
+        if self._model:
+            fit, weight = self._first_fit or self.predictor, self.objective.output_weight
+            points = RestPoints(self._model, fit, weight, self.limits)
+            u, y, reached = points.nearest(
+                wanted, load, 0.0 if disturbance is None else disturbance
+            )
+            past = np.concatenate([np.tile(part, self.settings.lag) for part in (u, y, load)])
+            return Target(wanted, u, y, reached, past, None)
         if self._loads:
-            load = self.predictor.input_centre[len(u) :] if load is None else load
             disturbance = self._with_load(disturbance, load)
         shifted = self.affine or wanted.any() or disturbance is not None
         if shifted or self.limits.has_outputs or not self.limits.admits(u):
             u, y, reached = self._steady.nearest(
                 wanted, 0.0 if disturbance is None else disturbance, margin
             )
-        past, offset = self._around(np.concatenate((u, y) if load is None else (u, y, load)))
+        past, offset = self._around(np.concatenate((u, y, load)))
         return Target(wanted, u, y, reached, past, offset if past.any() else None)
 
     def target_map(self, setpoint: Array) -> TargetMap:
@@ -376,6 +437,10 @@ class DataDrivenMPC:
     def cancelling(self, disturbance: Array | None, load: Array) -> Array:
         """Return what (u, y) must change by to cancel the disturbances that `target` takes."""
         return np.asarray(self._steady.sensitivity() @ self._with_load(disturbance, load))
+
+    def steady_change(self, outputs: Array) -> Array:
+        """Return the change of the steady (u, y) for each row of changes of the setpoint."""
+        return np.asarray(outputs @ self._steady.by_setpoint().T)
 
     def _with_load(self, disturbance: Array | None, load: Array) -> Array:
         """At rest, measured disturbances add Σ B[i] (load - its centre) to the constant term."""
@@ -413,6 +478,8 @@ class DataDrivenMPC:
 
     def forecast(self, delay: int = 0) -> Forecast:
         """Estimate the longest repeated outage survived, with a round trip of `delay` steps."""
+        if self._model:
+            raise InputError("a forecast needs a model whose Jacobians are constant.")
         return self._forecast.delayed(delay)
 
     def detects_without(self, outputs: tuple[int, ...]) -> bool:
@@ -451,9 +518,14 @@ class DataDrivenMPC:
         """Return new gains, with the methods that they had in releases 1 and 2."""
         return self._new_gains(kind=old_module("ddmpc_ros", "filter_gains").FilterGains)
 
-    def gains_for_run(self) -> FilterGains:
+    def gains_for_run(self) -> Gains:
         """Return new gains, made ready for quick steps."""
         gains, settings = self._new_gains(), self.settings
+        if self._model:
+            parts = self.predictor, gains.model, gains.network_noise, settings.lag
+            return ExtendedGains(
+                self._model, *parts, (self._first_fit or self.predictor).output_centre
+            )
         if settings.filter and settings.warm_up and not settings.learn:
             # A small plan counts as part of a step if it follows from each cleaned window alone.
             delayed = self._loads or self.dead_time.any() or settings.solve_interval > 1
@@ -502,7 +574,7 @@ class DataDrivenMPC:
     @cached_property
     def growth(self) -> Growth | None:
         """The unstable modes of the fit, if it has any."""
-        return Growth.of(self._commanded, self._commanded_records)
+        return None if self._model else Growth.of(self._commanded, self._commanded_records)
 
     @cached_property
     def observer(self) -> Array:

@@ -73,19 +73,26 @@ class Planner:
                     target = self.pause = self._reference.steady_state(outputs, estimator)
         if self._history.uneven and mpc.limits.region:
             waiting = self._history.waiting(step, target.u)
-        window, values = mpc.unconstrained(window)
+        window = mpc.loads_last(window)
         if self._tube:
             target = self._tube.target(mpc, step, window, self.pause)
         elif not self.pause:
             target = self._reference.over(step)
-        return mpc.finish(values, window, target, waiting)
+        return self._solve(step, window, target, waiting)
+
+    def _solve(self, step: int, window: Array, target: Target, waiting: Array | None) -> Plan:
+        mpc, estimator = self._mpc, self._estimator
+        if mpc.iterated:
+            acting = estimator.load, estimator.measured(step)
+            return mpc.iterated.plan(window, target, acting, self._policy.in_force(step))
+        return mpc.finish(mpc.gain.dot(window), window, target, waiting)
 
     def continued(self, plan: Plan, age: int, step: int) -> Plan | None:
         """Plan anew with no new window, from the one that a plan expects at this age."""
         mpc, tube, window = self._mpc, self._tube, plan.window_at(age)
         try:
             target = tube.target(mpc, step, window) if tube else self._reference.over(step)
-            return mpc.finish(mpc.gain @ window, window, target)
+            return self._solve(step, window, target, None)
         except SolverError:
             self.failures += 1
             return None

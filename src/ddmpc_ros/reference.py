@@ -71,7 +71,10 @@ class Reference:
         self._schedule = settings.setpoint_schedule or ()
         self._steps = [change.step for change in self._schedule]
         self._offset_free = settings.offset_free
-        self._moves = settings.offset_free or bool(settings.disturbances)
+        disturbed = settings.offset_free or bool(settings.disturbances)
+        # Plans that are iterated take the disturbances themselves. Their target only says whether
+        # the setpoint is reached, and takes long to find, so it is renewed once in a horizon.
+        self._moves, self._renews = disturbed and not mpc.iterated, disturbed and bool(mpc.iterated)
         self.angles = [number - 1 for number in settings.angles or ()]
         self.live: Target | None = None
         self.failures, self.following = 0, False
@@ -84,6 +87,7 @@ class Reference:
     def restart(self, mpc: DataDrivenMPC) -> None:
         """Begin a run with this controller."""
         self._turned: tuple[Target, Target] | None = None  # as it was given, and as it is meant
+        self._renewed_at = -math.inf
         self._turns: Array | None = None  # what is added to the trajectory's angles
         self.use(mpc)
         self.following = False
@@ -201,7 +205,7 @@ class Reference:
         mpc, size = self._mpc, len(self.target.u) + len(self.target.y)
         if len(self._load):
             self._load = estimator.measured(step)
-        found = estimator.disturbance(self.steady_input) if self._offset_free else None
+        found = self._estimated(estimator)
         self._shift = mpc.cancelling(found, self._load) if self._moves else np.zeros(size)
         lag = mpc.settings.lag
         self._past = np.append(np.zeros(lag * size), np.tile(self._load, lag))
@@ -223,7 +227,7 @@ class Reference:
         """What the disturbances add to (u, y)."""
         if self.following:
             return self._shift
-        now, wanted = self.target, self._wanted or self.target
+        now, wanted = self.target, (self._moves and self._wanted) or self.target
         return np.concatenate((now.u - wanted.u, now.y - wanted.y))
 
     def corrected(self, step: int, estimator: _Estimates) -> Target:
@@ -232,7 +236,8 @@ class Reference:
             self._cancel(step, estimator)
         if self.following or (self.angles and not self._turned and self._turns is None):
             self.look_up(step, estimator)
-        if self._moves and self._wanted and not self.following:
+        is_due = self._renews and step >= self._renewed_at + self._mpc.settings.horizon
+        if (self._moves or is_due) and self._wanted and not self.following:
             self._retarget(step, estimator, self._wanted)
         return self.target
 
@@ -245,14 +250,19 @@ class Reference:
         self, setpoint: Array, estimator: _Estimates, margin: Array | None = None
     ) -> Target:
         """Return the target for a setpoint, under the disturbances measured and estimated."""
-        disturbance = estimator.disturbance(self.steady_input) if self._offset_free else None
-        return self._mpc.target(setpoint, disturbance, self._load, margin)
+        return self._mpc.target(setpoint, self._estimated(estimator), self._load, margin)
+
+    def _estimated(self, estimator: _Estimates) -> Array | None:
+        return estimator.disturbance(self.steady_input) if self._offset_free else None
 
     def _retarget(self, step: int, estimator: _Estimates, wanted: Target) -> None:
         if len(self._load):
             self._load = estimator.measured(step)
         try:
-            self.target = self._disturbed(wanted, estimator) if self._moves else wanted
+            if self._renews:
+                self.target, self._renewed_at = self.steady_state(wanted.setpoint, estimator), step
+            else:
+                self.target = self._disturbed(wanted, estimator) if self._moves else wanted
         except InputError:
             self.target, self.failures = wanted, self.failures + 1
 
@@ -260,7 +270,7 @@ class Reference:
         """Return `steady_state` for the setpoint of a target, by its affine map if that will do."""
         if not self._map or self._map[0] is not wanted:
             self._map = wanted, self._mpc.target_map(wanted.setpoint)
-        found = estimator.disturbance(self.steady_input) if self._offset_free else None
+        found = self._estimated(estimator)
         found = np.zeros(len(wanted.y)) if found is None else found
         target = self._map[1](np.concatenate((found, self._load)) if len(self._load) else found)
         return target or self.steady_state(wanted.setpoint, estimator)

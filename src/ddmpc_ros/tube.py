@@ -2,8 +2,8 @@
 
 A limit inside the feedback would raise the loop's gain, and on a cart under a pole it would invert
 an unstable zero. Here the feedback is the same with a limit as without. The path goes on from its
-own last rows. It starts from the estimate only at first, after a knock, and while the plant takes
-its inputs from elsewhere.
+own last rows. It starts from the estimate only where it has none, after a knock, and while the
+plant takes its inputs from elsewhere.
 """
 
 import math
@@ -15,12 +15,12 @@ import numpy as np
 
 from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError
+from ddmpc_ros.design.iterated import IteratedPlans
 from ddmpc_ros.design.margin import Margin
-from ddmpc_ros.estimation.estimate import Outputs
 from ddmpc_ros.estimation.inputs import LONGEST_GAP
 from ddmpc_ros.estimator import Estimator
 from ddmpc_ros.mpc import DataDrivenMPC
-from ddmpc_ros.planning.nominal import RENEWAL
+from ddmpc_ros.planning.path_limits import RENEWAL
 from ddmpc_ros.planning.plan import MovingTarget, Target, flat_window, window_rows
 from ddmpc_ros.reference import Reference
 
@@ -34,7 +34,7 @@ _OVERRULED = 8
 
 
 class _Path(NamedTuple):
-    """A path, from the window before `step` on. What disturbances add to (u, y) is left out.
+    """A path, from the window before `step` on. The reference's `shift` is left out.
 
     Attributes:
         mpc, wanted: What it was planned with, and the setpoint or reference that it is for.
@@ -66,49 +66,50 @@ class Tube:
         shape = mpc.objective
         self._m, self._lag, self._horizon = shape.inputs, shape.lag, shape.horizon
         self._rounding = _AS_SENT * mpc.predictor.input_scale[: self._m]
-        self._errors, self.margin = Margin(shape.outputs), np.zeros((2, shape.outputs))
+        self._margins = [Margin(output) for output in range(shape.outputs)]
+        self.margin = np.zeros((2, shape.outputs))
+        self._windows: list[
+            tuple[int, int, Array]
+        ] = []  # since the path: their steps, and readings
         self._path: _Path | None = None
         self._followed: deque[tuple[int, Array, tuple[Array, Array]]] = deque(
             maxlen=LONGEST_GAP + dead_time
         )
-        self._knocked_until = self._surprised_at = -math.inf
-        self._first_seen, self._seen_at, self._overruled = math.inf, 0, 0
+        self._knocked_until = self._upset_at = self._told_at = -math.inf
+        self._first_seen, self._overruled = math.inf, 0
+        self._seen_at = self._newest = int(max(estimator.newest, 0))
 
     def observe(self, step: int) -> None:
-        """Take the newest estimate: its error about the path, and whether that must start again."""
-        seen, before, self._seen_at = self._estimator.newest_outputs(), self._seen_at, step
-        self._first_seen = min(self._first_seen, step)
-        if any((np.abs(self._estimator.not_applied()) > self._rounding).tolist()):
+        """Take the newest window: its readings, and whether the path must start again."""
+        estimator, before, self._seen_at = self._estimator, self._seen_at, step
+        self._first_seen, newest = min(self._first_seen, step), int(estimator.newest)
+        if any((np.abs(estimator.not_applied()) > self._rounding).tolist()):
             self._overruled += min(step - before, _OVERRULED // 2)
         else:
             self._overruled = 0
-            self._take_error(seen)
-        if self._follows_knock(seen, step, before) or self._overruled >= _OVERRULED:
+            self._windows.append((self._newest, newest, estimator.readings))
+        self._newest = newest
+        if self._follows_knock(step, before) or self._overruled >= _OVERRULED:
             self._path = None
 
-    def _take_error(self, seen: Outputs) -> None:
-        for first, outputs, inside in reversed(self._followed):
-            if first <= seen.step:
-                if seen.step - first < len(outputs):
-                    self._errors.take(seen, outputs[seen.step - first], inside)
-                return
-
-    def _follows_knock(self, seen: Outputs, step: int, before: int) -> bool:
+    def _follows_knock(self, step: int, before: int) -> bool:
         """Return whether the plant has just been knocked. The start of a run counts as a knock.
 
-        A model that is off surprises the filter again and again, and to start the path anew each
-        time would put the limits back into the feedback. So a knock is a surprise after a calm
-        horizon, and is over one horizon later. `before` is the step of the call before.
+        A model that is off brings a fault again and again, and to start the path anew each time
+        would put the limits back into the feedback. So a knock is a fault after a calm horizon,
+        and is over one horizon later. `before` is the step of the call before.
         """
-        if seen.surprised:
-            if step - self._surprised_at > self._horizon:
+        if (now := self._estimator.estimate) and now.upset_at != self._upset_at:
+            if now.upset_at > self._upset_at + self._horizon:
                 self._knocked_until = step + self._horizon
-            self._surprised_at = step
+            elif now.upset_at < self._upset_at - self._horizon:  # it has proved to be a spike
+                self._knocked_until = -math.inf
+            self._upset_at, self._told_at = now.upset_at, step
             return False  # it may be a wrong reading, which the next window will show
-        # The estimate settles once the window has passed the surprise. On a slow link, the first
+        # The estimate settles once the window has passed the fault. On a slow link, the first
         # commands of a run also come late.
-        is_late = step > seen.step + 1 and step <= self._first_seen + self._horizon
-        is_settling = is_late or before - self._surprised_at <= self._lag
+        is_late = step > self._newest and step <= self._first_seen + self._horizon
+        is_settling = is_late or before - self._told_at <= self._lag
         return is_settling and step <= self._knocked_until
 
     def target(
@@ -120,41 +121,80 @@ class Tube:
         wanted = reference.trajectory if reference.following else steady.setpoint.tolist()
         if not path or step - path.step >= RENEWAL or (path.mpc, path.wanted) != (mpc, wanted):
             self.margin = self._margin(mpc, step, steady)
-            base = self._base(mpc, step, steady)
-            start = self._start(mpc, step, base[: self._lag])
-            if start is None:
-                start = window_rows(window, self._lag, self._m, len(steady.y)) - shift
-            start = flat_window(start - base[: self._lag], self._m)
-            rows, cost = mpc.nominal.solve(start, base + shift, self.margin)
-            rows, inside = rows + base[: len(rows)], mpc.limits.outputs_inside(self.margin)
-            self._path = path = _Path(step, mpc, wanted, base, rows, cost, inside)
+            now = window_rows(window, self._lag, self._m, len(steady.y)) - shift
+            if mpc.iterated:
+                found = self._iterated(mpc.iterated, step, steady, now)
+            else:
+                found = self._linear(mpc, step, steady, now)
+            inside = mpc.limits.outputs_inside(self.margin)
+            self._path = path = _Path(step, mpc, wanted, *found, inside)
         rows = path.rows[step - path.step :][: mpc.moving.length] + shift
         self._followed.append((step + self._dead_time, rows[self._lag :, self._m :], path.inside))
         return mpc.moving.target(steady, rows, path.cost)
 
     def _margin(self, mpc: DataDrivenMPC, step: int, steady: Target) -> Array:
-        if not mpc.backoff:
+        for before, end, window in self._windows:
+            for k in range(max(before, end - self._lag), end):
+                self._take(k, k - before + 1, window[k - end])
+        self._windows.clear()
+        if not (backoff := mpc.backoff):
             return 0 * self.margin
-        root, blind = self._estimator.error_root, step - self._seen_at
-        return self._errors.needed(
-            mpc.backoff, root, blind, (self._reference.steady_input, steady.y)
-        )
+        is_silent = np.isnan(self._estimator.readings[:, : len(steady.y)]).all(axis=0)
+        unread = is_silent * np.array([self._newest - each.read_at for each in self._margins])
+        at = self._reference.steady_input, steady.y
+        silence = backoff.silence(self._estimator.deviations, unread, at)
+        found = np.zeros_like(self.margin)
+        for i in np.flatnonzero(backoff.room.any(axis=0)):
+            found[:, i] = self._margins[i].needed(backoff, step - self._seen_at, silence[i])
+        return found
 
-    def _base(self, mpc: DataDrivenMPC, step: int, steady: Target) -> Array:
-        """Return the rows that the path heads for: the reference's, or a steady state inside."""
-        reference = self._reference
-        if reference.following:
-            return reference.ahead(step, mpc.nominal.steps)
-        with suppress(InputError):  # the disturbances have left no steady state
-            steady = reference.steady_state(steady.setpoint, self._estimator, self.margin)
-        return np.tile(np.append(steady.u, steady.y) - reference.shift, (mpc.nominal.steps, 1))
+    def _take(self, step: int, age: int, readings: Array) -> None:
+        """Set the readings of a step against the path that was followed then, if any was."""
+        for first, outputs, inside in reversed(self._followed):
+            if first <= step < first + len(outputs):
+                paths = zip(outputs[step - first], *inside, strict=True)
+                for margin, reading, path in zip(self._margins, readings, paths, strict=False):
+                    if not math.isnan(reading):
+                        margin.take(step, age, reading, path)
+                return
 
-    def _start(self, mpc: DataDrivenMPC, step: int, base: Array) -> Array | None:
-        """Return the rows of the last path before a step; None if there are none."""
-        if not (path := self._path) or step - path.step + self._lag > len(path.rows):
-            return None
-        rows, old = (part[step - path.step :][: self._lag] for part in (path.rows, path.base))
-        if mpc.predictor is path.mpc.predictor:
-            return rows
-        # Another model needs other inputs for the same outputs.
-        return np.asarray(rows - old + base + mpc.moving.steady_change((old - base)[:, self._m :]))
+    def _linear(
+        self, mpc: DataDrivenMPC, step: int, steady: Target, now: Array
+    ) -> tuple[Array, Array, float]:
+        """Return the base, the rows and the cost of a new path. `now` is the estimate's window."""
+        reference, lag, path = self._reference, self._lag, self._path
+        if not reference.following:
+            with suppress(InputError):  # the disturbances have left no steady state
+                steady = reference.steady_state(steady.setpoint, self._estimator, self.margin)
+        base = self._base(step, steady, mpc.nominal.steps)
+        start = self._rest_of_path(step, now)[:lag] - base[:lag]
+        if path and mpc.predictor is not path.mpc.predictor and self._lasts(path, step):
+            # Another model needs other inputs for the same outputs.
+            moved = path.base[step - path.step :][:lag] - base[:lag]
+            start += mpc.steady_change(moved[:, self._m :]) - moved
+        start = flat_window(start, self._m)
+        rows, cost = mpc.nominal.solve(start, base + reference.shift, self.margin)
+        return base, rows + base[: len(rows)], cost
+
+    def _iterated(
+        self, plans: IteratedPlans, step: int, steady: Target, now: Array
+    ) -> tuple[Array, Array, float]:
+        base = self._base(step, steady._replace(y=steady.setpoint), plans.steps)
+        estimator = self._estimator
+        acting = estimator.load, estimator.measured(step)
+        rows, _, cost = plans.nominal(self._rest_of_path(step, now), base, acting, self.margin)
+        return base, rows, cost
+
+    def _base(self, step: int, steady: Target, count: int) -> Array:
+        """Return the rows that the path heads for: the reference's, or a steady state."""
+        if self._reference.following:
+            return self._reference.ahead(step, count)
+        return np.tile(np.append(steady.u, steady.y) - self._reference.shift, (count, 1))
+
+    def _lasts(self, path: _Path, step: int) -> bool:
+        return step - path.step + self._lag <= len(path.rows)
+
+    def _rest_of_path(self, step: int, now: Array) -> Array:
+        """Return the rows of the last path from the window before a step on, or else `now`."""
+        path = self._path
+        return path.rows[step - path.step :] if path and self._lasts(path, step) else now

@@ -24,9 +24,9 @@ keys of a scenario's [`controller`](scenario.md#controller).
 **The interface** is the top-level names of the packages, and what this page lists. It keeps
 working in later releases. Everything else is internal, though each released name still works.
 """
-INTERNAL = {"rebuilt", "with_schedule", "solve_flat", "unconstrained", "finish", "window", "tail"}
+INTERNAL = {"rebuilt", "with_schedule", "solve_flat", "loads_last", "finish", "window", "tail"}
 INTERNAL |= {"filter_gains", "gains_for_run", "gains", "input_range", "ledger"}
-INTERNAL |= {"growth", "observer", "target_map"}
+INTERNAL |= {"growth", "observer", "target_map", "on_model", "steady_change"}
 
 
 def described(thing):

@@ -135,3 +135,12 @@ def test_a_limit_that_excludes_the_setpoint_of_other_outputs_is_kept_and_named()
     mpc = plants.scenario(three, SOFT, *wishes, "controller.y_max=[9, 9, 1.5]").mpc
     assert "the limit of output 3 excludes it" in mpc.warnings[0]
     assert "Record more" not in " ".join(summarise(result)["notes"])
+
+
+def test_a_first_limit_that_comes_in_an_outage_counts_only_that_outage():
+    def backoff(step):
+        jam = f"attack={{kind: intervals, intervals: [[{step - 2}, {step + 5}]]}}"
+        change = f"changes=[{{step: {step}, limits: {{y_max: 1}}}}]"
+        return plants.run(plants.MASS, SOFT, jam, change).per_output("backoff")[step + 1, 0]
+
+    assert 0 < backoff(300) == pytest.approx(backoff(40))

@@ -123,7 +123,7 @@ def summarise(recording: Recording) -> dict[str, Any]:
     notes += lost_prediction(recording) + limit_notes(passed, len(recording.steps))
     notes += [_NO_SETPOINT] * bool(np.isnan(recording.setpoints).all())
     faults = faults_found(recording)
-    notes += fault_notes(faults) if word != "held" and not (model and model["moved"]) else []
+    notes += fault_notes(faults) if word != "held" else []
     summary = {
         "format": FORMAT_VERSION,
         "name": _name(recording),

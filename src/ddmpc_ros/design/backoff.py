@@ -37,15 +37,16 @@ class BackOff:
             and of the noise on a reading.
         room: (2, outputs): the most that lower and upper limits are drawn in: by `reach`, or to
             the middle of two. It is zero where there is no limit.
-        settled: L once the filter has settled. After a fresh start it is far more for a packet or
-            two, and to go by that would fling the plant away.
+        variances: (ages, outputs): σ²[k] once the filter has settled. After a fresh start L is far
+            more for a packet or two, and to go by that would fling the plant away.
         first: (2, outputs): the back-off for a plan from a lone window.
+        integral: Whether the loop takes off a constant error by itself.
     """
 
     def __init__(self, gains: FilterGains, limits: Limits, risk: float, reach: Array) -> None:
         self.quantile, self.step_error = -float(ndtri(risk)), gains.predictor.noise_size
         self.link_noise = np.sqrt(np.maximum(gains.noise_size**2 - self.step_error**2, 0))
-        self._gains, self.settled = gains, gains.settled(1).node.root
+        self._gains, self.integral = gains, gains.offset_free
         room = np.minimum((limits.y_max - limits.y_min) / 2, reach)
         self.room = room * np.isfinite([limits.y_min, limits.y_max])
         seen, power = gains.c[None], gains.a  # C Aᵏ, by doubling
@@ -54,24 +55,41 @@ class BackOff:
             power = (power @ power).clip(-_HUGE, _HUGE)
         added = ((seen @ gains.state_noise) ** 2).sum(axis=2)
         self._seen, self._added = seen, np.cumsum(added, axis=0) - added
+        self.variances = self._variance(gains.settled(1).node.root, slice(None))
         self.first = np.minimum(self.wanted(gains.first.node.root, 1), self.room)
 
-    def variance(self, root: Array, age: int) -> Array:
-        """Return σ²[age], (outputs,), for L = `root`."""
-        age = min(age, len(self._seen) - 1)
-        return np.asarray(((self._seen[age] @ root) ** 2).sum(axis=1) + self._added[age])
+    def _variance(self, root: Array, ages: int | slice) -> Array:
+        return np.asarray(((self._seen[ages] @ root) ** 2).sum(axis=-1) + self._added[ages])
 
     def wanted(self, root: Array, age: int) -> Array:
-        """Return z σ[age]."""
-        return np.asarray(self.quantile * np.sqrt(self.variance(root, age)))
+        """Return z σ[age], (outputs,), for L = `root`."""
+        return np.asarray(
+            self.quantile * self._variance(root, min(age, len(self._seen) - 1)) ** 0.5
+        )
 
-    def drift(self, root: Array, read: Flags, steps: int, at: tuple[Array, Array]) -> Array:
+    def silence(self, deviations: Array, steps: Array, at: tuple[Array, Array]) -> Array:
+        """Return the variance that each output gains from its `steps` with no reading.
+
+        The estimate's error has these standard `deviations`. The fit's error adds a drift, at the
+        (u, y) `at`, unless an estimated disturbance has taken that up. A drift does not average
+        out, so the two deviations are added, not their squares.
+        """
+        if not steps.any():
+            return np.zeros(len(steps))
+        # The error is at most what it would be with no sensor at all, whatever a fresh start left.
+        unaided = self.variances[steps.clip(max=len(self.variances) - 1), np.arange(len(steps))]
+        own = np.sqrt(np.minimum(deviations**2, unaided) + self.step_error**2)
+        drift = 0 if self.integral else self._drift(steps == 0, int(steps.max()), at)
+        return np.asarray((steps > 0) * (own + drift) ** 2)
+
+    def _drift(self, read: Flags, steps: int, at: tuple[Array, Array]) -> Array:
         """Return the standard deviation, (outputs,), of what the fit's error adds to an estimate.
 
         At rest `at` (u, y), that error biases each prediction by the same β. With only the sensors
         `read`, the filter's gain is K, and in these steps the bias adds up to C Σ (A - K C)ʲ β.
         """
         gains = self._gains
+        root = gains.settled(1, np.tile(~read, (gains.lag, 1))).node.root
         seen = np.hstack([gains.c @ root, gains.output_noise])[read]
         gain = np.hstack([gains.a @ root, gains.state_noise]) @ np.linalg.pinv(seen)
         power, bias = gains.a - gain @ gains.c[read], gains.predictor.bias_root(*at)

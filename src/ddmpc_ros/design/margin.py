@@ -1,42 +1,43 @@
-"""The margin by which the nominal path keeps clear of the output limits, from a run's own errors.
+"""The margin by which the nominal path keeps clear of the output limits, from a run's own readings.
 
-The true output is the path's plus an error e = ê + ẽ. The estimate shows ê, and the filter gives
-the variance P of the rest. If e is normal, an upper limit is passed at the share `risk` of steps by
+The true output is the path's plus an error e. If that is normal, with the offset b and the
+variance σ², an upper limit is passed at the share `risk` of steps by
 
-    margin = b + z √(s² + P),
+    margin = b + z σ,
 
-where b is the offset of e, s the standard deviation of ê about it, and z the normal quantile. A
-lower limit has -b. Both come from quantiles, so that a move or a knock hardly shows in them.
+where z is the normal quantile. A lower limit has -b. A reading is the path's plus r = e + v, with
+the sensor's noise v. So b is the mean of r, and σ² lies between the variance of r and what v leaves
+of it. Within that range, which a short record widens, σ² is what the model expects (`backoff.py`).
 
-A filter that trusts a wrong model misjudges ẽ, and the residuals (readings less estimates) show
-it. So their mean is part of b. They hold ẽ and the sensor's noise, so P lies between their
-variance and what that noise leaves of it. While a sensor gives no readings, P grows, the error of
-the fit adds up, and the margin stays at least what it was. In an outage that is longer than the
-usual one, the variance grows as `backoff.py` says.
+No reading shows an outage that is longer than usual, or a sensor that is silent. For those the
+model's variance is added. Nor does one show a motion within a sensor's resolution q, which adds
+q² / 12.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from ddmpc_link.arrays import Array
 from ddmpc_ros.design.backoff import BackOff
-from ddmpc_ros.estimation.estimate import Outputs
 
 __all__ = ["Margin"]
 
 _MEMORY = 1000
-"""The steps that are remembered: ten for each that a risk of 1% allows beyond the limit."""
+"""The readings that are remembered: ten for each that a risk of 1% allows beyond the limit."""
 
-_PASSING = 200
-"""Of those, this many may belong to moves and knocks. Up to half of a shorter record may."""
+_FEWEST = 24
+"""The readings that give a variance to 30%. So many on one side of the offset show a new one."""
 
-_LASTING = 24
-"""An error that stays on one side of its offset for this many steps has a new one."""
+_SHORT = 100
+"""Errors come in runs, so this many readings may show only half the variance."""
 
-_WEIGHT = 4
-"""A window stands for the steps since the last, up to these. So a new offset takes six windows."""
+_OUTLYING = 3.5
+"""Errors beyond this many standard deviations belong to a move or a knock, and do not count."""
+
+_CHANCE = 2.0
+"""Two estimates of one variance may differ by this factor, by chance. If the newest third of the
+readings have less still, the older ones hold what a move or a knock has left."""
 
 _MISTAKEN = 0.2
 """The share of the one-step error's variance that a fit may take for the sensor's noise, though the
@@ -44,134 +45,110 @@ plant really moves by it. A few hundred samples give a variance to 10%, and this
 
 _MOST = 1.5
 """The margin is at most this many times what the model expects, plus as many times the most by
-which the newest third of the record has passed the drawn-in limit. A short record may hold nothing
-but a move, whose errors would otherwise fling the plant back."""
-
-_NOISIER = 1.5
-"""Residuals beyond this many times the link's noise are the estimate's error. Quantiles make
-uniform noise look 1.3 times as large as it is."""
+which the newest readings have passed the drawn-in limit. A short record may hold nothing but a
+move, whose errors would otherwise fling the plant back."""
 
 _SAFETY = 1.1
-"""Errors come in runs, so s and √P are known only to about 10%. Too small is the worse mistake."""
+"""Even a long record gives σ only to about 10%. Too small is the worse mistake."""
 
 
-class _Sample(NamedTuple):
-    """What is kept of a step, (outputs,) each; or of many steps, a row for each."""
+class _Reading(NamedTuple):
+    """What is kept of one; or of many, as arrays."""
 
-    error: Array  # ê
-    bias: Array  # the residual; with no reading, their mean so far
-    stray: Array  # |ê - its offset at the time|
-    residual: Array  # |the residual - their mean|; NaN with no reading
-    deviation: Array  # √P
-    gap: Array  # the steps since the window before
-    under: Array  # how far the output was beyond its drawn-in lower limit
+    error: Array  # r
+    stray: Array  # r, less the offset at the time
+    age: Array  # the steps for which nothing had answered the error
+    under: Array  # how far it was beyond the drawn-in lower limit
     over: Array  # and the upper one
 
 
 class Margin:
-    """Keeps the errors of one run about its path."""
+    """Keeps the readings of one output, in one run.
 
-    def __init__(self, outputs: int) -> None:
-        self._record, self._count = np.zeros((len(_Sample._fields), _MEMORY, outputs)), 0
-        self._offset = self._bias = np.zeros(outputs)
-        self._unread, self._step, self._all_read_at = np.zeros(outputs, dtype=bool), 0, 0
-        self._when_read = np.zeros((2, outputs))  # the margin at each output's last reading
+    Attributes:
+        read_at: The step of the newest.
+    """
 
-    def take(self, seen: Outputs, nominal: Array, inside: tuple[Array, Array]) -> None:
-        """Take the outputs of a new window, the path's at that step, and the limits that it kept.
+    def __init__(self, output: int) -> None:
+        self._output, self._record = output, np.zeros((_MEMORY, len(_Reading._fields)))
+        self._count, self._offset, self.read_at = 0, 0.0, 0
+        self._reading, self._resolution = np.nan, np.inf  # the last, and the least change so far
+        self._when_read = np.zeros(2)  # the margin while readings came
 
-        `inside` are the lower and the upper limits, drawn in.
+    def take(self, step: int, age: int, reading: float, path: tuple[float, float, float]) -> None:
+        """Take a step's reading, `age` steps after the window before.
+
+        `path` is the nominal output, and the two drawn-in limits that it kept.
         """
-        gap = seen.step - self._step if self._count else 1
-        if gap <= 0:
-            return
-        error = seen.estimated - nominal
-        self._step, self._unread = seen.step, np.isnan(seen.residual)
-        if any(self._unread.tolist()):
-            bias = np.where(self._unread, self._bias, seen.residual)
-        else:
-            bias, self._all_read_at = seen.residual, seen.step
-        stray, residual = np.abs(error - self._offset), np.abs(seen.residual - self._bias)
-        output = seen.estimated + self._bias
-        beyond = np.minimum(inside[0], nominal) - output, output - np.maximum(inside[1], nominal)
-        sample = np.array(
-            (error, bias, stray, residual, seen.deviation, [gap] * len(error), *beyond)
-        )
-        for _ in range(min(gap, _WEIGHT)):
-            self._record[:, self._count % _MEMORY] = sample
-            self._count += 1
+        nominal, low, high = path
+        error, under, over = reading - nominal, min(low, nominal), max(high, nominal)
+        row = error, error - self._offset, age, under - reading, reading - over
+        self._record[self._count % _MEMORY] = row
+        if 0 < (change := abs(reading - self._reading)) < self._resolution:
+            self._resolution = change
+        self._count, self.read_at, self._reading = self._count + 1, step, reading
 
-    def needed(self, backoff: BackOff, root: Array, blind: int, at: tuple[Array, Array]) -> Array:
-        """Return how far the lower and the upper limits are drawn in, (2, outputs).
+    def needed(self, backoff: BackOff, blind: int, silence: float = 0.0) -> Array:
+        """Return how far the lower and the upper limit are drawn in.
 
         Args:
             backoff: That of the model in use.
-            root: A root of the filter's covariance.
             blind: The steps since the newest window.
-            at: The u and y that the plant is steered to.
+            silence: The variance that comes of it, if that window had no reading of this output.
         """
-        offsets = self._update_offsets() if self._count else 0.0
-        if self._count < _LASTING:  # too few errors, so the model must do
-            wanted = backoff.wanted(backoff.settled, max(blind, 1))
-            return np.asarray(np.minimum(wanted, backoff.room))
-        variance, usual_gap = self._variance(backoff)
-        expected = backoff.variance(backoff.settled, usual_gap)
-        # A short record may have met only small errors. So what the model expects counts as
-        # `_PASSING` steps of it, up to twice the standard deviation: noisy records overstate it.
-        variance += np.clip(expected - variance, 0, 3 * variance) / (1 + self._count / _PASSING)
-        # What no record can show: an outage longer than usual, and a sensor that is silent.
-        unseen = np.maximum(backoff.variance(backoff.settled, blind) - expected, 0)
-        if self._unread.any():
-            drift = backoff.drift(root, ~self._unread, self._step - self._all_read_at, at)
-            own = np.hypot(self._last(_LASTING).deviation.min(axis=0), backoff.step_error)
-            unseen += self._unread * (own + drift) ** 2
-        margin = offsets + backoff.quantile * np.sqrt(variance + unseen)
+        i, z, by_age = self._output, backoff.quantile, backoff.variances[:, self._output]
+        if self._count < _FEWEST:  # the model must do
+            margin = z * np.sqrt(by_age.take(max(blind, 1), mode="clip") + silence)
+            return np.asarray(np.minimum(margin, backoff.room[:, i]))
+        seen = self._last(self._count)
+        lately = self._last(len(seen.error) // 3)
+        expected = by_age.take(seen.age.astype(int), mode="clip").mean()
+        scatter = min(np.mean(_usual(seen.stray, 0) ** 2), _CHANCE * _usual(lately.error).var())
+        most = scatter * (1 + _SHORT / len(seen.error))
+        # White noise adds twice its variance to a difference of readings, whatever was stated.
+        shown = np.mean(_usual(np.diff(seen.error), 0) ** 2) / 2
+        noise = min(backoff.link_noise[i] ** 2, _CHANCE * shown)
+        noise *= 1 + _OUTLYING / np.sqrt(len(seen.error))  # as much as n readings may show of it
+        mistaken = _MISTAKEN * backoff.step_error[i] ** 2
+        variance = np.clip(expected + mistaken, scatter - noise, most)
+        variance = _SAFETY**2 * (variance + scatter / len(seen.error))  # with that of b
+        unseen = max(by_age.take(blind, mode="clip") - expected, 0) + silence
+        unseen += (
+            self._resolution**2 / 12 if self._resolution < np.inf else backoff.link_noise[i] ** 2
+        )
+        margin = self._offsets(seen, lately, integral=backoff.integral)
+        margin += z * np.sqrt(variance + unseen)
 
-        lately = self._last(max(min(self._count, _MEMORY) // 3, _LASTING))
         passed = np.max([lately.under, lately.over], axis=1, initial=0)
-        by_model = backoff.quantile * np.sqrt(expected + backoff.step_error**2 + unseen)
+        by_model = z * np.sqrt(expected + backoff.step_error[i] ** 2 + unseen)
         margin = np.minimum(margin, _MOST * (by_model + passed))
-        margin = np.clip(margin, self._when_read * self._unread, backoff.room)
-        if not blind:
-            self._when_read = np.where(self._unread, self._when_read, margin)
+        margin = np.clip(margin, self._when_read * (silence > 0), backoff.room[:, i])
+        if not (blind or silence):
+            self._when_read = margin
         return np.asarray(margin)
 
-    def _last(self, steps: int) -> _Sample:
-        rows = np.arange(max(self._count - steps, 0), self._count)
-        return _Sample(*self._record.take(rows, axis=1, mode="wrap"))
+    def _last(self, count: int) -> _Reading:
+        rows = np.arange(self._count - min(max(count, _FEWEST), _MEMORY), self._count)
+        return _Reading(*self._record.take(rows, axis=0, mode="wrap").T)
 
-    def _update_offsets(self) -> Array:
-        """Bring the offsets up to date, and return -b and b, (2, outputs)."""
-        whole, recent = self._last(_MEMORY), self._last(_LASTING)
-        median, shifted = _quantile(whole.error, 1 / 2), _quantile(recent.error, 1 / 2)
-        low, high = recent.error.min(axis=0), recent.error.max(axis=0)
-        # With no reading, the estimate loses an offset that the plant keeps.
-        self._offset = np.where(self._unread, self._offset, np.clip(median, low, high))
-        self._bias = whole.bias.mean(axis=0)
-        # Each side takes the worse of the lasting offset and the recent one.
-        below = np.where(high < median, shifted, np.minimum(median, self._offset))
-        above = np.where(low > median, shifted, np.maximum(median, self._offset))
-        below += np.minimum(self._bias, recent.bias.max(axis=0))
-        above += np.maximum(self._bias, recent.bias.min(axis=0))
-        return np.array([-below, above])
+    def _offsets(self, seen: _Reading, lately: _Reading, *, integral: bool) -> Array:
+        """Return -b and b. Each side takes the worst of the lasting offset and the newer ones.
 
-    def _variance(self, backoff: BackOff) -> tuple[Array, int]:
-        """Return s² + P while readings come, and the usual gap between two windows."""
-        count, whole = min(self._count, _MEMORY), self._last(_MEMORY)
-        share = max(1 - _PASSING / count, 1 / 2)
-        gap, scatter = int(_quantile(whole.gap, share)[0]), _deviation(whole.residual, share) ** 2
-        hidden = _quantile(whole.deviation, 1 / 2) ** 2 + _MISTAKEN * backoff.step_error**2
-        hidden = np.fmax(hidden, scatter - (_NOISIER * backoff.link_noise) ** 2)
-        of_bias = scatter * min(gap, _WEIGHT) / count  # the variance of the residuals' mean
-        hidden = np.where(self._unread, 0, np.fmin(hidden, scatter) + np.nan_to_num(of_bias))
-        return _SAFETY**2 * (_deviation(whole.stray, share) ** 2 + hidden), gap
+        With `integral` action the loop takes off a new offset by itself. To answer it here too
+        would be a second integrator, which sets a plant with a larger gain swinging.
+        """
+        offsets, recent = [_usual(seen.error).mean()], seen.error[-_FEWEST:]
+        if not integral:
+            newer = _usual(lately.error)
+            if abs(newer.mean() - offsets[0]) > _OUTLYING * newer.std() / np.sqrt(len(newer)):
+                offsets.append(newer.mean())
+            if not recent.min() <= offsets[-1] <= recent.max():
+                offsets.append(np.median(recent))
+        self._offset = float(offsets[-1])
+        return np.array([-min(offsets), max(offsets)])
 
 
-def _quantile(values: Array, share: float) -> Array:
-    """Return that of each column. NaN counts as the largest."""
-    return np.asarray(np.sort(values, axis=0)[int(share * len(values))])
-
-
-def _deviation(sizes: Array, share: float) -> Array:
-    """Return σ of a normal error: at the share q of steps, it is within σ Φ⁻¹((1 + q) / 2)."""
-    return np.asarray(_quantile(sizes, share) / ndtri((1 + share) / 2))
+def _usual(errors: Array, centre: float | None = None) -> Array:
+    """Return those that do not lie out. Half of normal errors are within two thirds of their σ."""
+    sizes = np.abs(errors - (np.median(errors) if centre is None else centre))
+    return np.asarray(errors[sizes <= _OUTLYING * 3 / 2 * np.median(sizes)])

@@ -22,7 +22,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ddmpc_link.arrays import Array, Flags
-from ddmpc_ros.estimation.advance import Advance
 from ddmpc_ros.estimation.gains import FilterGains
 from ddmpc_ros.identification.predictor import Realisation, rollout
 from ddmpc_ros.planning.problem import Problem
@@ -69,7 +68,7 @@ class LinearLoop:
         if self.retarget is not None:
             rest = self.retarget @ gains.disturbance @ np.vstack([estimate, steady])
         # plan = uₛ + G (w - the window at rest), with w carried forward over the queued inputs.
-        ahead = Advance(gains).matrix(delay) @ np.vstack([estimate, past_u, past_y, queued])
+        ahead = gains.ahead(delay) @ np.vstack([estimate, past_u, past_y, queued])
         deviation = ahead - np.vstack([rest[:m]] * lag + [rest[m:]] * lag)
         moves = self.problem.gain_over(length)[:, :, : len(deviation)] @ deviation
         inputs = [*queued.reshape(delay, m, sum(sizes)), *(rest[:m] + move for move in moves)]

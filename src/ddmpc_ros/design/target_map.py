@@ -29,12 +29,16 @@ class TargetMap:
         around: Callable[[Array], tuple[Array, Array]],
     ) -> None:
         self._setpoint, affine = setpoint, np.column_stack([slopes, point])
-        faces, bounds = steady.free_region(setpoint) or (None, -np.ones(1))
-        size = len(point) + len(setpoint) - slopes.shape[1]  # that of (u, y)
-        slack = np.zeros((1, affine.shape[1])) if faces is None else -faces @ affine[:size]
-        slack[:, -1] += bounds
+        loads = slopes.shape[1] - len(setpoint)
+        u_and_y = affine[: len(point) - loads]
+        # The map holds while F (u, y) ≤ f, so while no entry of the slack f - F (u, y) is negative.
+        # Where there is no such region, the slack is -1.
+        slack = -np.eye(affine.shape[1])[-1:]
+        if region := steady.free_region(setpoint):
+            slack = -region[0] @ u_and_y
+            slack[:, -1] += region[1]
         past, offset = (np.array(part).T for part in zip(*map(around, affine.T), strict=True))
-        parts = *np.split(affine[:size], [size - len(setpoint)]), past, offset, slack
+        parts = *np.split(u_and_y, [-len(setpoint)]), past, offset, slack
         ends, whole = np.cumsum([len(part) for part in parts]).tolist(), np.vstack(parts)
         self._parts = [*map(slice, [0, *ends], ends)]
         self._slopes, self._constant = whole[:, :-1].copy(), whole[:, -1].copy()

@@ -13,19 +13,54 @@ from ddmpc_ros.planning.problem import Objective
 from ddmpc_ros.planning.target import SteadyStates
 from ddmpc_ros.planning.tracking import TrackingLaw
 
-__all__ = ["MovingTargets"]
+__all__ = ["MovingTargets", "Targets"]
 
 
-class MovingTargets:
-    """Makes them for one controller. A trajectory is a row (u, y) for each step.
+class Targets:
+    """Makes them from a reference as it is, for plans that find their own inputs.
+
+    A trajectory is a row (u, y) for each step. `rest` is its u.
+
+    Attributes:
+        length: The rows of one target: the window, the plan and as many steps again.
+    """
+
+    def __init__(self, objective: Objective, limits: Limits, rest: Array) -> None:
+        self._shape, self._limits, self._rest = objective, limits, rest
+        self.length = objective.lag + 2 * objective.horizon
+
+    def reachable(self, reference: Array, shift: Array | float = 0.0) -> tuple[Array, Flags]:  # noqa: ARG002
+        """Return a reference within the output limits, and no row that had to move for room."""
+        allowed = np.clip(reference, self._limits.y_min, self._limits.y_max)
+        return allowed, np.zeros(len(allowed), dtype=bool)
+
+    def has_shifted(self, change: Array) -> bool:  # noqa: ARG002
+        """Return whether this change of the steady input has used up much of some room."""
+        return False
+
+    def following(self, reference: Array) -> Array:
+        """Return the trajectory that follows a reference."""
+        return np.hstack([np.tile(self._rest, (len(reference), 1)), reference])
+
+    def target(self, base: Target, rows: Array, cost: float = 0.0) -> MovingTarget:
+        """Return the target along these rows. `base` gives the rest, such as the disturbances."""
+        m, lag = self._shape.inputs, self._shape.lag
+        past = np.concatenate((flat_window(rows[:lag], m), base.past[lag * rows.shape[1] :]))
+        found = MovingTarget(*base[:4], past, self._offset(base, rows, past))
+        found.rows, found.lag, found.cost = rows, lag, cost
+        return found
+
+    def _offset(self, base: Target, rows: Array, past: Array) -> Array | None:  # noqa: ARG002
+        return None
+
+
+class MovingTargets(Targets):
+    """Makes trajectories of the predictor, for plans that are its deviations from them.
 
     Args:
         predictor: The fit of the commanded inputs alone.
         objective: With the weights as they were given.
         gain: That of the `limited` problem, or else of the one with no limits.
-
-    Attributes:
-        length: The rows of one target: the window, the plan and as many steps again.
     """
 
     def __init__(
@@ -37,9 +72,8 @@ class MovingTargets:
         limited: LimitedProblem | None,
         gain: Array,
     ) -> None:
-        self._predictor, self._shape, self._steady = predictor, objective, steady
-        self._limits, self._limited, self._gain = limits, limited, gain
-        self.length = objective.lag + 2 * objective.horizon
+        super().__init__(objective, limits, predictor.input_centre)
+        self._predictor, self._steady, self._limited, self._gain = predictor, steady, limited, gain
 
     @cached_property
     def _law(self) -> TrackingLaw:
@@ -51,7 +85,7 @@ class MovingTargets:
 
         `shift` is what disturbances add to the steady input.
         """
-        allowed = np.clip(reference, self._limits.y_min, self._limits.y_max)
+        allowed = super().reachable(reference)[0]
         retreat = self._steady.retreat(allowed, shift)
         return allowed + retreat, np.asarray(retreat.any(axis=1))
 
@@ -61,24 +95,13 @@ class MovingTargets:
 
     def following(self, reference: Array) -> Array:
         """Return the trajectory that follows a reference, as far as the output limits allow."""
-        allowed = np.clip(reference, self._limits.y_min, self._limits.y_max)
+        allowed = super().reachable(reference)[0]
         return self._law.follow(allowed - allowed[-1]) + self._steady.unlimited(allowed[-1])
 
-    def steady_change(self, outputs: Array) -> Array:
-        """Return the change of the steady (u, y) for each row of changes of the setpoint."""
-        return np.asarray(outputs @ self._steady.by_setpoint().T)
-
-    def target(self, base: Target, rows: Array, cost: float = 0.0) -> MovingTarget:
-        """Return the target along these rows. `base` gives the rest, such as the disturbances."""
+    def _offset(self, base: Target, rows: Array, past: Array) -> Array:
         m, lag = self._shape.inputs, self._shape.lag
-        u, y = rows[:, :m], rows[:, m:]
-        past = np.concatenate((flat_window(rows[:lag], m), base.past[lag * rows.shape[1] :]))
         if self._limited:
-            own = self._limited.along(u, y, base.u)
+            own = self._limited.along(rows[:, :m], rows[:, m:], base.u)
         else:
-            own = u[lag : lag + self._shape.horizon].ravel()
-        found = MovingTarget(
-            base.setpoint, base.u, base.y, base.reached, past, own - self._gain.dot(past)
-        )
-        found.rows, found.lag, found.cost = rows, lag, cost
-        return found
+            own = rows[lag : lag + self._shape.horizon, :m].ravel()
+        return np.asarray(own - self._gain.dot(past))

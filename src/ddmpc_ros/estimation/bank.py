@@ -20,7 +20,7 @@ from math import inf
 from ddmpc_link.status import FaultKind
 from ddmpc_ros.estimation.branches import Branches, Surprise
 from ddmpc_ros.estimation.estimate import StateEstimate
-from ddmpc_ros.estimation.gains import UNKNOWN, FilterGains
+from ddmpc_ros.estimation.interface import UNKNOWN, Gains
 from ddmpc_ros.estimation.kalman import KalmanFilter, Measurement
 from ddmpc_ros.estimation.priors import EVENTS
 
@@ -43,7 +43,7 @@ class FilterBank:
     only from the next packet on.
     """
 
-    def __init__(self, gains: FilterGains, *, spikes: bool) -> None:
+    def __init__(self, gains: Gains, *, spikes: bool) -> None:
         self.filter, self._spikes = KalmanFilter(gains, keep_old=spikes), spikes
         self.branches = Branches(self.filter)
 

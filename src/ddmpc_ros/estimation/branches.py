@@ -4,7 +4,6 @@
 """
 
 from dataclasses import replace
-from functools import cached_property
 from math import log
 from typing import NamedTuple
 
@@ -41,11 +40,14 @@ class Branches:
 
     def __init__(self, kalman: KalmanFilter) -> None:
         self._filter, self._gains = kalman, kalman.gains
+        self._signatures: Signatures | None = None
 
-    @cached_property
-    def signatures(self) -> Signatures:
-        """They are worked out at the first fault, since most models of `learn` meet none."""
-        return Signatures(self._gains)
+    def signatures(self, estimate: StateEstimate) -> Signatures:
+        """Return those near an estimate. They are worked out only once a fault has come."""
+        near = self._gains.near(estimate.state)
+        if not self._signatures or self._signatures.near is not near:
+            self._signatures = Signatures(self._gains, near)
+        return self._signatures
 
     def spike(self, surprise: Surprise) -> tuple[StateEstimate, Measurement] | None:
         """Return the hypothesis before a window, and that window, with its worst reading wrong.
@@ -77,7 +79,7 @@ class Branches:
         if kind is FaultKind.LOAD and self._follows_motion(surprise):
             return None
         (last, _, (_, _, update), new), (gain, whiten) = surprise, self._by_readings(surprise)
-        signature = self.signatures.after(new.step - last.step)[kind]
+        signature = self.signatures(new).after(new.step - last.step)[kind]
 
         # A fault θ ~ N(0, α² I) adds J θ to ε. With J = U diag(s) Vᵀ, the entries of z = Uᵀ ε are
         # independent, with the variances 1 + α² s². Arrays run over (α, onset, entry).
@@ -110,7 +112,7 @@ class Branches:
         # The likeliest size and onset give the score. The estimate stays open to all of them.
         move, root = _merged(moves, roots, np.exp(scores - score))
 
-        node = self._gains.widened(new.uncertainty, root)
+        node = new.uncertainty.widened(root)
         new = replace(new, state=new.state + move, uncertainty=node, score=score)
         age = int(signature.ages[scores.argmax() % len(s)])
         return self._recorded(kind, age, surprise._replace(new=new))

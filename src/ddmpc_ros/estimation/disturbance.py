@@ -37,12 +37,15 @@ class Disturbances(NamedTuple):
         on_output: D U + E.
         on_constant: What they add to the predictor's constant term at rest.
         pace: The standard deviation of each one's change in a step.
+        by_input, by_error: U and E.
     """
 
     on_state: Array
     on_output: Array
     on_constant: Array
     pace: Array
+    by_input: Array = np.empty((0, 0))
+    by_error: Array = np.empty((0, 0))
 
 
 def model_disturbances(predictor: Predictor, noise: Array, *, wanted: bool) -> Disturbances:
@@ -79,4 +82,6 @@ def model_disturbances(predictor: Predictor, noise: Array, *, wanted: bool) -> D
         on_output=d @ by_input + by_error,
         on_constant=predictor.error_sum() @ by_error + input_sum @ by_input,
         pace=np.full(p, _PACE / effect),
+        by_input=by_input,
+        by_error=by_error,
     )

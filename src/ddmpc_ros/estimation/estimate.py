@@ -7,9 +7,9 @@ import numpy as np
 
 from ddmpc_link.arrays import Array, Flags
 from ddmpc_link.status import FaultKind
-from ddmpc_ros.estimation.gains import Uncertainty
+from ddmpc_ros.estimation.interface import Uncertainty
 
-__all__ = ["REMEMBERED", "Fault", "Outputs", "StateEstimate", "newest_fault"]
+__all__ = ["REMEMBERED", "Fault", "StateEstimate", "newest_fault"]
 
 REMEMBERED = 64
 """The faults that a hypothesis lists."""
@@ -52,6 +52,7 @@ class StateEstimate:
         faults: The latest that it holds to have happened, oldest first.
         spikes: The readings that it has left out in all.
         calm: The packets in a row that it has explained as noise.
+        upset_at: The step of the last window that brought a fresh start, or a fault but a spike.
     """
 
     step: int
@@ -66,6 +67,7 @@ class StateEstimate:
     faults: tuple[Fault, ...] = ()
     spikes: int = 0
     calm: int = 0
+    upset_at: int = 0
 
     @property
     def covariance(self) -> Array:
@@ -74,8 +76,10 @@ class StateEstimate:
 
     def after(self, fault: Fault) -> "StateEstimate":
         """Return this hypothesis with one more fault on its list."""
-        spikes = self.spikes + (fault.kind is FaultKind.SPIKE)
-        return replace(self, faults=(*self.faults, fault)[-REMEMBERED:], spikes=spikes)
+        faults = (*self.faults, fault)[-REMEMBERED:]
+        if fault.kind is FaultKind.SPIKE:
+            return replace(self, faults=faults, spikes=self.spikes + 1)
+        return replace(self, faults=faults, upset_at=self.step)
 
     def has_spike_from(self, step: float) -> bool:
         """Return whether it takes a reading from this step on for a spike."""
@@ -88,20 +92,3 @@ class StateEstimate:
             if kind is FaultKind.SPIKE and onset >= self.step - len(flags):
                 flags[onset - self.step, channel] = True
         return flags
-
-
-class Outputs(NamedTuple):
-    """The outputs at one step.
-
-    Attributes:
-        estimated: (outputs,).
-        residual: (outputs,): each reading less its estimate; NaN if its sensor gave none to go by.
-        deviation: (outputs,): the standard deviation of the estimate's error; zero with no filter.
-        surprised: Whether noise could not explain that window.
-    """
-
-    step: int
-    estimated: Array
-    residual: Array
-    deviation: Array
-    surprised: bool

@@ -22,7 +22,7 @@ from ddmpc_ros.estimation.disturbance import model_disturbances
 from ddmpc_ros.identification.modes import drifting_modes
 from ddmpc_ros.identification.predictor import Predictor
 
-__all__ = ["FilterModel", "error_root", "noise_error_root"]
+__all__ = ["FilterModel", "error_root", "floored", "noise_error_root"]
 
 _LEAST_NOISE = 1e-2
 """The one-step error is taken as at least this share of the network's noise. From noise-free
@@ -39,7 +39,12 @@ _SLOWEST = 0.1
 
 def error_root(predictor: Predictor, network_noise: Array) -> Array:
     """Return the lower triangle E, (p, p), with E Eᵀ = the fit's covariance of e + the floor."""
-    return qr_factor(np.vstack([predictor.noise_root.T, np.diag(_LEAST_NOISE * network_noise)])).T
+    return floored(predictor.noise_root, network_noise)
+
+
+def floored(noise_root: Array, network_noise: Array) -> Array:
+    """Return the same for any root of that covariance."""
+    return qr_factor(np.vstack([noise_root.T, np.diag(_LEAST_NOISE * network_noise)])).T
 
 
 def noise_error_root(fit: Predictor) -> Array:
@@ -58,6 +63,7 @@ class FilterModel:
         order: The length of x.
         pace: The standard deviation of δ's change in a step. Zero without `offset_free`.
         on_constant: (p, p): what δ adds to the predictor's constant term at rest.
+        input_shift, equation_bias: Its two parts: what δ adds to u, and to that term itself.
         noise_size: (p,): the standard deviation of a received output, given the true state.
         state_unit: (order, 1): the size of the noise in each entry of x.
         disturbance: (p, n + m): from (ξ, the steady input), that and any drift.
@@ -83,6 +89,8 @@ class FilterModel:
             share = np.exp(np.log(np.linalg.norm(errors, axis=1) / self.noise_size).mean())
             pushes = pushes._replace(pace=pushes.pace * np.clip(share / _USUAL_SHARE, _SLOWEST, 1))
         self.pace, self.on_constant = float(pushes.pace.max()), pushes.on_constant
+        self.input_shift = pushes.by_input
+        self.equation_bias = predictor.error_sum() @ pushes.by_error
 
         #     [Aₓ  B_δ  c]        [Bₓ]
         # A = [0   I    0],   B = [0 ],   C = [Cₓ  D_δ  0]

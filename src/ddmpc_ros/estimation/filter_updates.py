@@ -99,6 +99,16 @@ class FilterUpdates:
             np.abs(factor.diagonal()[:size]),
         )
 
+    def ahead(self, delay: int) -> Array:
+        """Return the map from (ξ, the flat window, the next `delay` inputs) to the window then."""
+        model, lag = self._model, self._lag
+        (n, m), p = model.b.shape, len(model.c)
+        sizes = [n, lag * m, lag * p, delay * m]
+        state, past_u, past_y, sent = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
+        inputs = sent.reshape(delay, m, sum(sizes))
+        outputs = np.vstack([past_y, *rollout(model, state, inputs)[1]])
+        return np.vstack([np.vstack([past_u, sent])[-lag * m :], outputs[-lag * p :]])
+
     def _predict(self, count: int) -> _Prediction:
         model, lag = self._model, self._lag
         (n, m), p, sources = model.b.shape, len(model.c), model.state_noise.shape[1]

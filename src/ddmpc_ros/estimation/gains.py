@@ -4,13 +4,9 @@ A Kalman filter's covariance, and so its gain, depends on which readings came an
 values. The covariances that a run has met form a graph, whose edges are the gaps between packets,
 each with the readings that the packet lacks. Each edge's update (`filter_updates.py`) is worked out
 once, so a step is then one product.
-
-A missing reading is one with so much noise that it tells nothing. So all updates have one shape.
 """
 
-from collections.abc import Hashable
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
@@ -18,24 +14,10 @@ from ddmpc_link.arrays import Array, Flags
 from ddmpc_ros.data.hankel import qr_factor
 from ddmpc_ros.estimation.filter_model import FilterModel
 from ddmpc_ros.estimation.filter_updates import FilterUpdates
-from ddmpc_ros.identification.predictor import Predictor
+from ddmpc_ros.estimation.interface import UNKNOWN, Gains, Jacobians, Uncertainty, Update
+from ddmpc_ros.identification.predictor import Predictor, rollout
 
-__all__ = ["MOST_KEPT", "UNKNOWN", "FilterGains", "Uncertainty", "Update"]
-
-UNKNOWN = 1e7
-"""The standard deviation of a state that nobody has measured, in units of the noise. It pulls the
-first estimate by 1e-14, and its root still leaves nine of sixteen digits for the noise."""
-
-_HOPELESS = 100 * UNKNOWN
-"""After an outage that lets the error grow to this, too few digits are left: start again."""
-
-_AT_FIRST = 0.05
-"""The standard deviation of the disturbance at the start, in units of the recorded inputs. It is
-small, lest the first noisy windows be taken for one."""
-
-_SETTLED = 5.0
-"""The standard deviation of a disturbance that has been tracked, in steps of its random walk: about
-the root of its estimate's time constant of 20 steps."""
+__all__ = ["MOST_KEPT", "UNKNOWN", "FilterGains", "Uncertainty"]
 
 _SAME = 0.02
 """Covariances whose entries agree to this share, as correlations, are one node of the graph. A
@@ -44,46 +26,19 @@ gain that is slightly off costs variance only in second order; the figure itself
 _SETTLING_STEPS, _MOST_SETTLING_PACKETS = 200, 30
 """The gains count as settled after this many steps, or this many packets."""
 
-MOST_KEPT = 1000
-"""Updates after which all are dropped, so that memory stays flat under any attack."""
+MOST_KEPT, _MOST_DELAYS = 1000, 64
+"""The updates and the delays that are kept, so that memory stays flat under any attack."""
 
 _WARM_PACKETS, _WARM_ENTRIES = 4000, 500_000
 """The packets that `warm_up` goes through, and the bound on its work; see `_entries`."""
 
 
-@dataclass(eq=False)
-class Uncertainty:
-    """A node: the root L of a covariance, and the update for each edge that has been met."""
-
-    root: Array
-    after: dict[Hashable, "Update"] = field(default_factory=dict)
-    prior: Array | None = None  # for a start from a lone window, L before that window
-
-
-class Update(NamedTuple):
-    """A measurement update.
+class FilterGains(Gains):
+    """The updates of one run, on a model whose Jacobians are constant.
 
     Attributes:
-        matrix, node: M of `filter_updates.py`, and the covariance that it leaves.
-        readings: The number of new ones that it takes.
-        log_det: log det S^½ of their innovations, in units of the noise.
-    """
-
-    matrix: Array
-    node: Uncertainty
-    readings: int
-    log_det: float
-
-
-class FilterGains:
-    """The updates of one run. A gap is the number of steps from one window to the next.
-
-    Attributes:
-        order, a, b, c, d, state_noise, on_constant, disturbance, noise_size: As in `FilterModel`.
-        centre: The outputs amid the records.
-        initial: The estimate before any window: zero, and the one that carries the constant.
-        first: The update for a first window.
-        known_disturbance: The update for starting again, with the disturbance as known as usual.
+        a, b, c, d, state_noise, output_noise: As in `FilterModel`.
+        ahead: That of `FilterUpdates`.
     """
 
     def __init__(
@@ -96,7 +51,7 @@ class FilterGains:
         noise_error: Array | None = None,
         cautious: bool = False,
     ) -> None:
-        self._model = model = FilterModel(
+        self.model = model = FilterModel(
             predictor,
             network_noise,
             offset_free=offset_free,
@@ -104,16 +59,11 @@ class FilterGains:
             cautious=cautious,
         )
         self._updates = FilterUpdates(model, lag)
-        self.predictor, self.network_noise, self.offset_free = predictor, network_noise, offset_free
-        self.lag, self.inputs, self.outputs = lag, predictor.inputs, predictor.outputs
-        self.a, self.b, self.c, self.d = model.a, model.b, model.c, model.d
-        self.order, self.disturbance = model.order, model.disturbance
-        self.on_constant = model.on_constant
+        super().__init__(predictor, model, network_noise, lag, model.state_unit[:, 0])
+        self.a, self.b, self.c, self.d = self._near = Jacobians(model.a, model.b, model.c, model.d)
         self.state_noise, self.output_noise = model.state_noise, model.output_noise
-        self.noise_size, self.centre = model.noise_size, predictor.output_centre
-        self.initial = np.eye(len(model.a))[-1]
-        self.first = self._start(_AT_FIRST * offset_free)
-        self.known_disturbance = self._start(min(_AT_FIRST, _SETTLED * model.pace))
+        self.disturbance, self.ahead = model.disturbance, self._updates.ahead
+        self._delays: dict[int, Array] = {}
         self._prepared: tuple[Uncertainty | None, int, Update | None] = None, 0, None
         self._over_steps = [(np.eye(len(self.a)), 0 * self.a)]  # Aᵏ and Gₖ
         # The nodes, by the edge that led to them.
@@ -122,6 +72,32 @@ class FilterGains:
         }
         self._count = 0
         self._keep()
+
+    def across(
+        self, state: Array, before: Uncertainty, inputs: Array, missing: Flags | None, keep: bool
+    ) -> tuple[Array, Update] | None:
+        """Return ξ̂ at the window's first new sample, and the update."""
+        if len(inputs) > self.lag:
+            for pushed in inputs[: -self.lag].dot(self.b.T):
+                state = self.a.dot(state) + pushed
+        update = self.update(before, len(inputs), missing, keep)
+        return update and (state, update)
+
+    def expected(self, state: Array, inputs: Array) -> Array:
+        """Return the outputs that follow from ξ̂."""
+        return np.array(rollout(self, state, inputs)[1])
+
+    def advance(self, state: Array, window: Array, inputs: Sequence[Array]) -> Array:
+        """Return the later window, by one product."""
+        if (delay := len(inputs)) not in self._delays:
+            self._delays = dict([*self._delays.items()][-_MOST_DELAYS:]) | {
+                delay: self.ahead(delay)
+            }
+        return np.asarray(self._delays[delay].dot(np.concatenate((state, window, *inputs))))
+
+    def near(self, state: Array) -> Jacobians:  # noqa: ARG002
+        """Return the only ones."""
+        return self._near
 
     def update(
         self, before: Uncertainty, gap: int, missing: Flags | None = None, keep: bool = True
@@ -138,32 +114,21 @@ class FilterGains:
         if lacking is None:
             update = self.work_ahead(before, gap)
         else:
-            update = self._work_out(before.root, gap, lacking * (UNKNOWN * self.noise_size))
+            update = self._work_out(before.root, gap, self._without(lacking))
         return self._add(before, edge, update) if update and keep else update
 
     def start_without(self, start: Update, missing: Flags, size: float) -> Update:
-        """Return an update such as `first` for a window with guesses in the place of `missing`.
-
-        The other readings alone may leave the state open, so a guess counts as a reading whose
-        standard deviation is `size` times the noise.
-        """
+        """Return that update, and keep it."""
         node, edge = start.node, (missing.tobytes(), size)
-        if edge in node.after or node.prior is None:
-            return node.after.get(edge, start)
-        added = missing * (size * self.noise_size)
-        return self._add(node, edge, self._from_root(node.prior, self.lag, added))
+        return node.after.get(edge) or self._add(
+            node, edge, super().start_without(start, missing, size)
+        )
 
     def work_ahead(self, before: Uncertainty, gap: int) -> Update | None:
         """Do the work of `update` ahead of time. Whether this is called changes no result."""
         if gap not in before.after and self._prepared[:2] != (before, gap):
             self._prepared = before, gap, self._work_out(before.root, gap, None)
         return self._prepared[2]
-
-    def carried(self, state: Array, inputs: Array) -> Array:
-        """Return ξ after these inputs, (steps, inputs), with no reading."""
-        for pushed in inputs.dot(self.b.T):
-            state = self.a.dot(state) + pushed
-        return state
 
     def cleaned(self, state: Array, window: Array) -> Array:
         """Return the noise-free window that ends in an estimate, given the window as taken."""
@@ -181,11 +146,10 @@ class FilterGains:
             return None
         return self._from_root(root, min(gap, self.lag), added)
 
-    def _from_root(self, root: Array, rows: int, added: Array | None = None) -> Update:
-        matrix, root, deviations = self._updates.square_root_update(root, rows, added)
-        deviations = deviations.reshape(rows, -1) / self.noise_size
-        taken = deviations.ravel() if added is None else deviations[added == 0]
-        return Update(matrix, Uncertainty(root), len(taken), float(np.log(taken).sum()))
+    def _square_root_update(
+        self, root: Array, rows: int, added: Array | None
+    ) -> tuple[Array, Array, Array]:
+        return self._updates.square_root_update(root, rows, added)
 
     def _add(self, before: Uncertainty, edge: Hashable, update: Update) -> Update:
         self._count += 1
@@ -202,10 +166,6 @@ class FilterGains:
         for _ in range(min(_MOST_SETTLING_PACKETS, 2 + _SETTLING_STEPS // gap)):
             update = self.update(update.node, gap, missing) or self.first
         return update
-
-    def widened(self, node: Uncertainty, more: Array) -> Uncertainty:
-        """Return a node whose covariance is that of `node` plus `more` `more`ᵀ."""
-        return Uncertainty(qr_factor(np.hstack([node.root, more]).T).T)
 
     def state_from_window(self) -> Array:
         """Return the map to x from a lone flat window (inputs, then outputs), in deviations."""
@@ -249,16 +209,6 @@ class FilterGains:
                 node.after = dict(self._kept.get(edge, {}).get(node, {}))
         self._known = {edge: [*group] for edge, group in self._kept.items()}
         self._count, self._prepared = 0, (None, 0, None)
-
-    def _start(self, deviation: float) -> Update:
-        """Return the update from L = diag(x unknown, δ within `deviation`, the constant exact)."""
-        x, disturbance = UNKNOWN * self._model.state_unit[:, 0], np.full(self.outputs, deviation)
-        update = self._from_root(before := np.diag(np.concatenate([x, disturbance, [0]])), self.lag)
-        update.node.prior = before
-        return update
-
-    def _within_reach(self, root: Array) -> bool:
-        return bool(np.abs(root[: self.order] / self._model.state_unit).max() <= _HOPELESS)
 
     def _alike(self, root: Array, edge: Hashable) -> Uncertainty | None:
         """Return the first node with |Pᵢⱼ - P'ᵢⱼ| ≤ same √(Pᵢᵢ Pⱼⱼ) for all i and j."""

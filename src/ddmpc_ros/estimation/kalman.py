@@ -1,6 +1,6 @@
 """A Kalman filter from window to window. It decides nothing, and holds no estimate.
 
-`filter_model.py` defines the state ξ = (x, δ, 1), and `gains.py` keeps the matrices.
+`interface.py` defines the state ξ = (x, δ, 1), and what the filter asks of the gains on a model.
 """
 
 from dataclasses import replace
@@ -11,10 +11,9 @@ import numpy as np
 
 from ddmpc_link.arrays import Array, Flags
 from ddmpc_ros.estimation.estimate import StateEstimate
-from ddmpc_ros.estimation.gains import UNKNOWN, FilterGains, Uncertainty, Update
 from ddmpc_ros.estimation.inputs import LONGEST_GAP, KnownInputs, applied_since
+from ddmpc_ros.estimation.interface import UNKNOWN, Gains, Uncertainty, Update
 from ddmpc_ros.estimation.thresholds import GATE
-from ddmpc_ros.identification.predictor import rollout
 
 __all__ = ["KalmanFilter", "Measurement", "Prior", "log_likelihood"]
 
@@ -48,7 +47,7 @@ class Measurement(NamedTuple):
 
 
 Prior = tuple[Array, Array, Update]
-"""ξ at a window's first new sample, that window as it is to be taken, and its update."""
+"""The ξ̂ of `Gains.across`, the window as it is to be taken, and its update."""
 
 
 def log_likelihood(squares: Any, count: int, misfit: float, log1p: Any = log1p) -> Any:
@@ -69,9 +68,9 @@ class KalmanFilter:
     for a hypothesis with any spike, lest the next window bring that spike back.
     """
 
-    def __init__(self, gains: FilterGains, *, keep_old: bool = False) -> None:
+    def __init__(self, gains: Gains, *, keep_old: bool = False) -> None:
         self.gains, self._keep_old = gains, keep_old
-        self._lag, self._p, self._n = gains.lag, gains.outputs, len(gains.a)
+        self._lag, self._p, self._n = gains.lag, gains.outputs, len(gains.initial)
         self._cleaned = slice(self._n, self._n + gains.lag * (gains.inputs + gains.outputs))
 
     def predict(self, last: StateEstimate, seen: Measurement, keep: bool = True) -> Prior | None:
@@ -81,10 +80,12 @@ class KalmanFilter:
         """
         step, window, _, missing = seen
         gap, p = step - last.step, self._p
-        state = last.state if gap <= self._lag else self._across_outage(last, seen)
-        update = None if state is None else self.gains.update(last.uncertainty, gap, missing, keep)
-        if state is None or not update:
+        inputs = window[-gap:, p:] if gap <= self._lag else self._of_outage(last, seen)
+        if inputs is None:
             return None
+        if not (found := self.gains.across(last.state, last.uncertainty, inputs, missing, keep)):
+            return None
+        state, update = found
         if missing is not None:
             window = window.copy()
             np.copyto(window[:, :p], self.expected(last, state, seen), where=missing)
@@ -109,7 +110,7 @@ class KalmanFilter:
         score = last.score + log_likelihood(squares, count, misfit) - log_det
         misfit += (min(rms, _COUNTED) ** 2 - misfit) * min(gap, 3) / _MEMORY
         calm = last.calm + 1 if rms < GATE else 0
-        account = rms, misfit, score, last.faults, last.spikes, calm
+        account = rms, misfit, score, last.faults, last.spikes, calm, last.upset_at
         return StateEstimate(seen.step, state, node, window, cleaned, innovations, *account)
 
     def restart(self, last: StateEstimate | None, seen: Measurement) -> StateEstimate:
@@ -123,13 +124,18 @@ class KalmanFilter:
             miss = np.abs((window[:, :p] - guesses) / gains.noise_size).max()
             size = 10.0 ** ceil(log10(min(_GUESSED * max(miss, _GUESSED), UNKNOWN)))
             update = gains.start_without(update, seen.missing, size)
+            # An output that has any reading in the window is nearer to those than to its guess.
+            for column, lacks in zip(window.T, seen.missing.T, strict=False):
+                if len(rows := np.flatnonzero(~lacks)):
+                    column[:] = np.interp(np.arange(self._lag), rows, column[rows])
         state = (last.state if last else gains.initial).copy()
         state[: gains.order] = 0
         last = last or StateEstimate(seen.step, state, update.node, window, window, np.empty(0))
         new = self.update(last, (state, window, update), seen)
         if not new.calm:  # a window that contradicts itself tells nothing of δ
             new.state[gains.order :] = state[gains.order :]
-        return replace(new, innovations=np.empty(0), rms=0.0, misfit=last.misfit, score=last.score)
+        new.innovations, new.rms, new.upset_at = np.empty(0), 0.0, seen.step
+        return replace(new, misfit=last.misfit, score=last.score)
 
     def carried_over(self, old: StateEstimate, imbalance: Array) -> StateEstimate:
         """Return an estimate from another model, as this one would hold it.
@@ -145,20 +151,17 @@ class KalmanFilter:
         return replace(old, state=state, uncertainty=Uncertainty(old.uncertainty.root))
 
     def expected(self, last: StateEstimate, state: Array, seen: Measurement) -> Array:
-        """Return the outputs of a window as predicted, from ξ at its first new sample."""
+        """Return the outputs of a window as predicted, from the ξ̂ of its `Prior`."""
         rows = min(seen.step - last.step, self._lag)
-        new = rollout(self.gains, state, seen.window[-rows:, self._p :])[1]
-        return np.vstack([last.samples[rows:, : self._p], *new])
+        new = self.gains.expected(state, seen.window[-rows:, self._p :])
+        return np.vstack([last.samples[rows:, : self._p], new])
 
     def outputs_of(self, cleaned: Array) -> Array:
         """Return the outputs of a flat window, (lag, outputs)."""
         return cleaned[-self._lag * self._p :].reshape(self._lag, self._p)
 
-    def _across_outage(self, last: StateEstimate, seen: Measurement) -> Array | None:
-        """Return ξ at the window's first sample; None if the inputs until then are unknown."""
+    def _of_outage(self, last: StateEstimate, seen: Measurement) -> Array | None:
+        """Return the inputs since the last window; None if they are unknown."""
         if seen.step - last.step > LONGEST_GAP:
             return None
-        applied = applied_since(last.step, seen.step, seen.window[:, self._p :], seen.inputs)
-        if applied is None:
-            return None
-        return self.gains.carried(last.state, applied[: -self._lag])
+        return applied_since(last.step, seen.step, seen.window[:, self._p :], seen.inputs)

@@ -10,11 +10,12 @@ jump     the state and disturbance that hold an output     the records' typical 
          at an offset for good
 knock    where the inputs can take the plant in 10 steps   inputs like those of the records
 load     the disturbances δ                                the records' typical change of input
-model    an error of the predictor's equation, new at      the size of the noise
-         every step since the last window
+model    an error of the predictor's equation, and a step  the size of the noise
+         of δ's random walk, new at every step since the
+         last window
 
-A model that is off leaves δ alone. Its errors follow the motion, so to cancel them would act as a
-high gain.
+So while the model is off, δ follows at its usual pace, and no faster: those errors follow the
+motion, and to cancel them at once would act as a high gain.
 """
 
 from functools import lru_cache
@@ -25,12 +26,12 @@ import numpy as np
 from ddmpc_link.arrays import Array
 from ddmpc_link.status import FaultKind
 from ddmpc_ros.data.hankel import qr_factor
-from ddmpc_ros.estimation.gains import FilterGains
+from ddmpc_ros.estimation.interface import Gains, Jacobians
 
 __all__ = ["Signature", "Signatures"]
 
 _PUSHED = 10
-"""The steps of input that shape a knock. A position then moves by what its speed gives in five."""
+"""The steps of input that shape a knock: enough to move a position as well as its speed."""
 
 
 class Signature(NamedTuple):
@@ -48,26 +49,38 @@ class Signature(NamedTuple):
 
 
 class Signatures:
-    """The signatures on one model.
+    """The signatures on one model, by its Jacobians `near` some state.
 
     Attributes:
         directions: F of each kind, (n, r).
         after: Gives each kind's signature for a window after a gap.
     """
 
-    def __init__(self, gains: FilterGains) -> None:
-        self._gains, fit = gains, gains.predictor
-        n, p, order = len(gains.a), gains.outputs, gains.order
-        powers = self._powers(np.eye(n), max(_PUSHED, fit.lag + 1))
-        # Outputs that stay at an offset for lag + 1 steps stay there for good.
-        seen = np.vstack([*gains.c @ powers[: fit.lag + 1]])[:, :-1]
-        offsets = np.tile(np.diag(fit.output_scale), (fit.lag + 1, 1))
-        pushes = np.hstack([*powers[:_PUSHED] @ (gains.b * fit.input_scale)])
+    def __init__(self, gains: Gains, near: Jacobians) -> None:
+        self._gains, self.near, fit = gains, near, gains.predictor
+        n, p, order, unknown = len(near.a), gains.outputs, gains.order, gains.unit > 0
+        # A jump is a state of rest with an offset: (A - I) F = 0, and C F is that offset. It is
+        # solved for in units of the noise.
+        rows, columns = (
+            np.append(gains.unit[unknown], gains.noise_size),
+            np.append(gains.unit, [1] * p),
+        )
+        still = np.vstack([(near.a - np.eye(n))[:order][unknown], near.c])[:, :-1]
+        offsets = np.eye(len(rows), p, p - len(rows)) * fit.output_scale / gains.noise_size
+        jump = (
+            columns[:, None]
+            * np.linalg.lstsq(still * columns / rows[:, None], offsets, rcond=None)[0]
+        )
+        pushes = (
+            np.hstack([*self._powers(near.b * fit.input_scale, _PUSHED)])[:order] * unknown[:, None]
+        )
+        # On any model, the first p entries of x add to the next outputs.
+        loads = np.eye(n, p, -order)
         self.directions = {
-            FaultKind.JUMP: np.eye(n, n - 1) @ np.linalg.lstsq(seen, offsets, rcond=0)[0],
-            FaultKind.KNOCK: np.eye(n, order) @ qr_factor(pushes[:order].T).T,
-            FaultKind.LOAD: np.eye(n, p, -order),
-            FaultKind.MODEL: np.eye(n, p) * gains.noise_size,
+            FaultKind.JUMP: np.eye(n, n - 1) @ jump,
+            FaultKind.KNOCK: np.eye(n, order) @ qr_factor(pushes.T).T,
+            FaultKind.LOAD: loads,
+            FaultKind.MODEL: np.hstack([np.eye(n, p) * gains.noise_size, loads * gains.pace]),
         }
         self.after = lru_cache(maxsize=32)(self._after)
 
@@ -86,12 +99,12 @@ class Signatures:
     def _of(self, directions: Array, onsets: int, rows: int) -> Signature:
         effects, ages = self._powers(directions, onsets + 1), np.arange(onsets)
         since = ages[:, None] - np.arange(rows)[::-1]  # for each onset and new sample
-        readings = (self._gains.c @ effects)[since.clip(0)] * (since >= 0)[:, :, None, None]
+        readings = (self.near.c @ effects)[since.clip(0)] * (since >= 0)[:, :, None, None]
         return Signature(ages, readings.reshape(onsets, -1, directions.shape[1]), effects[1:])
 
     def _powers(self, directions: Array, count: int) -> Array:
         """Return Aᵃ F for each a below `count`."""
         found = [directions]
         while len(found) < count:
-            found.append(self._gains.a @ found[-1])
+            found.append(self.near.a @ found[-1])
         return np.array(found)

@@ -61,11 +61,11 @@ class _Rivals:
         self._inputs: list[Array] = []
         self.windows = 0
 
-        jump, knock, load = (bank.branches.signatures.directions[kind] for kind in EVENTS)
+        jump, knock, load = (bank.branches.signatures(before).directions[kind] for kind in EVENTS)
         prior = 0 if again else log_prior(FaultKind.STUCK, output, before.step, ())
-        unsure = self._gains.widened(before.uncertainty, _FRICTION * load)
+        unsure = before.uncertainty.widened(_FRICTION * load)
         self.stuck: Hypotheses = (replace(before, uncertainty=unsure, score=before.score + prior),)
-        free = self._gains.widened(before.uncertainty, np.hstack([jump, knock, _GAIN_ERROR * load]))
+        free = before.uncertainty.widened(np.hstack([jump, knock, _GAIN_ERROR * load]))
         self.held = replace(before, uncertainty=free)
 
     def follow(self, seen: Measurement, misfit: float) -> None:
@@ -96,11 +96,12 @@ class _Rivals:
         if best.score <= max(now.score, self.held.score) or not fits:
             return False
         moved = abs(self._bank.filter.outputs_of(best.window)[-1, output] - self._start)
-        unsure = np.linalg.norm(gains.c[output] @ best.uncertainty.root)
+        near = gains.near(best.state)
+        unsure = np.linalg.norm(near.c[output] @ best.uncertainty.root)
         # Each input counts by how far its typical change moves this output within a window. The
         # newest has had no time to act.
         scale = gains.predictor.input_scale
-        steps = rollout(gains, 0 * gains.b, [np.diag(scale)] * (gains.lag + 2))[1]
+        steps = rollout(near, 0 * near.b, [np.diag(scale)] * (gains.lag + 2))[1]
         ranges = np.ptp(self._inputs[:-1] or self._inputs, axis=0) / scale
         pushed = np.abs(steps).max(axis=0)[output] @ (ranges - GATE * _FRICTION)
         return bool(moved > GATE * np.hypot(0 if pushed > 0 else unsure, gains.noise_size[output]))

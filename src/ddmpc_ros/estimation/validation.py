@@ -20,8 +20,8 @@ from ddmpc_link.arrays import Array, Flags
 from ddmpc_link.packet import LARGEST_VALUE
 from ddmpc_link.status import Unused
 from ddmpc_ros.estimation.frozen import FrozenWindows
-from ddmpc_ros.estimation.gains import FilterGains
 from ddmpc_ros.estimation.inputs import InputHistory
+from ddmpc_ros.estimation.interface import Gains
 from ddmpc_ros.estimation.thresholds import GATE
 
 __all__ = ["ALL_WELL", "SensorStatus", "Validation"]
@@ -82,7 +82,7 @@ class Validation:
 
     def __init__(
         self,
-        gains: FilterGains,
+        gains: Gains,
         inputs: InputHistory,
         suffice: Callable[[tuple[int, ...]], bool] = lambda _: True,
         *,

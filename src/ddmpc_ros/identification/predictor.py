@@ -15,6 +15,7 @@ import numpy as np
 
 from ddmpc_link.arrays import Array
 from ddmpc_ros.data.records import Record
+from ddmpc_ros.identification.model import Noise
 
 __all__ = ["GROWS", "Predictor", "Realisation", "rollout"]
 
@@ -50,7 +51,7 @@ def rollout(
 
 @dataclass(frozen=True)
 class Predictor:
-    """The fitted predictor.
+    """The fitted predictor: the `Model` whose Jacobians are constant.
 
     Attributes:
         lag: The number of past samples it uses.
@@ -104,6 +105,26 @@ class Predictor:
             self.coefficients[:, -1]
             + self.balance() @ np.concatenate([self.input_centre, self.output_centre])
         )
+
+    @property
+    def noise(self) -> Noise:
+        """W = (I, C[1..lag]) times the root of e. The sensors' noise is part of that."""
+        weights = np.vstack([np.eye(self.outputs)[None], self.blocks(self.coefficients)[2]])
+        return Noise(weights @ self.noise_root, np.zeros(self.outputs))
+
+    def step(self, u: Array, y: Array) -> Array:
+        """Return the next output with no noise; see `Model`."""
+        terms = (
+            np.einsum("...pic,...ic->...p", *pair)
+            for pair in zip(self.jacobians(u, y), (u, y), strict=True)
+        )
+        return np.asarray(self.constant + sum(terms))
+
+    def jacobians(self, u: Array, y: Array) -> tuple[Array, Array]:  # noqa: ARG002
+        """Return the B[i] and the A[i], oldest first; see `Model`."""
+        a, b, _ = (part[::-1].swapaxes(0, 1) for part in self.blocks(self.coefficients))
+        by_u, by_y = (np.broadcast_to(part, (*u.shape[:-2], *part.shape)) for part in (b, a))
+        return by_u, by_y
 
     def without_last_inputs(self, count: int) -> "Predictor":
         """Return the predictor of the plant whose last `count` inputs stay at their centre."""
@@ -199,13 +220,16 @@ class Predictor:
         read = np.eye(p, size)
         return Realisation(a @ read + np.eye(size, k=p), b + a @ d, read, d, a + c)
 
-    def draws(self, count: int) -> Realisation:
-        """Return `count` plants that the records cannot tell from the fit; always the same."""
+    def drawn(self, count: int) -> list["Predictor"]:
+        """Return `count` predictors that the records cannot tell from this; always the same."""
         normal = np.random.default_rng(0).standard_normal((count // 2, self.spread.shape[1]))
-        errors = (np.vstack([normal, -normal]) @ self.spread.T).reshape(
-            -1, *self.coefficients.shape
-        )
-        return self.realisation(self.coefficients + errors)
+        errors = np.vstack([normal, -normal]) @ self.spread.T
+        each = self.coefficients + errors.reshape(-1, *self.coefficients.shape)
+        return [replace(self, coefficients=coefficients) for coefficients in each]
+
+    def draws(self, count: int) -> Realisation:
+        """Return the observer forms of those."""
+        return self.realisation(np.array([each.coefficients for each in self.drawn(count)]))
 
     def network_noise(self, bound: float | tuple[float, ...]) -> Array:
         """Return the standard deviation, per output, of noise uniform within `bound`.

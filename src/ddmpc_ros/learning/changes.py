@@ -13,7 +13,7 @@ from ddmpc_link.arrays import Array
 from ddmpc_ros.identification.predictor import Predictor, rollout
 from ddmpc_ros.learning.joint import Estimate, JointFilter, Linearisation
 
-__all__ = ["RUNS_AWAY", "Changes"]
+__all__ = ["Changes"]
 
 # The largest standard deviation that one widening allows for. A larger change takes several.
 _GAIN = 0.5  # of an input's gain, as a share of it
@@ -32,7 +32,7 @@ _FAINTEST = 0.1
 _STEPS = 20
 """The steps of a step response that show which way the inputs act: about a horizon."""
 
-RUNS_AWAY = 1.02
+_RUNS_AWAY = 1.02
 """A plant with such a pole doubles within 35 steps."""
 
 _WILDER = 1.15
@@ -45,7 +45,7 @@ class Changes:
     def __init__(self, joint: JointFilter, fit: Predictor) -> None:
         self._joint, self._fit = joint, fit
         self._recorded, self._growth = self._effects(joint.first), np.abs(fit.poles).max()
-        self._response = _step_response(fit)
+        self._response, self.runs_away = _step_response(fit), bool(self._growth > _RUNS_AWAY)
 
     def widen(
         self, estimate: Estimate, linear: Linearisation, usual_input: Array, scope: str
@@ -89,7 +89,7 @@ class Changes:
         fit = self._joint.predictor(estimate)
         if not np.abs(fit.poles).max() < _WILDER * max(1, self._growth):
             return False
-        return self._growth > RUNS_AWAY or _agrees(_step_response(fit), self._response)
+        return self.runs_away or _agrees(_step_response(fit), self._response)
 
     def _effects(self, estimate: Estimate) -> Array:
         """Return the B[i], (lag + 1, outputs, inputs), in units of the typical changes."""

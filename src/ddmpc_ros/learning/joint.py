@@ -24,7 +24,7 @@ from scipy.linalg import block_diag, lapack
 from ddmpc_link.arrays import Array, Flags
 from ddmpc_ros.data.hankel import qr_factor
 from ddmpc_ros.estimation.filter_model import error_root
-from ddmpc_ros.estimation.gains import UNKNOWN
+from ddmpc_ros.estimation.interface import UNKNOWN
 from ddmpc_ros.identification.predictor import Predictor
 
 __all__ = ["Estimate", "JointFilter", "Linearisation", "Segment"]

@@ -20,6 +20,7 @@ Where the records hold, other dynamics must also beat the recorded model under a
 
 from collections import deque
 from collections.abc import Iterator
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -31,9 +32,9 @@ from ddmpc_link.status import MOST_BEHIND, FaultKind
 from ddmpc_ros.data.hankel import qr_factor
 from ddmpc_ros.estimation.estimate import Fault
 from ddmpc_ros.identification.predictor import Predictor
-from ddmpc_ros.learning.changes import RUNS_AWAY, Changes
+from ddmpc_ros.learning.changes import Changes
 from ddmpc_ros.learning.joint import Estimate, JointFilter, Linearisation, Segment
-from ddmpc_ros.learning.recorded import CERTAIN, CLEAR, RecordedModel
+from ddmpc_ros.learning.recorded import CERTAIN, CLEAR, RecordedModel, leads
 from ddmpc_ros.learning.refit import refit
 
 __all__ = ["Learner", "Lesson"]
@@ -45,10 +46,6 @@ packet spoils the coefficients for good, and the state only for a while."""
 _SLACK, _ALARM = 1.5, 20.0
 """Page's test on the variance of k innovations: S ← max(S + |ε|² - slack k, 0), with an alarm when
 S > alarm. A false one only starts an alternative hypothesis."""
-
-_CERTAIN = CERTAIN
-"""The log-likelihood ratio from which a takeover is a change of the plant, not just a better fit.
-A quiet run has false alarms, and a few of those take over."""
 
 _FEWEST, _MOST = 2, 60
 """The packets in a row that must agree with an alternative, and those after which it is dropped."""
@@ -111,8 +108,9 @@ class _Hypothesis(NamedTuple):
     other_dynamics: bool = False
 
 
-def _squared(values: Array) -> float:
-    return float(values @ values)
+@cache
+def _gate(readings: int) -> float:
+    return float(chdtri(readings, _RARE))
 
 
 class Learner:
@@ -150,7 +148,6 @@ class Learner:
         self._largest_load = (
             np.abs(fit.balance()[:, : fit.inputs]).dot(span) if recorded else np.inf
         )
-        self._runs_away = bool(np.abs(fit.poles).max() > RUNS_AWAY)  # it cannot wait for proof
 
     @property
     def progress(self) -> float:
@@ -303,10 +300,7 @@ class Learner:
     ) -> bool:
         """Compare the trusted prediction with that of `held`. Returns False if that is dropped."""
         (trusted, linear), k = predicted, len(predicted[0].miss)
-        # Both misses are measured in one covariance, whose scale is left open. So an alternative
-        # gains nothing by being less sure of itself, nor by noise that is larger than was stated.
-        ours, theirs = (_squared(trusted.whiten @ seen.miss) + k for seen in (trusted, linear))
-        lead, steps = float(np.log(ours / theirs)), held.steps + len(segment.inputs)
+        lead, steps = float(leads(trusted, [linear], trusted)[0]), held.steps + len(segment.inputs)
         # If the trusted estimate has failed too, there is nothing better to go back to.
         evidence = max(held.evidence + k / 2 * lead, 0 if needed else -np.inf)
         held = held._replace(evidence=evidence, tested=held.tested + 1, steps=steps)
@@ -319,12 +313,13 @@ class Learner:
         self._alternative = new
         if new and evidence > CLEAR and new.tested >= _FEWEST and steps >= _LASTING:
             # At an operating point beyond the records, other dynamics are as likely as other gains.
-            waived = self._runs_away or self._is_beyond_records() or not held.other_dynamics
+            # And a plant that runs away cannot wait for proof.
+            waived = self._changes.runs_away or self._is_beyond_records() or not held.other_dynamics
             proved = waived or new.lead > new.tested * np.log(_FAR_BETTER)
             if proved and self._changes.is_tame(new.estimate):
                 self._take_over(
                     _Hypothesis(*new[:2]),
-                    certain=bool(evidence > _CERTAIN),
+                    certain=bool(evidence > CERTAIN),  # a few false alarms take over too
                     dynamics=new.other_dynamics,
                 )
         return new is not None
@@ -334,7 +329,7 @@ class Learner:
     ) -> _Hypothesis | None:
         """Return a hypothesis after a segment; None if that fails the gate, or is implausible."""
         (estimate, cost), k = self._joint.update(held.estimate, segment, linear), len(linear.miss)
-        if not (anyway or cost < chdtri(k, _RARE)) or not self._changes.is_plausible(estimate):
+        if not (anyway or cost < _gate(k)) or not self._changes.is_plausible(estimate):
             return None
         cusum = 0.0 if anyway else max(held.cusum + cost - _SLACK * k, 0)
         return held._replace(estimate=estimate, earlier=(held.estimate, segment), cusum=cusum)

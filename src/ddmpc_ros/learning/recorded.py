@@ -17,7 +17,7 @@ from ddmpc_ros.data.hankel import qr_factor
 from ddmpc_ros.learning.changes import Changes
 from ddmpc_ros.learning.joint import Estimate, JointFilter, Linearisation, Segment
 
-__all__ = ["CERTAIN", "CLEAR", "RecordedModel"]
+__all__ = ["CERTAIN", "CLEAR", "RecordedModel", "leads"]
 
 CLEAR, CERTAIN = 3.0, 9.2
 """The log-likelihood ratios for odds of 20 to 1, and of 10,000 to 1."""
@@ -31,6 +31,17 @@ as long as the learner needs to take up a new load by itself."""
 
 _SURPRISE = 2.0
 """The offset follows a packet whose mean ε² is above this."""
+
+
+def leads(other: Linearisation, rivals: list[Linearisation], trusted: Linearisation) -> Array:
+    """Return each rival's lead over another prediction.
+
+    All misses are measured in the `trusted` one's covariance, whose scale is left open. So none
+    gains by being less sure of itself, nor by noise that is larger than was stated.
+    """
+    misses = np.array([each.miss for each in (other, *rivals)]) @ trusted.whiten.T
+    squares = (misses**2).sum(axis=1) + len(other.miss)
+    return np.asarray(np.log(squares[0] / squares[1:]))
 
 
 class RecordedModel:
@@ -74,13 +85,11 @@ class RecordedModel:
         joint, estimate = self._joint, self._estimate
         linear = joint.predict(estimate, segment)
         k, steps = len(linear.miss), min(len(segment.inputs), 3)
-        # All misses are measured in one covariance, so none gains by being less sure of itself.
-        squares = [np.sum((rivals[0].whiten @ each.miss) ** 2) + k for each in (linear, *rivals)]
-        leads = np.nan_to_num(np.log(squares[0] / np.array(squares[1:])))
-        evidence = k / 2 * (leads.max() - np.clip(leads.max(), 0, _MIMICKED))
+        found = np.nan_to_num(leads(linear, rivals, rivals[0]))
+        evidence = k / 2 * (found.max() - np.clip(found.max(), 0, _MIMICKED))
         # The bound keeps a model from living on what it did well long ago.
         self._beaten = float(np.clip(self._beaten + evidence, 0, CERTAIN))
-        self._ahead = max(self._ahead + min(-leads[0] - _SLACK, 1) * steps, 0)
+        self._ahead = max(self._ahead + min(-found[0] - _SLACK, 1) * steps, 0)
 
         if linear.innovations @ linear.innovations > _SURPRISE * k:
             estimate = self._changes.widen(estimate, linear, usual_input, "offsets")

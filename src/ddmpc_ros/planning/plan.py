@@ -138,9 +138,12 @@ class Plan:
     @property
     def is_limited(self) -> bool:
         """Whether a limit has changed the plan: by a thousandth of its cost, or more."""
-        limited = self.problem.root @ self._deviations()[1]
         of_path = self.target.cost if isinstance(self.target, MovingTarget) else 0.0
-        return bool(limited @ limited + of_path > 1e-3 * self.cost)
+        return bool(self._of_limits + of_path > 1e-3 * self.cost)
+
+    @property
+    def _of_limits(self) -> float:
+        return float(np.sum((self.problem.root @ self._deviations()[1]) ** 2))
 
     @property
     def ending(self) -> TerminalCost | None:

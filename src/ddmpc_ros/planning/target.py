@@ -19,7 +19,7 @@ from ddmpc_ros.planning.soft_limits import shortest_move
 from ddmpc_ros.planning.solvers import SolverError
 from ddmpc_ros.planning.solvers.exact import finish
 
-__all__ = ["NO_ROOM", "SteadyState", "SteadyStates"]
+__all__ = ["NO_ROOM", "SURELY", "SteadyState", "SteadyStates"]
 
 NO_ROOM = " within the limits, less the room that feedback needs to hold this unstable plant"
 
@@ -32,7 +32,7 @@ _SOFT = 1e-2
 """Output limits that contradict one another must leave a steady state, so they are soft. This
 leaves 1e-4 of a miss, and its square 1e-8 for an input limit."""
 
-_SURELY = 5.0
+SURELY = 5.0
 """Standard errors within which a setpoint counts as reached. Three would do for a linear plant;
 what a nonlinear one leaves in the fit is no noise, and does not average out."""
 
@@ -76,7 +76,7 @@ def _without_chance_gains(predictor: Predictor, directions: Array) -> Array:
     for direction, gain in zip(turned.T, gains, strict=False):  # any others move no output
         error = np.linalg.norm(predictor.bias_root(u + direction[:m], y) - at_centre, axis=1)
         # An integrator's direction is mostly Δy, and is real.
-        in_doubt = gain < 1 and (np.abs(on_inputs @ direction[:m]) <= _SURELY * error).all()
+        in_doubt = gain < 1 and (np.abs(on_inputs @ direction[:m]) <= SURELY * error).all()
         if in_doubt and (gain < _FAINT * gains[0] or not has_steady_gain(predictor)):
             direction[m:], changed = 0, True
     return turned if changed else directions
@@ -149,7 +149,7 @@ class SteadyStates:
             point = self._with_room(point)
         if limits.has_outputs and (inside := self._within_outputs(point, low, high)) is not None:
             point, free = inside, False
-        miss, tolerance = np.abs(point[m:] - setpoint), self._tolerance(setpoint, disturbance)
+        miss, tolerance = np.abs(point[m:] - setpoint), self._tolerance(setpoint, rest)
         reached = (miss <= tolerance).all() or (miss <= tolerance + self._doubt(point)).all()
         if not reached and free and (allowed == setpoint).all():
             left, move = (np.linalg.norm(self._weight @ (y[m:] - setpoint)) for y in (point, rest))
@@ -165,7 +165,8 @@ class SteadyStates:
         low, high = self._limits.y_min, self._limits.y_max
         if limits.ball or (np.clip(setpoint, low, high) != setpoint).any():
             return None
-        near, spare = self._tolerance(setpoint, 0.0), self._negligible[: len(setpoint)]
+        near = self._tolerance(setpoint, self._unlimited(setpoint, 0.0)[0])
+        spare = self._negligible[: len(setpoint)]
         low, high = (
             np.maximum(low - spare, setpoint - near),
             np.minimum(high + spare, setpoint + near),
@@ -175,10 +176,10 @@ class SteadyStates:
         bounds = np.concatenate([limits.u_max, high, -limits.u_min, -low, limits.offsets])
         return faces[np.isfinite(bounds)], bounds[np.isfinite(bounds)]
 
-    def _tolerance(self, setpoint: Array, disturbance: Array | float) -> Array:
-        """Return how far the outputs may miss a setpoint: the noise, and rounding of the move."""
-        rest = self._unlimited(setpoint, disturbance)[0][self._predictor.inputs :]
-        return np.asarray(3 * self._predictor.noise_size + 1e-4 * np.abs(setpoint - rest))
+    def _tolerance(self, setpoint: Array, rest: Array) -> Array:
+        """Return how far the outputs may miss a setpoint: noise, and rounding of the move to it."""
+        move = setpoint - rest[self._predictor.inputs :]
+        return np.asarray(3 * self._predictor.noise_size + 1e-4 * np.abs(move))
 
     def cause(self, setpoint: Array, nearest: Array) -> tuple[str, str]:
         """Return why the nearest outputs miss a setpoint, and the remedy, in words."""
@@ -211,7 +212,7 @@ class SteadyStates:
         """
         u, y = np.split(point, [self._predictor.inputs])
         moved = self.sensitivity()[len(u) :] @ self._predictor.bias_root(u, y)
-        return np.asarray(_SURELY * np.linalg.norm(moved, axis=1))
+        return np.asarray(SURELY * np.linalg.norm(moved, axis=1))
 
     def by_setpoint(self) -> Array:
         """Return how (u, y) follows the setpoint, (inputs + outputs, outputs), with no limits."""

@@ -18,6 +18,7 @@ from ddmpc_ros.released.spikes import Doubts
 
 __all__ = [
     "NO_DOUBTS",
+    "Advance",
     "Belief",
     "FilterGains",
     "Layout",
@@ -59,9 +60,32 @@ class FilterGains(core.FilterGains):
         """Do the work of `after` ahead of time."""
         return (found := self.work_ahead(before, gap)) and found[:2]
 
+    def widened(self, node: core.Uncertainty, more: Array) -> core.Uncertainty:
+        """Return a node whose covariance is that of `node` plus `more` `more`ᵀ."""
+        return node.widened(more)
+
     def shortcut(self, before: core.Uncertainty, gap: int) -> Shortcut | None:  # noqa: ARG002
         """Return None, which has always meant that the caller must use `after`."""
         return None
+
+
+class Advance:
+    """The prediction over a delay."""
+
+    def __init__(self, gains: core.FilterGains) -> None:
+        self._gains = gains
+
+    def __call__(self, state: Array, window: Array, inputs: Sequence[Array]) -> Array:
+        """Return the window `len(inputs)` steps later."""
+        return self._gains.advance(state, window, inputs)
+
+    def state_from(self, window: Array) -> Array:
+        """Return the state from a window alone."""
+        return self._gains.state_from(window)
+
+    def matrix(self, delay: int) -> Array:
+        """Return the map from (the state, the window, the inputs) to the later window."""
+        return self._gains.ahead(delay)
 
 
 class Layout(NamedTuple):

@@ -14,13 +14,14 @@ from ddmpc_link.packet import BadPacketError, Packet, Receipt, no_command
 from ddmpc_link.status import (
     FAULT_FIELDS,
     REASONS,
+    FaultKind,
     Mode,
     checksum,
     controller_columns,
     window_fields,
 )
 from ddmpc_ros.controller import ResilientController
-from ddmpc_ros.estimation.estimate import newest_fault
+from ddmpc_ros.estimation.estimate import Fault
 from ddmpc_ros.estimation.validation import ALL_WELL, SensorStatus
 from ddmpc_ros.runtime.cadence import Cadence
 from ddmpc_ros.runtime.changes import Change, Script
@@ -120,6 +121,8 @@ class Session:
         self._answer: list[Packet] = []
         self._asked_again = False
         self.window_age = math.nan
+        self._faults: tuple[Fault, ...] = ()
+        self._to_tell: deque[Fault] = deque()  # the first is the one that the status shows
         arguments = (self._infer, self._link.period, deadline)
         use_late = self.controller.mpc.settings.late == "use"
         if self._scripted:
@@ -228,12 +231,24 @@ class Session:
         command = command.with_limits(self.script.hard_limits)
         used = 0 if self.controller.sensors.unused else len(news.windows)
         self.losses = max(self.losses + 1 - used, 0)
+        self._next_fault(fresh=fresh)
         self._news, window = news, None
         if news.windows:
             newest, window = news.windows[-1]
             self.window_age = step - newest
         self.last = Decision(command, mode, window, fresh, time.perf_counter() - started)
         return self.last
+
+    def _next_fault(self, *, fresh: bool) -> None:
+        """Several faults may be agreed at one step. Each gets a status of its own."""
+        if fresh:
+            self._to_tell.clear()
+        shown = len(self._to_tell)
+        if (faults := self.controller.faults) is not self._faults:
+            known, self._faults = {*self._faults}, faults
+            self._to_tell += (f for f in faults if f not in known and f.kind is not FaultKind.SPIKE)
+        if shown and len(self._to_tell) > 1:
+            self._to_tell.popleft()
 
     def plan(self, decision: Decision) -> Packet | None:
         """Return the new plan's outputs and inputs, if this decision made one."""
@@ -291,5 +306,5 @@ class Session:
             controller.following,
             *controller.backoff.tolist(),
             controller.prediction_lost,
-            *(newest_fault(controller.faults) or [math.nan] * len(FAULT_FIELDS)),
+            *(self._to_tell[0] if self._to_tell else [math.nan] * len(FAULT_FIELDS)),
         ]

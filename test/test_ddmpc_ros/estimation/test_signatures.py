@@ -63,3 +63,13 @@ def test_the_integrators_of_a_plant_whose_speed_is_read_are_no_drift(seed, unit)
         c @ np.linalg.matrix_power(a, 20) @ m @ b for m in (drifting_modes(fit), np.eye(len(a)))
     ]
     assert (np.abs(response[0]) < 0.1 * np.abs(response[1])).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(2))
+def test_a_model_that_misses_every_packet_leaves_no_steady_error(seed):
+    spring = "A: [[0, 1], [-36, -2.2]], B: [[0], [33]], C: [[1, 0]]"
+    later = "plant.later_A=[[0, 1], [-11, -2.2]]", "plant.later_start=170", "steps=1000"
+    gentle = "controller.lag=2", "controller.horizon=25", "controller.input_weight=1"
+    found = plants.run(spring, SOFT, OFFSET_FREE, *later, *gentle, outages(4), f"seed={seed}")
+    assert rms(found.errors[-100:]) < 0.05

@@ -125,7 +125,7 @@ def test_a_takeover_by_chance_is_not_called_a_change_of_the_plant():
 def test_whether_a_takeover_is_called_a_change_alters_no_command(monkeypatch):
     changes = [LEARN, outages(1), "controller.offset_free=true", "plant.gain=0.7", "steps=150"]
     errors, told = drive(changes, nothing)
-    monkeypatch.setattr("ddmpc_ros.learning.learner._CERTAIN", np.inf)
+    monkeypatch.setattr("ddmpc_ros.learning.learner.CERTAIN", np.inf)
     same, silent = drive(changes, nothing)
     assert told.changes > silent.changes
     np.testing.assert_allclose(same, errors, atol=1e-9)

@@ -3,7 +3,7 @@ import pytest
 
 from ddmpc_bench import load_scenario
 from ddmpc_link.packet import BadPacketError, Packet
-from ddmpc_ros import DataDrivenMPC, Mode, ResilientController, SolverError
+from ddmpc_ros import DataDrivenMPC, Fault, FaultKind, Mode, ResilientController, SolverError
 from ddmpc_ros.runtime.session import Session
 
 SCENARIOS = {  # these tests of timing send one window over and over, which would count as frozen
@@ -203,3 +203,18 @@ def test_a_solver_failure_replays_the_last_plan_and_is_counted(monkeypatch):
 def test_in_lockstep_a_controller_that_joins_among_late_windows_ends_the_round():
     bench = Bench(lockstep=True).send_each([10, 11]).send(15, window(15).tick())
     assert (bench.session.outgoing[-1].step, bench.session.rejected) == (15, {})
+
+
+def test_faults_that_are_found_at_one_step_each_get_a_status():
+    bench, shown = Bench(lockstep=True), []
+    found = (
+        Fault(FaultKind.KNOCK, 0, 1, 0.5),
+        Fault(FaultKind.SPIKE, 0, 2, 9),
+        Fault(FaultKind.LOAD, 1, 2, 1),
+    )
+    for step in range(2, 7):
+        marker = window(step).marker()
+        bench.session.receive(marker, 0)
+        shown.append(tuple(bench.session.status_row(bench.session.poll(0))[-4:]))
+        bench.session.controller.estimator.faults = found
+    assert shown[1:] == [found[0], found[2], found[2], found[2]]
