@@ -28,6 +28,7 @@ _PARTS = {
     "learning": "learning",
     "nonlinear": "learning",
     "quiet": "learning",
+    "robots": "robots",
     "campaign": "campaign.tally",
     "switches": "campaign.switches",
     "forecasts": "trust",

@@ -21,6 +21,8 @@ from ddmpc_ros.design.error_band import error_band
 from ddmpc_ros.design.error_bound import ErrorBound, ErrorBounds, Hankel
 from ddmpc_ros.design.forecast import Forecast, forecast_outage, limits_kept
 from ddmpc_ros.design.iterated import IteratedPlan, IteratedPlans
+from ddmpc_ros.design.model_choice import doubts, nonlinear_fit, wanted_outputs
+from ddmpc_ros.design.path_forecast import forecast_path
 from ddmpc_ros.design.penalties import factorise
 from ddmpc_ros.design.target_map import TargetMap
 from ddmpc_ros.design.targets import MovingTargets, Targets
@@ -35,6 +37,7 @@ from ddmpc_ros.identification.growth import Growth
 from ddmpc_ros.identification.linearised import linearised
 from ddmpc_ros.identification.model import Model
 from ddmpc_ros.identification.modes import plausible_plants, without_false_gain
+from ddmpc_ros.identification.nonlinear.fitting import NonlinearFit
 from ddmpc_ros.identification.predictor import Predictor
 from ddmpc_ros.planning.caution import caution
 from ddmpc_ros.planning.constraints import Limits
@@ -82,6 +85,7 @@ class DataDrivenMPC:
         lambda_g: The penalty in use, given or chosen; None when `noise_bound` is 0, and when
             plans come from the predictor.
         lambda_h: Likewise, one value per output.
+        nonlinear: The nonlinear fit, if plans come from one; else None.
         dead_time: Of each input and disturbance. `records` and `solve` have them moved on by it.
         warnings: What a user should know about this data and these settings.
 
@@ -139,16 +143,36 @@ class DataDrivenMPC:
         self.iterated: IteratedPlans | None = None
         self._shapes = ((settings.lag, columns), (settings.lag, p))
         self._plan_shape = (settings.horizon, m)
+        self.nonlinear: NonlinearFit | None = None
+        if settings.model != "linear" and not learned:
+            parts = self.records, settings, self.predictor
+            self.nonlinear = nonlinear_fit(*parts, self.warnings.append)
+        if self.nonlinear:
+            self._take(self.nonlinear.model)
         self._finish_building()
+
+    def _take(self, model: Model) -> None:
+        """Plan on a model. `predictor` becomes that model at the setpoint."""
+        self._model, self._first_fit = model, (fit := self.predictor)
+        _, u, y, *_ = self.target(self.settings.setpoint)
+        self.predictor = linearised(model, np.append(u, fit.input_centre[len(u) :]), y, fit)
 
     def _finish_building(self) -> None:
         deque(self._assemble(), maxlen=0)
         self._warn_of_setpoints()
+        if self.nonlinear:
+            self.warnings += doubts(
+                self.nonlinear, wanted_outputs(self.settings, self.objective.outputs)
+            )
         if self.too_tight:
             self.warnings.append(self.too_tight)
 
     def _start_from(self, learned: Predictor) -> None:
         shape = self.objective
+        if self.settings.model == "nonlinear":
+            raise InputError(
+                "what was learned is a linear model. Leave it out, or set model: linear."
+            )
         if not self.settings.plans_from_predictor:
             raise InputError(
                 "what was learned is a predictor, and these plans come from the Hankel matrix. "
@@ -183,9 +207,17 @@ class DataDrivenMPC:
             reach = np.where(self._steady.movable | (half <= 0), reach, np.minimum(reach, half))
             self.backoff = BackOff(self._new_gains(), limits, self.settings.risk, reach)
 
+    @property
+    def _known(self) -> Limits:
+        """The limits, within the inputs that a nonlinear fit has seen."""
+        fit = self.nonlinear
+        return self.limits.narrowed(*fit.inputs[:, : self.objective.inputs]) if fit else self.limits
+
     def _assemble_iterated(self, model: Model) -> None:
         self.objective = shape = replace(self._as_given, terminal=False)
-        self.iterated = IteratedPlans(model, self.predictor, self.gains.model, shape, self.limits)
+        self.iterated = IteratedPlans(
+            model, self.predictor, self.gains.model, shape, (self.limits, self._known)
+        )
         self.default_target = self.target(self.settings.setpoint)
         self.moving: Targets = Targets(shape, self.limits, self.default_target.u)
 
@@ -255,9 +287,8 @@ class DataDrivenMPC:
         other = copy(self)
         for cached in _FROM_PREDICTOR:
             vars(other).pop(cached, None)
-        other._model, other._first_fit, other.predictor = model, self.predictor, self.predictor
-        (_, u, y, *_), fit = other.target(self.settings.setpoint), self.predictor
-        other.predictor = linearised(model, np.append(u, fit.input_centre[len(u) :]), y, fit)
+        other.predictor = self.predictor
+        other._take(model)
         other.warnings = [*self._of_data]
         other._finish_building()
         return other
@@ -393,7 +424,7 @@ class DataDrivenMPC:
         load = self.predictor.input_centre[len(u) :] if load is None else load
         if self._model:
             fit, weight = self._first_fit or self.predictor, self.objective.output_weight
-            points = RestPoints(self._model, fit, weight, self.limits)
+            points = RestPoints(self._model, fit, weight, self._known)
             u, y, reached = points.nearest(
                 wanted, load, 0.0 if disturbance is None else disturbance
             )
@@ -432,6 +463,9 @@ class DataDrivenMPC:
 
     def shortfall(self, target: Target) -> str:
         """Word the warning for a target that is not reached, with its cause and its remedy."""
+        if self._model:
+            cause = " within the limits and the recorded inputs, or the plant cannot rest there"
+            return target.shortfall(cause, "Widen those, or move the setpoint.")
         return target.shortfall(*self._steady.cause(target.setpoint, target.y))
 
     def cancelling(self, disturbance: Array | None, load: Array) -> Array:
@@ -478,8 +512,6 @@ class DataDrivenMPC:
 
     def forecast(self, delay: int = 0) -> Forecast:
         """Estimate the longest repeated outage survived, with a round trip of `delay` steps."""
-        if self._model:
-            raise InputError("a forecast needs a model whose Jacobians are constant.")
         return self._forecast.delayed(delay)
 
     def detects_without(self, outputs: tuple[int, ...]) -> bool:
@@ -491,6 +523,8 @@ class DataDrivenMPC:
 
     def error_bounds(self, plan: Plan) -> ErrorBounds:
         """Return how far the outputs may miss a plan from a lone window, at each of its ages."""
+        if self._model:
+            raise InputError("these bounds are for a linear model. Use `forecast().peaks`.")
         settings, predictor, hankel = self.settings, self._commanded, None
         lag, ages = settings.lag, np.arange(settings.horizon)
         if self.lambda_g and self.lambda_h:
@@ -506,6 +540,8 @@ class DataDrivenMPC:
 
     def describe_weights(self) -> str:
         """Say which penalties are in use."""
+        if self.nonlinear:
+            return f"plans come from a nonlinear model of {len(self.nonlinear.model.terms)} terms"
         if self.settings.plans_from_predictor:
             return "plans come from the fitted predictor"
         if self.lambda_g is None or self.lambda_h is None:
@@ -520,18 +556,21 @@ class DataDrivenMPC:
 
     def gains_for_run(self) -> Gains:
         """Return new gains, made ready for quick steps."""
-        gains, settings = self._new_gains(), self.settings
         if self._model:
-            parts = self.predictor, gains.model, gains.network_noise, settings.lag
-            return ExtendedGains(
-                self._model, *parts, (self._first_fit or self.predictor).output_centre
-            )
+            return self._extended_gains(self._model)
+        gains, settings = self._new_gains(), self.settings
         if settings.filter and settings.warm_up and not settings.learn:
             # A small plan counts as part of a step if it follows from each cleaned window alone.
             delayed = self._loads or self.dead_time.any() or settings.solve_interval > 1
             moving = settings.offset_free or self.limits.has_outputs or settings.reference
             gains.warm_up(0 if delayed or moving or self.gain.size >= _SMALL else len(self.gain))
         return gains
+
+    def _extended_gains(self, model: Model) -> ExtendedGains:
+        gains, centre = self.gains, (self._first_fit or self.predictor).output_centre
+        return ExtendedGains(
+            model, self.predictor, gains.model, gains.network_noise, gains.lag, centre
+        )
 
     def _new_gains(
         self, predictor: Predictor | None = None, kind: type[FilterGains] = FilterGains
@@ -605,8 +644,32 @@ class DataDrivenMPC:
 
     @cached_property
     def _forecast(self) -> Forecast:
+        if self.iterated:
+            return self._forecast_on_path(self.iterated)
+        found = self._linear_forecast()
+        if not self.backoff:
+            return found
+        return replace(
+            found, limit_steps=limits_kept(found, lambda k: self._backoff_after(k).max() <= 1)
+        )
+
+    def _forecast_on_path(self, plans: IteratedPlans) -> Forecast:
+        if not (fit := self.nonlinear):
+            return Forecast(
+                0, stable=False, unbounded=False, doubt="no records stand behind its model"
+            )
+        wanted = np.clip(
+            wanted_outputs(self.settings, self.objective.outputs),
+            self.limits.y_min,
+            self.limits.y_max,
+        )
+        start, gains = self.target(wanted[0]), self._extended_gains(fit.model)
+        delay = int(self.dead_time[: self.objective.inputs].max())
+        return forecast_path(fit, plans, gains, start, wanted, dead_time=delay)
+
+    def _linear_forecast(self) -> Forecast:
         settings, m = self.settings, self.objective.inputs
-        found = forecast_outage(
+        return forecast_outage(
             self.problem,
             self._commanded,
             self._new_gains(self._commanded) if settings.filter else None,
@@ -616,11 +679,6 @@ class DataDrivenMPC:
             retarget=self._steady.sensitivity() if settings.offset_free else None,
             with_delay=settings.late == "use",
             detects_without=self.detects_without if settings.missing == "use" else None,
-        )
-        if not self.backoff:
-            return found
-        return replace(
-            found, limit_steps=limits_kept(found, lambda k: self._backoff_after(k).max() <= 1)
         )
 
     def _usable(self, records: list[data.Record]) -> list[data.Record]:

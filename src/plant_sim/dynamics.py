@@ -8,7 +8,14 @@ import numpy as np
 from ddmpc_link.arrays import Array, per_channel, per_input
 from ddmpc_link.errors import InputError
 from plant_sim.processes import FourTankDynamics, StirredTankDynamics
-from plant_sim.settings import FourTanks, LinearPlant, Pendulum, SimulatedPlant, StirredTank
+from plant_sim.settings import (
+    FourTanks,
+    LinearPlant,
+    Pendulum,
+    SimulatedPlant,
+    StirredTank,
+    WheeledBase,
+)
 
 __all__ = ["Dynamics", "LinearDynamics", "PendulumDynamics", "make_dynamics"]
 
@@ -112,12 +119,34 @@ class PendulumDynamics:
         return x
 
 
+class WheeledDynamics:
+    """x' = v cos θ, y' = v sin θ and θ' = ω, where v and ω follow the inputs with their lags."""
+
+    def __init__(self, plant: WheeledBase, period: float) -> None:
+        self._lags, self._period = np.array([plant.speed_lag, plant.turn_lag]), period
+
+    def output(self, x: Array, u: Array) -> Array:  # noqa: ARG002
+        """Return the pose."""
+        return x[:3].copy()
+
+    def advance(self, x: Array, u: Array) -> Array:
+        """Return the state one period later, by Simpson's rule on the exact v and θ."""
+        times = np.linspace(0, self._period, 2 * math.ceil(self._period / _LONGEST_SUBSTEP) + 1)
+        fading = (x[3:] - u) * np.exp(-times[:, None] / self._lags)
+        heading = x[2] + u[1] * times + self._lags[1] * (fading[0, 1] - fading[:, 1])
+        velocity = (u[0] + fading[:, 0]) * np.exp(1j * heading)
+        way = (velocity[:-2:2] + 4 * velocity[1::2] + velocity[2::2]).sum() * times[1] / 3
+        return np.array([x[0] + way.real, x[1] + way.imag, heading[-1], *(u + fading[-1])])
+
+
 def make_dynamics(plant: SimulatedPlant, period: float) -> Dynamics:
     """Return the dynamics that the settings describe."""
     if isinstance(plant, LinearPlant):
         return LinearDynamics(plant, period)
     if isinstance(plant, Pendulum):
         return PendulumDynamics(plant, period)
+    if isinstance(plant, WheeledBase):
+        return WheeledDynamics(plant, period)
     if isinstance(plant, StirredTank):
         return StirredTankDynamics(period)
     if isinstance(plant, FourTanks):

@@ -134,8 +134,7 @@ def test_a_reading_that_the_first_window_lacks_is_taken_from_the_others():
     assert ResilientController(mpc).step(3, window)[1] == pytest.approx(whole)
 
 
-def test_learning_and_the_forecast_say_that_they_need_constant_jacobians():
+def test_learning_is_refused_and_nothing_is_forecast_without_a_fit():
     with pytest.raises(InputError, match="learn: false"):
         built(DISC, learn=True).on_model(DISC)
-    with pytest.raises(InputError, match="constant"):
-        built(DISC).on_model(DISC).forecast()
+    assert not built(DISC).on_model(DISC).forecast().stable

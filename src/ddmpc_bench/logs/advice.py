@@ -85,7 +85,8 @@ def records_advice(records: list[Record], lag: int, outputs: Sequence[str]) -> s
     if _gain_of_smaller(records, lag) > _CLEARER:
         return (
             "The records are too large for a linear fit. Record with smaller inputs (a third of "
-            "data.amplitude), or end each record sooner with data.output_bound."
+            "data.amplitude), or end each record sooner with data.output_bound. If the run needs "
+            "that range, set controller.model=nonlinear."
         )
     return (
         f"The inputs' effect is only {found.least():.2g} times the prediction's error, so noise or "

@@ -55,6 +55,11 @@ USUAL_REMEDIES = {
 }
 """What to try after each verdict, where the run shows no cause of its own."""
 
+_RECORD_MORE = (
+    "A nonlinear model is only as good as its records. Record more, and over the places and the "
+    "speeds of this run."
+)
+
 
 def final_controller(recording: Recording) -> DataDrivenMPC:
     """Return the controller that the run ended with."""
@@ -183,6 +188,8 @@ def _saturated(recording: Recording, rows: slice) -> list[str]:
 
 def _of_the_controller(recording: Recording) -> list[str]:
     settings, setup = recording.settings, recording.setups.get(topics.CONTROLLER_SETUP, {})
+    if setup.get("nonlinear"):
+        return [_RECORD_MORE]
     records = within_precision(as_records(unpack_records(setup)), 4 * settings.lag)
     records = delay_inputs(records, settings.dead_times(records[0].u.shape[1]))
     return [*loop_advice(records, settings, recording.link.channels.outputs)]

@@ -45,7 +45,9 @@ def drift(recording: Recording) -> dict[str, Any] | None:
     }
 
 
-def drift_notes(model: dict[str, Any] | None, *, learns: bool) -> list[str]:
+def drift_notes(
+    model: dict[str, Any] | None, *, learns: bool, nonlinear: bool = False
+) -> list[str]:
     """Return what a reader must know of that entry."""
     notes = []
     if model and model["changes"]:
@@ -59,8 +61,8 @@ def drift_notes(model: dict[str, Any] | None, *, learns: bool) -> list[str]:
             + (
                 "what was learned of it. Check its sensors."
                 if learns
-                else "what its records predict, so the forecast does not hold. Record again, or "
-                "set controller.learn=true."
+                else "what its records predict, so the forecast does not hold. Record again"
+                f"{', or set controller.learn=true' * (not nonlinear)}."
             )
         )
     return notes

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from ddmpc_bench.report import facts, statistics, timeline
 from ddmpc_bench.report.explorer import INNER_PLOTS, explorer
+from ddmpc_bench.report.plane import plane_figure
 from ddmpc_bench.report.style import styled
 from ddmpc_bench.report.summary import summarise
 from ddmpc_bench.report.verdict import FAILED
@@ -117,6 +118,7 @@ def _save_figures(
     for name, figure in {
         "comparison": comparison,
         "signals": timeline.signals_figure(run),
+        "plane": plane_figure(run),
         "prediction": statistics.prediction_figure(run, summary.get("prediction_error")),
         "model": statistics.model_figure(run),
         "sensors": timeline.sensors_figure(run),
@@ -149,6 +151,11 @@ def _later_sections(run: Recording, summary: dict[str, Any], *, still: bool) -> 
     return "".join(
         [
             _section(
+                "The path in the plane",
+                "Both axes have the same scale.",
+                _image("plane", partial(plane_figure, run)),
+            ),
+            _section(
                 "Sensors",
                 "A reading is missing if its window came without it. One that is left out was not "
                 "believed: a spike, or from a sensor that is stuck.",
@@ -168,7 +175,7 @@ def _later_sections(run: Recording, summary: dict[str, Any], *, still: bool) -> 
                 "The attack, as observed",
                 "From the packets that the controller went without. On average an outage begins "
                 "every ν_f steps, and one step in ν_d is lost; κ is how far the attack ran ahead "
-                "of that. The forecast is an estimate for the linear loop, not a proof.",
+                "of that. The forecast is an estimate, not a proof.",
                 _beside(
                     "attack",
                     partial(statistics.attack_figure, run, summary, over_time=still),

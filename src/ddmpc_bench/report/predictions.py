@@ -59,8 +59,8 @@ def _bounded(recording: Recording) -> _Bounded:
     if recording.learned:
         predictor = unpack_learned(recording.learned, recording.link)
     settings, last = recording.settings, slice(-_MOST_STEPS, None)
-    if settings.disturbances or np.any(settings.dead_time):
-        raise InputError("neither bound allows for a dead time, or for a load that changes.")
+    if settings.disturbances or np.any(settings.dead_time) or setup.get("nonlinear"):
+        raise InputError("neither bound allows for a dead time, a load, or a nonlinear model.")
     noise = per_channel(settings.noise_bound, predictor.outputs, "noise_bound")
     ages, errors = (values[last] for values in _by_step(recording))
     rows, known = np.arange(len(recording.steps))[last], np.isfinite(ages + errors)

@@ -104,7 +104,8 @@ def summarise(recording: Recording) -> dict[str, Any]:
     causes, rms = sensor_notes(sensors), rms_second_half(recording)
     causes += shortfall(recording, rms)
     attack, forecast = observed_attack(recording), _forecast(recording, controller.get("forecast"))
-    moves, remedies = drift_notes(model, learns=learns), [USUAL_REMEDIES.get(word, "")]
+    moves = drift_notes(model, learns=learns, nonlinear=bool(controller.get("nonlinear")))
+    remedies = [USUAL_REMEDIES.get(word, "")]
     if word != "held" and (inert := no_response(recording)):
         as_sensor_fault = word in ("astray", "unjudged") and not ending
         remedies = []

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 from ddmpc_bench.logs.advice import loop_advice
 from ddmpc_bench.scenarios.scenario import Scenario
 from ddmpc_bench.stages import stage
+from ddmpc_ros import Forecast, InputError
 from dos_channel import audit
 from dos_channel.patterns import Budgeted, NoAttack, Pattern, Periodic
 from dos_channel.rounds import whole_steps
 from dos_channel.schedule import Schedule
+from plant_sim.settings import FittedPlant
 
 __all__ = ["Outlook", "choices", "outlook", "rates"]
 
@@ -70,6 +72,37 @@ def _sensor_warnings(scenario: Scenario) -> list[str]:
     return found
 
 
+def _forecast_warnings(
+    scenario: Scenario, forecast: Forecast, delay: int, outage: int
+) -> list[str]:
+    """Return any warning that a round trip or an outage, in steps, is more than is forecast."""
+    mpc = scenario.mpc
+    if delay and scenario.controller.late == "drop":
+        text = (
+            f"the link delays packets by up to {delay} steps, and late windows are dropped, as in "
+            "a scenario of format 1. Set controller.late=use."
+        )
+    elif not forecast.stable and mpc.forecast().stable:
+        text = (
+            f"the link is slower than the forecast: its round trip is up to {delay} steps, and the "
+            f"forecast allows {forecast.delay_steps} steps."
+        )
+    elif not forecast.stable and not mpc.nonlinear:
+        remedies = loop_advice(mpc.records, scenario.controller, scenario.channels.outputs)
+        text = f"the loop {forecast}. {next(remedies, _CALMER)}"
+    elif not forecast.stable:  # the controller's own warnings give the remedy for any doubt
+        text = f"the loop {forecast}." + " Record more, with less noise." * (not forecast.doubt)
+    elif outage > forecast.outage_steps and not forecast.unbounded:
+        text = (
+            f"the attack is stronger than the forecast: its longest outage is {outage} steps, and "
+            f"the forecast allows {forecast.outage_steps} steps"
+            f"{' until more is learned' * scenario.controller.learn}."
+        )
+    else:
+        return []
+    return [text]
+
+
 def outlook(scenario: Scenario, *, channel: bool = True) -> Outlook:
     """Build the controller, and compare its forecast with the scheduled attack.
 
@@ -113,6 +146,11 @@ def outlook(scenario: Scenario, *, channel: bool = True) -> Outlook:
         )
     delay = whole_steps(scenario.attack.longest_round_trip(), scenario.general.period) * channel
     mpc = scenario.mpc
+    if mpc.nonlinear and isinstance(scenario.plant, FittedPlant):
+        raise InputError(
+            "a plant of kind fitted is linear, so it cannot try a nonlinear model. Simulate a "
+            "model of the real plant, or set controller.model=linear."
+        )
     with stage("forecasting"):
         forecast = mpc.forecast(delay)
     facts = [f"controller: {mpc.describe_weights()}", f"forecast: {forecast}", *facts]
@@ -120,25 +158,7 @@ def outlook(scenario: Scenario, *, channel: bool = True) -> Outlook:
         facts.insert(2, f"if a sensor fails, {forecast.by_sensor(names)}")
     if channel:
         warnings += _sensor_warnings(scenario)
-    if delay and scenario.controller.late == "drop":
-        warnings.append(
-            f"the link delays packets by up to {delay} steps, and late windows are dropped, as in "
-            "a scenario of format 1. Set controller.late=use."
-        )
-    elif not forecast.stable and mpc.forecast().stable:
-        warnings.append(
-            f"the link is slower than the forecast: its round trip is up to {delay} steps, and the "
-            f"forecast allows {forecast.delay_steps} steps."
-        )
-    elif not forecast.stable:
-        remedies = loop_advice(mpc.records, scenario.controller, scenario.channels.outputs)
-        warnings.append(f"the loop {forecast}. {next(remedies, _CALMER)}")
-    elif found.longest_outage > forecast.outage_steps and not forecast.unbounded and whole:
-        warnings.append(
-            f"the attack is stronger than the forecast: its longest outage is "
-            f"{found.longest_outage} steps, and the forecast allows {forecast.outage_steps} steps"
-            f"{' until more is learned' * scenario.controller.learn}."
-        )
+    warnings += _forecast_warnings(scenario, forecast, delay, found.longest_outage * whole)
     limits = forecast.limit_steps
     if (
         whole

@@ -147,6 +147,7 @@ class Scenario(Sections):
         if self._peek("plant", "kind") == "fitted" or not isinstance(self.plant, SimulatedPlant):
             return data
         lenient = {"horizon": MOST_HORIZON, "lag": 1, "noise_bound": 0} | self._known
+        lenient["model"] = "linear"  # which needs no other setting
         with self._section("controller", required=False):
             wanted = all_setpoints(build(MPCSettings, lenient), self.plant.sizes[1])
         with self._section("data", required=False):

@@ -63,7 +63,7 @@ _SQUARINGS = 12
 
 @dataclass(frozen=True)
 class Forecast:
-    """An estimate for the linear loop with no limit active. It is not a proof.
+    """An estimate for the loop with no limit active. It is not a proof.
 
     Attributes:
         outage_steps: The longest outage, repeated with one packet in between, that should
@@ -77,6 +77,9 @@ class Forecast:
             if the loop is then in doubt even without an attack.
         limit_steps: The longest outage through which the output limits should be kept at `risk`. It
             is -1 if they are too tight even with no attack, and None with no back-off.
+        peaks: On a nonlinear model, pairs of an outage's length and each output's peak error to
+            expect. That is the error beyond what the plans themselves leave.
+        doubt: Why it promises nothing, if the model cannot be trusted.
     """
 
     outage_steps: int
@@ -87,17 +90,20 @@ class Forecast:
     delay: int = 0
     without: tuple[int | None, ...] = ()
     limit_steps: int | None = None
+    peaks: tuple[tuple[int, tuple[float, ...]], ...] = ()
+    doubt: str = ""
 
     def delayed(self, steps: int) -> "Forecast":
         """Return the forecast for a round trip of this many steps: that of the next one tried."""
-        if steps <= 0:
+        if steps <= 0 or self.doubt:
             return self
         outage = next((outage for delay, outage in self.by_delay if delay >= steps), None)
         found = (outage or 0, outage is not None, outage == _OUTAGES[-1])
         kept = (
             None if self.limit_steps is None else max(min(self.limit_steps - steps, found[0]), -1)
         )
-        return Forecast(*found, self.delay_steps, self.by_delay, steps, self.without, kept)
+        peaks = tuple((length - steps, peak) for length, peak in self.peaks if length >= steps)
+        return Forecast(*found, self.delay_steps, self.by_delay, steps, self.without, kept, peaks)
 
     def by_sensor(self, names: Sequence[str]) -> str:
         """Say what is survived without each of the sensors that have these names."""
@@ -114,12 +120,16 @@ class Forecast:
 
     def __str__(self) -> str:
         slow = f" at a delay of {self.delay} step{'s' * (self.delay > 1)}" if self.delay else ""
+        if self.doubt:
+            return f"is not forecast, since {self.doubt}"
         if not self.stable:
             return f"may be unstable{slow} even without an attack"
         length = f"{self.outage_steps} steps{', the longest tried' * self.unbounded}"
         text = f"should survive repeated outages of up to {length}{slow}"
         if not self.outage_steps:
             text = f"should hold the plant{slow}, but only while no packet is lost"
+        if peak := dict(self.peaks).get(self.outage_steps):
+            text += f", with peak errors of [{', '.join(f'{each:.2g}' for each in peak)}]"
         if self.delay_steps:
             text += f"; with no attack, a delay of up to {self.delay_steps} step"
             text += "s" * (self.delay_steps > 1)

@@ -50,6 +50,7 @@ class IteratedPlans:
 
     Args:
         near, local: The model at its operating point, and the filter's model on that.
+        limits: Those of the settings; and the same, within the inputs that the model knows.
 
     Attributes:
         steps: The rows of a nominal path, which must last until the next.
@@ -61,12 +62,12 @@ class IteratedPlans:
         near: Predictor,
         local: FilterModel,
         objective: Objective,
-        limits: Limits,
+        limits: tuple[Limits, Limits],
     ) -> None:
-        self.objective, self._local, self._limits = objective, local, limits
+        self.objective, self._local, (self._limits, known) = objective, local, limits
         ahead, parts = 2 * objective.horizon, (model, near, objective)
-        self._feedback = GaussNewton(*parts, limits.without_outputs(), ahead)
-        self._nominal = GaussNewton(*parts, limits, ahead + RENEWAL)
+        self._feedback = GaussNewton(*parts, known.without_outputs(), ahead)
+        self._nominal = GaussNewton(*parts, known, ahead + RENEWAL)
         self.steps = self._nominal.length
 
     def nominal(
@@ -105,6 +106,24 @@ class IteratedPlans:
         )
         inputs = self._limits.kept(path.rows[lag:][: shape.horizon, :m], window[-1, :m], target.u)
         return IteratedPlan(inputs, past, target, self, path)
+
+    def follow(self, start: Target, wanted: Array) -> tuple[Array, Array]:
+        """Return the model's u and y from rest along these outputs, with no noise or disturbance.
+
+        Each begins with the rows of a window. Raises SolverError.
+        """
+        shape, m = self.objective, self.objective.inputs
+        load = start.past[shape.lag * (m + shape.outputs) :].reshape(shape.lag, -1)[-1]
+        guess = np.tile(np.append(start.u, start.y), (shape.lag, 1))
+        rows, acting = [guess], (np.zeros(shape.outputs), load)
+        for step in range(0, len(wanted), shape.horizon):
+            y = wanted.take(step + np.arange(self.steps) - shape.lag, axis=0, mode="clip")
+            ahead = np.hstack([np.tile(start.u, (len(y), 1)), y])
+            path = self.nominal(guess, ahead, acting, np.zeros((2, shape.outputs))).rows
+            rows.append(path[shape.lag :][: shape.horizon])
+            guess = path[shape.horizon :]
+        u, y = np.hsplit(np.vstack(rows), [m])
+        return np.hstack([u, np.tile(load, (len(u), 1))]), y
 
     def _pushes(self, disturbance: Array, load: Array) -> Pushes:
         """Without `offset_free`, δ has no pace, and what the bank finds of it is not acted on."""

@@ -12,12 +12,14 @@ from ddmpc_link.errors import located
 from ddmpc_link.schema import refuse_unknown
 from ddmpc_ros.data import records as data
 from ddmpc_ros.data.records import Record, column_count
+from ddmpc_ros.design.model_choice import nonlinear_fit
 from ddmpc_ros.identification import diagnosis
 from ddmpc_ros.identification.clarity import shortest_clear_lag
 from ddmpc_ros.identification.dead_time import find_dead_time
 from ddmpc_ros.identification.feedback import answers_at_once
 from ddmpc_ros.identification.fitting import fit_predictor, sample_of
 from ddmpc_ros.identification.modes import without_false_gain
+from ddmpc_ros.identification.nonlinear.fitting import MOST_LAG as NONLINEAR_LAG
 from ddmpc_ros.identification.predictor import Predictor
 from ddmpc_ros.planning.settings import MOST_HORIZON, MOST_LAG, MPCSettings
 from ddmpc_ros.planning.trajectory import reference_rows
@@ -82,6 +84,17 @@ _QUIETEST = 1e-6
 _NOISE_ALONE = 10.0
 """No output's size is under this many one-step errors, lest one with only noise count most."""
 
+_NONLINEAR_HORIZON = 20
+"""On a nonlinear model, the work of a step grows with the cube of the horizon."""
+
+_GENTLE = 30.0
+"""There, an output's size is at least its typical change, and this many times its noise. So noise
+alone moves the inputs by a few hundredths of their recorded size."""
+
+_BOLD = 3.0
+"""And a jump of the setpoint moves them by at most this many times that size. A harder answer would
+drive the plant at speeds that the records do not hold."""
+
 
 class Shape(NamedTuple):
     """What needs no fit.
@@ -134,7 +147,39 @@ def suggest_settings(records: Iterable[Any], **given: Any) -> MPCSettings:
         settings = replace(settings, offset_free=False)
     if "setpoint" not in given:
         settings = replace(settings, setpoint=tuple(commanded.operating_point(sample)[1]))
-    return replace(with_weights(settings, fit, sample), **given)
+    settings = with_weights(settings, fit, sample)
+    return replace(_for_nonlinear(settings, given, shape.records, fit) or settings, **given)
+
+
+def _for_nonlinear(
+    settings: MPCSettings, given: dict[str, Any], records: list[Record], linear: Predictor
+) -> MPCSettings | None:
+    """Return the settings for a nonlinear model; None if the linear one is to be used.
+
+    An error of an output's size is worth a change of the input by its recorded size, in one step.
+    """
+    if settings.model == "linear" or settings.nonlinear_needs:
+        return None
+    room = given.get("horizon", MOST_HORIZON)  # for the lag and the order together
+    lag = given.get("lag", min(NONLINEAR_LAG + 1, room - given.get("order", room // 2)))
+    order = given.get("order", min(lag, room - lag))
+    horizon = given.get("horizon", max(_NONLINEAR_HORIZON, lag + order, settings.solve_interval))
+    settings = replace(settings, lag=lag, order=order, horizon=horizon, offset_free=settings.filter)
+    if not (fit := nonlinear_fit(records, settings, linear)):
+        return None
+    inputs = np.vstack([u for u, _ in records])[:, : linear.inputs - (settings.disturbances or 0)]
+    errors, sensor = fit.model.noise
+    # A setpoint may come to lie anywhere in the records. A reference shows its own largest jump.
+    jump, noise = (fit.high - fit.low) / 2, np.hypot(errors[0].diagonal(), sensor)
+    if settings.reference:
+        jump = np.abs(_changes(settings, len(sensor), 1)).max(axis=0)
+    sizes = np.max([linear.output_scale, _GENTLE * noise, jump / _BOLD], axis=0)
+    return replace(
+        settings,
+        noise_bound=tuple(np.sqrt(len(sensor) + 2) * sensor),
+        input_weight=tuple(1 / inputs.var(axis=0)),
+        output_weight=tuple(sizes**-2.0),
+    )
 
 
 def suggest_shape(records: Iterable[Any], **given: Any) -> Shape:
@@ -143,7 +188,8 @@ def suggest_shape(records: Iterable[Any], **given: Any) -> Shape:
     given = {key: value for key, value in given.items() if value is not None}
     # The paper's penalties go with its terminal constraint, and `offset_free` needs the filter.
     lenient: dict[str, Any] = {"horizon": MOST_HORIZON, "lag": 1, "noise_bound": 0} | given
-    settings = MPCSettings(**lenient)
+    linear: dict[str, Any] = lenient | {"model": "linear"}  # which needs no other switch
+    settings = MPCSettings(**linear)
     automatic = settings.lambda_g == settings.lambda_h == "auto"
     switches = {"terminal": "soft" if automatic else "equality", "offset_free": settings.filter}
     lenient = switches | lenient
@@ -243,7 +289,7 @@ def with_weights(settings: MPCSettings, fit: Predictor, records: list[Record]) -
     """
     inputs = np.vstack([u for u, _ in records])[:, : fit.inputs - (settings.disturbances or 0)]
     noise = np.maximum(fit.noise_size, _QUIETEST * fit.output_scale)
-    moves = np.abs(all_setpoints(settings, fit.outputs) - fit.output_centre)
+    moves = _moves(settings, fit.output_centre)
     sizes = [_recorded_range(records, fit), _NOISE_ALONE * noise, *moves / _BEYOND]
     output_weight, input_weight = np.max(sizes, axis=0) ** -2.0, _EFFORT / inputs.var(axis=0)
     if np.abs(fit.poles).max() > _SETTLES:
@@ -259,6 +305,33 @@ def with_weights(settings: MPCSettings, fit: Predictor, records: list[Record]) -
         input_weight=tuple(input_weight),
         output_weight=tuple(output_weight),
     )
+
+
+def _moves(settings: MPCSettings, centre: Array) -> Array:
+    """Return the errors that the loop will have to answer, a row for each.
+
+    A setpoint is a move from the records' centre. A reference starts from there or from the
+    setpoint, whichever is nearer. Plans then see it coming, so only its jumps count: what it does
+    within a window.
+    """
+    wanted = all_setpoints(settings, len(centre))
+    moves = np.abs(wanted - centre)
+    if not (rows := settings.reference):
+        return np.asarray(moves)
+    is_held = np.isnan(reference_rows(rows)).any(axis=0)
+    start = np.minimum(moves[-len(rows)], np.abs(wanted[-len(rows)] - wanted[0]))
+    jumps = np.abs(_changes(settings, len(centre), settings.lag))
+    return np.vstack([moves[: -len(rows)] * is_held, start, jumps])
+
+
+def _changes(settings: MPCSettings, outputs: int, steps: int) -> Array:
+    """Return how far the reference moves within so many steps, from each of its own."""
+    wanted, count = all_setpoints(settings, outputs), len(settings.reference or ())
+    followed = wanted[len(wanted) - count :]
+    angles = [number - 1 for number in settings.angles or () if number <= outputs]
+    followed[:, angles] = np.unwrap(followed[:, angles], axis=0)
+    later = followed[np.minimum(np.arange(count) + steps, count - 1)]
+    return np.asarray(later - followed)
 
 
 def _recorded_range(records: list[Record], fit: Predictor) -> Array:

@@ -10,13 +10,13 @@ and moves the window on by (u, y). After a gap, x holds every output that the ne
 So one measurement update takes them all, and it is linear.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
 from ddmpc_link.arrays import Array, Flags
-from ddmpc_ros.data.hankel import qr_factor
+from ddmpc_ros.data.hankel import qr_factor, windows
 from ddmpc_ros.estimation.filter_model import FilterModel, floored
 from ddmpc_ros.estimation.interface import Gains, Jacobians, Uncertainty, Update
 from ddmpc_ros.identification.model import Model
@@ -102,6 +102,48 @@ class ExtendedGains(Gains):
             a, b = self._moved + self._new_y @ c, self._new_u + self._new_y @ d
             self._near = state, Jacobians(a, b, c, d)
         return self._near[1]
+
+    def errors_along(
+        self, u: Array, y: Array, plants: Sequence[Model]
+    ) -> Callable[[int, int], Array]:
+        """Return a function for the filter's errors along a path, on a plant like one of these.
+
+        It takes the gap between packets, and the steps for which each estimate is carried further.
+        It returns the largest standard deviation of each output's prediction, on the way.
+        """
+        lag, p, n = self.lag, self.outputs, len(self.initial)
+        states = np.tile(self.initial, (len(u) - lag, 1))
+        states[:, self._u], states[:, self._y] = (windows(x[:-1], lag) for x in (u, y))
+        given, slopes = self._arguments(states, u[lag:]), self._slopes(states, u[lag:])[0]
+        misses = (
+            np.stack([each.step(*given) for each in plants], axis=2)
+            - self._model.step(*given)[..., None]
+        )
+        misses /= np.sqrt(len(plants))
+
+        def largest(gap: int, delay: int) -> Array:
+            # The columns of `own` are a root of the filter's covariance, and those of `drawn` of
+            # what the models' errors add.
+            own, drawn, found = self.first.node.root, np.zeros((n, len(plants))), []
+            for first in range(0, len(slopes) - gap - delay + 1, gap):
+                for step in range(first, first + gap + delay):
+                    own = np.hstack(
+                        [self._moved @ own + self._new_y @ (slopes[step] @ own), self._by_noise]
+                    )
+                    drawn = self._moved @ drawn + self._new_y @ (
+                        slopes[step] @ drawn + misses[step]
+                    )
+                    found.append(
+                        np.hypot(*(np.linalg.norm(x[self._y][-p:], axis=1) for x in (own, drawn)))
+                    )
+                    if step == first + gap - 1:
+                        matrix, root, _ = self._square_root_update(own, min(gap, lag), None)
+                        after = root, matrix[:n, :n] @ drawn
+                own, drawn = after
+            # The first packet's state is from a lone window, and has had no time to settle.
+            return np.asarray(np.max(found[(gap + delay) * (len(found) > gap + delay) :], axis=0))
+
+        return largest
 
     def _arguments(self, states: Array, inputs: Array) -> tuple[Array, Array]:
         """Return those of f, for each row of states and inputs."""

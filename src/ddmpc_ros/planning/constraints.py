@@ -80,6 +80,12 @@ class Limits:
         other.normals, other.offsets = self.normals[:0], self.offsets[:0]
         return other
 
+    def narrowed(self, low: Array, high: Array) -> "Limits":
+        """Return these limits with each input within that range too, as far as its box allows."""
+        other = copy(self)
+        other.u_min, other.u_max = (np.clip(side, self.u_min, self.u_max) for side in (low, high))
+        return other
+
     def outputs_inside(self, margin: Array) -> tuple[Array, Array]:
         """Return the lower and the upper output limits, drawn in by `margin`, (2, outputs)."""
         return self.y_min + margin[0], self.y_max - margin[1]

@@ -42,7 +42,11 @@ class RestPoints:
             return np.asarray(self._model.step(*rest) + bias - point[m:])
 
         u, y = np.split(point := self._search(start, imbalance, m), [m])
-        doubt = np.linalg.norm(drawn_errors(self._model, np.append(u, load), y), axis=1)
+        errors = drawn_errors(self._model, np.append(u, load), y)
+        if ((limits.u_min < u) & (u < limits.u_max)).all():
+            # No limit is the cause, so it may be what the model's terms leave out, as its noise is.
+            errors = np.hstack([errors, self._model.noise.errors[0]])
+        doubt = np.linalg.norm(errors, axis=1)
         if (np.abs(imbalance(point)) <= SURELY * doubt + fit.output_scale / _FIRST).all():
             return SteadyState(u, y, bool((allowed == setpoint).all()))
         u, y = np.split(self._search(point, imbalance, len(point)), [m])

@@ -184,6 +184,11 @@ class MPCSettings(Section):
         "Plans and the filter allow for the fit's uncertainty.",
         True,
     )
+    model: str = setting(
+        checks.choice("linear", "nonlinear", "auto"),
+        "`nonlinear` plans on a nonlinear model; `auto` does where that predicts clearly better.",
+        "linear",
+    )
     angles: tuple[int, ...] | None = setting(
         checks.list_of(checks.integer(1)),
         "Outputs, by number from 1, whose setpoint means the nearest turn. Unset: the plant's.",
@@ -222,6 +227,8 @@ class MPCSettings(Section):
                 "with disturbances, the predictor makes the plans. Leave lambda_g and lambda_h at "
                 "auto."
             )
+        if self.model == "nonlinear" and (needed := self.nonlinear_needs):
+            raise InputError(f"model: nonlinear needs {needed}. Set that, or model: linear.")
         if isinstance(self.input_set, Ball) and self.solver in ("daqp", "osqp"):
             raise InputError(
                 f"{self.solver} cannot handle input_set if that is a ball. Set solver: auto."
@@ -234,6 +241,16 @@ class MPCSettings(Section):
         for name in ("input_weight", "output_weight"):
             value = getattr(self, name)
             weight_matrix(value, len(value) if isinstance(value, tuple) else 1, name)
+
+    @property
+    def nonlinear_needs(self) -> str:
+        """What to change for a nonlinear model to work with these settings; empty if nothing."""
+        found = {
+            "learn: false": self.learn,
+            "terminal: soft": self.terminal != "soft",
+            "lambda_g and lambda_h at auto": not self.lambda_g == self.lambda_h == "auto",
+        }
+        return next((name for name, is_set in found.items() if is_set), "")
 
     @property
     def assumed_order(self) -> int:

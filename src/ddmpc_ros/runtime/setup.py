@@ -58,6 +58,7 @@ class ControllerSetup:
             "learned": self.learned and pack_learned(self.learned, self.link),
             "fingerprint": fingerprint(mpc),
             "affine": mpc.affine,
+            "nonlinear": bool(mpc.nonlinear),
             "lambda_g": mpc.lambda_g,
             "lambda_h": mpc.lambda_h,
             "forecast": vars(forecast),
@@ -73,7 +74,8 @@ class ControllerSetup:
 
 def fingerprint(mpc: DataDrivenMPC) -> int:
     """Return a number that differs if a controller's matrices differ, even by rounding."""
-    parts = [mpc.problem.gain, mpc.predictor.coefficients, mpc.gains.first.matrix]
+    plans = mpc.nonlinear.model.coefficients if mpc.nonlinear else mpc.problem.gain
+    parts = [plans, mpc.predictor.coefficients, mpc.gains.first.matrix]
     means = f"{mpc.limits.solver} {_ARITHMETIC}".encode()
     return zlib.crc32(b"".join(part.tobytes() for part in parts) + means)
 

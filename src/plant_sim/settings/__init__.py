@@ -12,6 +12,7 @@ from plant_sim.settings.simulated import (
     Pendulum,
     SimulatedPlant,
     StirredTank,
+    WheeledBase,
 )
 
 __all__ = [
@@ -27,6 +28,17 @@ __all__ = [
     "Rig",
     "SimulatedPlant",
     "StirredTank",
+    "WheeledBase",
 ]
 
-PLANTS = (LinearPlant, Pendulum, StirredTank, FourTanks, MujocoPlant, FmuPlant, FittedPlant, Rig)
+PLANTS = (
+    LinearPlant,
+    Pendulum,
+    WheeledBase,
+    StirredTank,
+    FourTanks,
+    MujocoPlant,
+    FmuPlant,
+    FittedPlant,
+    Rig,
+)

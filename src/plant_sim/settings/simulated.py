@@ -22,6 +22,7 @@ __all__ = [
     "Pendulum",
     "SimulatedPlant",
     "StirredTank",
+    "WheeledBase",
 ]
 
 _numbers = checks.numbers()
@@ -173,6 +174,25 @@ class Pendulum(SimulatedPlant):
     def states(self) -> int:
         """The number of states."""
         return 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class WheeledBase(SimulatedPlant):
+    """A differential drive whose wheels lag. State: x, y, heading, its speed and rate of turn."""
+
+    kind = "wheeled"
+    speed_lag: float = setting(_positive, "The time constant of its speed, in s.", 0.3)
+    turn_lag: float = setting(_positive, "That of its rate of turn.", 0.2)
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """A speed and a rate of turn in; x, y and the heading out."""
+        return 2, 3
+
+    @property
+    def states(self) -> int:
+        """The number of states."""
+        return 5
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -71,3 +71,14 @@ def test_offset_free_does_not_chase_the_noise_of_a_link_that_the_records_lack():
         for switch in ("controller.cautious=true", "controller.cautious=false")
     )
     assert cautious.errors[200:].mean() < 0.5 * hasty.errors[200:].mean()
+
+
+def test_a_long_reference_is_weighed_by_its_motion_and_not_by_its_range():
+    records, ramp = plants.scenario(plants.HEADING).mpc.records, np.arange(1200)[:, None] / 20
+    short, long, step = (
+        suggest_settings(records, reference=rows.tolist(), setpoint=0, u_min=-1.5, u_max=1.5)
+        for rows in (ramp[:50], ramp, 60.0 * (ramp > 1))
+    )
+    gains = [s.output_weight[0] / s.input_weight[0] for s in (short, long, step)]
+    assert gains[1] == pytest.approx(gains[0])
+    assert gains[1] > 100 * gains[2]
