@@ -5,7 +5,7 @@ worked out each of the filter's gains when it was needed. Format 2 has a setting
 took the noise before a record to be zero, acted on the fit and on a new disturbance as if those
 were certain, and never probed. They dropped a window that lacked a reading, believed a stuck
 sensor, kept no distance from an output limit, and chose nothing that was left out.
-Format 3 has a setting for each of those. Format 4 adds keys, and has the same defaults.
+Format 3 has a setting for each of those. All three had a linear model alone.
 """
 
 from collections.abc import Sequence
@@ -16,12 +16,13 @@ from ddmpc_link.status import FORMAT_VERSION
 
 __all__ = ["corrections", "in_todays_format"]
 
+_CONTROLLER_3 = {"model": "linear"}
 _CONTROLLER_2 = {"likelihood": "conditional", "cautious": False, "probe": False}
-_CONTROLLER_2 |= {"missing": "drop", "stuck": "accept", "risk": "none"}
+_CONTROLLER_2 |= {"missing": "drop", "stuck": "accept", "risk": "none"} | _CONTROLLER_3
 _CONTROLLER = {
     "1": {"late": "drop", "spikes": "accept", "warm_up": False} | _CONTROLLER_2,
     "2": _CONTROLLER_2,
-    "3": {},
+    "3": _CONTROLLER_3,
 }
 """What the controller's settings were in each earlier format, where the default is now another."""
 
@@ -80,8 +81,10 @@ def corrections(
     return [fault for fault, applies in met.items() if applies]
 
 
-def in_todays_format(document: dict[str, Any], version: Any) -> dict[str, Any]:
-    """Return a scenario, or a part of one, with the values filled in that its format implied.
+def in_todays_format(
+    document: dict[str, Any], version: Any, *, whole: bool = False
+) -> dict[str, Any]:
+    """Return a `whole` scenario, or a part of one, with the values filled in that its format implied.
 
     A version of None is format 1. One that is no version is left for the settings to refuse.
     """
@@ -94,7 +97,10 @@ def in_todays_format(document: dict[str, Any], version: Any) -> dict[str, Any]:
     if number not in _CONTROLLER:
         return document
     upgraded = {"choose": number == "3"} | document | {"format": FORMAT_VERSION}
-    if isinstance(controller := document.get("controller"), dict):
+    controller = document.get("controller")
+    if whole and upgraded["choose"] is True and controller is None:
+        upgraded["controller"] = dict(_CONTROLLER_3)
+    elif isinstance(controller, dict):
         upgraded["controller"] = controller | {
             key: controller.get(key, value) for key, value in _CONTROLLER[number].items()
         }

@@ -121,7 +121,7 @@ def controller_columns(channels: Channels) -> tuple[str, ...]:
         + HEALTH_FIELDS
         + ("unused", *(f"{g}/{name}" for g in SENSOR_GROUPS for name in channels.outputs))
         + ("following", *(f"backoff/{name}" for name in channels.outputs))
-        + ("prediction_lost", *FAULT_FIELDS)
+        + ("prediction_lost", *FAULT_FIELDS, "beyond_records")
     )
 
 

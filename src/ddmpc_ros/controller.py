@@ -292,6 +292,16 @@ class ResilientController:
         return self.policy.given_up is not None
 
     @property
+    def beyond_records(self) -> tuple[int, ...]:
+        """The outputs, from 0, that were last seen where a nonlinear model has no records.
+
+        A plan then goes only a little farther out than the plant has been seen.
+        """
+        if not (fit := self.mpc.nonlinear) or not len(window := self.estimator.window):
+            return ()
+        return tuple(np.flatnonzero(fit.beyond(window[-len(fit.low) :])).tolist())
+
+    @property
     def ledger(self) -> InputHistory:
         """The earlier name of `history`."""
         return self.history

@@ -21,7 +21,13 @@ from ddmpc_ros.design.error_band import error_band
 from ddmpc_ros.design.error_bound import ErrorBound, ErrorBounds, Hankel
 from ddmpc_ros.design.forecast import Forecast, forecast_outage, limits_kept
 from ddmpc_ros.design.iterated import IteratedPlan, IteratedPlans
-from ddmpc_ros.design.model_choice import doubts, nonlinear_fit, wanted_outputs
+from ddmpc_ros.design.model_choice import (
+    FAR_FROM_LINEAR,
+    doubts,
+    models_of,
+    nonlinear_fit,
+    wanted_outputs,
+)
 from ddmpc_ros.design.path_forecast import forecast_path
 from ddmpc_ros.design.penalties import factorise
 from ddmpc_ros.design.target_map import TargetMap
@@ -63,6 +69,7 @@ _FROM_PREDICTOR = (
     "_commanded",
     "_steady",
     "_forecast",
+    "_far_from_linear",
     "_detectability",
 )
 
@@ -133,6 +140,7 @@ class DataDrivenMPC:
         if self.affine:
             data.require_excitation(self.records, settings.excitation_order, centred=True)
 
+        self._is_learned = False
         if learned:
             self._start_from(learned)
         self.lambda_g: float | None = None
@@ -145,8 +153,7 @@ class DataDrivenMPC:
         self._plan_shape = (settings.horizon, m)
         self.nonlinear: NonlinearFit | None = None
         if settings.model != "linear" and not learned:
-            parts = self.records, settings, self.predictor
-            self.nonlinear = nonlinear_fit(*parts, self.warnings.append)
+            self.nonlinear = nonlinear_fit(self.records, settings, self.warnings.append)
         if self.nonlinear:
             self._take(self.nonlinear.model)
         self._finish_building()
@@ -188,7 +195,7 @@ class DataDrivenMPC:
                 f"what was learned is for the dead time {list(learned.dead_time or ())}, and "
                 f"dead_time is {list(own)}. Set it as it was, or leave what was learned out."
             )
-        self.predictor = replace(learned, dead_time=own)
+        self.predictor, self._is_learned = replace(learned, dead_time=own), True
         self.affine = self.affine or bool(learned.constant.any())
 
     def _assemble(self) -> Iterator[None]:
@@ -466,6 +473,11 @@ class DataDrivenMPC:
         if self._model:
             cause = " within the limits and the recorded inputs, or the plant cannot rest there"
             return target.shortfall(cause, "Widen those, or move the setpoint.")
+        if self._far_from_linear:
+            return (
+                f"a linear model cannot tell whether the setpoint {target.setpoint.tolist()} can be "
+                "reached, since the records are far from linear. Set model: nonlinear."
+            )
         return target.shortfall(*self._steady.cause(target.setpoint, target.y))
 
     def cancelling(self, disturbance: Array | None, load: Array) -> Array:
@@ -646,12 +658,22 @@ class DataDrivenMPC:
     def _forecast(self) -> Forecast:
         if self.iterated:
             return self._forecast_on_path(self.iterated)
+        if self._far_from_linear:
+            unknown = (None,) * self.objective.outputs
+            return Forecast(
+                0, stable=False, unbounded=False, without=unknown, doubt=FAR_FROM_LINEAR
+            )
         found = self._linear_forecast()
         if not self.backoff:
             return found
         return replace(
             found, limit_steps=limits_kept(found, lambda k: self._backoff_after(k).max() <= 1)
         )
+
+    @cached_property
+    def _far_from_linear(self) -> bool:
+        """Whether the records belie the linear model. One that was learned has other grounds."""
+        return not self._is_learned and bool(models_of(self.records, self.settings).far_from_linear)
 
     def _forecast_on_path(self, plans: IteratedPlans) -> Forecast:
         if not (fit := self.nonlinear):

@@ -84,7 +84,9 @@ class Planner:
         mpc, estimator = self._mpc, self._estimator
         if mpc.iterated:
             acting = estimator.load, estimator.measured(step)
-            return mpc.iterated.plan(window, target, acting, self._policy.in_force(step))
+            seen = estimator.window[-len(target.y) :]
+            region = mpc.nonlinear.trust_region(seen) if mpc.nonlinear and len(seen) else None
+            return mpc.iterated.plan(window, target, acting, self._policy.in_force(step), region)
         return mpc.finish(mpc.gain.dot(window), window, target, waiting)
 
     def continued(self, plan: Plan, age: int, step: int) -> Plan | None:

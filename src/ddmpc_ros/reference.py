@@ -75,7 +75,7 @@ class Reference:
         # Plans that are iterated take the disturbances themselves. Their target only says whether
         # the setpoint is reached, and takes long to find, so it is renewed once in a horizon.
         self._moves, self._renews = disturbed and not mpc.iterated, disturbed and bool(mpc.iterated)
-        self.angles = [number - 1 for number in settings.angles or ()]
+        self.angles = settings.angle_indices
         self.live: Target | None = None
         self.failures, self.following = 0, False
         self._shift = self._past = np.empty(0)

@@ -8,12 +8,13 @@ from scipy.linalg import eigh
 from ddmpc_link.arrays import Array
 from ddmpc_ros.data.lagged import unexplained
 from ddmpc_ros.data.records import Record
+from ddmpc_ros.design.model_choice import models_of
 from ddmpc_ros.identification.arx import stacked
 from ddmpc_ros.identification.clarity import CLEAR, Clarity, clarity, shortest_clear_lag
 from ddmpc_ros.identification.fitting import sample_of
 from ddmpc_ros.planning.settings import MPCSettings
 
-__all__ = ["loop_advice", "records_advice"]
+__all__ = ["loop_advice", "nonlinear_remedy", "records_advice"]
 
 _SHORT_SIGHTED = (
     "With `terminal: none`, a plan ignores what follows its horizon, and may drive a plant away "
@@ -41,10 +42,21 @@ _PER_COEFFICIENT = 5
 """The samples that such a half needs for each coefficient, for chance to give no more."""
 
 
+def nonlinear_remedy(settings: MPCSettings) -> str:
+    """Return what to do about a linear model of records that are not linear."""
+    if settings.model == "auto" and not settings.nonlinear_needs:
+        return "Record more, and only over the range that the run needs."
+    needs = f", with {settings.nonlinear_needs}" * bool(settings.nonlinear_needs)
+    return f"Set controller.model=nonlinear{needs}, and leave the weights to be chosen."
+
+
 def loop_advice(
     records: list[Record], settings: MPCSettings, outputs: Sequence[str]
 ) -> Iterator[str]:
     """Yield what may unsettle a loop: in its settings, and then in its records."""
+    if not settings.learn and models_of(records, settings).better:
+        yield f"The records are not those of a linear plant. {nonlinear_remedy(settings)}"
+        return
     if settings.terminal == "none":
         yield _SHORT_SIGHTED
     if found := records_advice(records, settings.lag, outputs):

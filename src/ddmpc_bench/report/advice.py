@@ -40,7 +40,7 @@ _SATURATED = 0.3
 _SPARE = 2
 """The advised steps last this many times as long as the error should need, at its last rate."""
 
-_BETTER_RECORDS = "Record more, near where the plant is to work, or set controller.learn=true."
+_BETTER_RECORDS = "Record more, over the whole range in which the plant is to work."
 USUAL_REMEDIES = {
     "astray": f"{_BETTER_RECORDS} If this error is acceptable, say so with `tolerance`, or for a "
     "passing one with `peak_tolerance`.",

@@ -46,9 +46,9 @@ def drift(recording: Recording) -> dict[str, Any] | None:
 
 
 def drift_notes(
-    model: dict[str, Any] | None, *, learns: bool, nonlinear: bool = False
+    model: dict[str, Any] | None, *, learns: bool, nonlinear: bool = False, outside: str = ""
 ) -> list[str]:
-    """Return what a reader must know of that entry."""
+    """Return what a reader must know of that entry. `outside` says that the run left its records."""
     notes = []
     if model and model["changes"]:
         notes.append(
@@ -56,13 +56,13 @@ def drift_notes(
             f"step {model['first_change']:,}, and has learned {model['changes']:,} in all."
         )
     if model and model["mispredicted_since"] is not None:
+        remedy = outside or f"Record again{', or set controller.learn=true' * (not nonlinear)}."
         notes.append(
             f"Since step {model['mispredicted_since']:,}, the plant has moved away from "
             + (
                 "what was learned of it. Check its sensors."
                 if learns
-                else "what its records predict, so the forecast does not hold. Record again"
-                f"{', or set controller.learn=true' * (not nonlinear)}."
+                else f"what its records predict, so the forecast does not hold. {remedy}"
             )
         )
     return notes

@@ -20,6 +20,7 @@ from ddmpc_bench.report.counts import counts
 from ddmpc_bench.report.drift import drift, drift_notes, no_response
 from ddmpc_bench.report.faults import fault_notes, faults_found
 from ddmpc_bench.report.limits_passed import beyond_limits, limit_notes, limit_steps
+from ddmpc_bench.report.nonlinearity import beyond_records, far_from_linear, left_the_range
 from ddmpc_bench.report.observed_attack import observed_attack
 from ddmpc_bench.report.predictions import bounds_by_age, prediction_errors
 from ddmpc_bench.report.sensors import sensor_notes, sensor_summary
@@ -58,19 +59,20 @@ def _forecast(recording: Recording, stated: Any) -> Any:
         return None
 
 
-def _outage_notes(attack: dict[str, Any], forecast: Any) -> list[str]:
+def _outage_notes(attack: dict[str, Any], forecast: Any, *, can_learn: bool) -> list[str]:
     if not forecast or forecast["unbounded"] or not forecast["stable"]:
         return []
     if attack["longest_outage"] <= forecast["outage_steps"]:
         return []
-    return ["The outages were longer than the forecast. Set controller.learn=true, or record more."]
+    remedy = "Set controller.learn=true, or record more." if can_learn else "Record more."
+    return [f"The outages were longer than the forecast. {remedy}"]
 
 
 def _forecast_failed(recording: Recording, attack: dict[str, Any], forecast: Any) -> list[str]:
     """Return a note if the outages were far longer than a plan, and the forecast allowed them."""
     longest = attack["longest_outage"]
     horizon = recording.scenario.get("controller", {}).get("horizon")
-    if not (forecast and isinstance(horizon, int)):
+    if not (forecast and isinstance(horizon, int)) or forecast.get("peaks"):
         return []
     note = (
         f"The forecast allowed these outages of {longest} steps, and has failed: it is for a "
@@ -104,22 +106,30 @@ def summarise(recording: Recording) -> dict[str, Any]:
     causes, rms = sensor_notes(sensors), rms_second_half(recording)
     causes += shortfall(recording, rms)
     attack, forecast = observed_attack(recording), _forecast(recording, controller.get("forecast"))
-    moves = drift_notes(model, learns=learns, nonlinear=bool(controller.get("nonlinear")))
+    nonlinear = bool(controller.get("nonlinear"))
+    mispredicted = bool(model and model["mispredicted_steps"])
+    outside = left_the_range(recording) if mispredicted and not (nonlinear or learns) else ""
+    moves = drift_notes(model, learns=learns, nonlinear=nonlinear, outside=outside)
+    causes += beyond_records(recording)
     remedies = [USUAL_REMEDIES.get(word, "")]
-    if word != "held" and (inert := no_response(recording)):
+    if word != "held" and (cause := far_from_linear(recording, forecast)):
+        causes, moves = cause, []
+    elif word != "held" and (inert := no_response(recording)):
         as_sensor_fault = word in ("astray", "unjudged") and not ending
         remedies = []
         sentence, causes, moves = inert if as_sensor_fault else f"{sentence} {inert}", [], []
         model = model and model | {"moved": False}
     elif word == "diverged" or (ending and bounds and bounds.failed):
         # The error's course says nothing more where a sensor or the setpoint explains it.
-        lost = word == "diverged" or (model and model["mispredicted_steps"])
+        lost = word == "diverged" or mispredicted
         causes += (lost and _forecast_failed(recording, attack, forecast)) or (
-            _outage_notes(attack, forecast)
+            _outage_notes(attack, forecast, can_learn=not (nonlinear or outside))
             + no_commands(recording)
             + (planned_error(recording, bounds.along) if ending and bounds else [])
             + advice(recording, ending if ending and ending.fails and not causes else None)
         )
+        if outside:
+            causes, moves = [outside, *causes], [note for note in moves if outside not in note]
     notes = causes + [note for note in no_commands(recording) if note not in causes]
     notes += lost_prediction(recording) + limit_notes(passed, len(recording.steps))
     notes += [_NO_SETPOINT] * bool(np.isnan(recording.setpoints).all())

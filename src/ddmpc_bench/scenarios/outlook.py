@@ -3,15 +3,15 @@
 import json
 from typing import Any, NamedTuple
 
-from ddmpc_bench.logs.advice import loop_advice
+from ddmpc_bench.logs.advice import loop_advice, nonlinear_remedy
 from ddmpc_bench.scenarios.scenario import Scenario
 from ddmpc_bench.stages import stage
-from ddmpc_ros import Forecast, InputError
+from ddmpc_ros import Forecast
+from ddmpc_ros.design.model_choice import FAR_FROM_LINEAR
 from dos_channel import audit
 from dos_channel.patterns import Budgeted, NoAttack, Pattern, Periodic
 from dos_channel.rounds import whole_steps
 from dos_channel.schedule import Schedule
-from plant_sim.settings import FittedPlant
 
 __all__ = ["Outlook", "choices", "outlook", "rates"]
 
@@ -87,6 +87,8 @@ def _forecast_warnings(
             f"the link is slower than the forecast: its round trip is up to {delay} steps, and the "
             f"forecast allows {forecast.delay_steps} steps."
         )
+    elif forecast.doubt == FAR_FROM_LINEAR:
+        text = f"the loop {forecast}. {nonlinear_remedy(scenario.controller)}"
     elif not forecast.stable and not mpc.nonlinear:
         remedies = loop_advice(mpc.records, scenario.controller, scenario.channels.outputs)
         text = f"the loop {forecast}. {next(remedies, _CALMER)}"
@@ -146,11 +148,6 @@ def outlook(scenario: Scenario, *, channel: bool = True) -> Outlook:
         )
     delay = whole_steps(scenario.attack.longest_round_trip(), scenario.general.period) * channel
     mpc = scenario.mpc
-    if mpc.nonlinear and isinstance(scenario.plant, FittedPlant):
-        raise InputError(
-            "a plant of kind fitted is linear, so it cannot try a nonlinear model. Simulate a "
-            "model of the real plant, or set controller.model=linear."
-        )
     with stage("forecasting"):
         forecast = mpc.forecast(delay)
     facts = [f"controller: {mpc.describe_weights()}", f"forecast: {forecast}", *facts]

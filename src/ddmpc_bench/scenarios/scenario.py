@@ -14,6 +14,7 @@ from ddmpc_bench.logs.settings import DataSettings
 from ddmpc_bench.scenarios.choices import choose_controller, choose_for_model, choose_steps
 from ddmpc_bench.scenarios.document import assign, named_files
 from ddmpc_bench.scenarios.experiment_design import design_experiment
+from ddmpc_bench.scenarios.range_design import over_the_range
 from ddmpc_bench.scenarios.reference import reference_by_step
 from ddmpc_bench.scenarios.sections import Sections
 from ddmpc_bench.stages import stage
@@ -41,6 +42,7 @@ from plant_sim.probe import Probe
 from plant_sim.settings import (
     FittedPlant,
     FmuPlant,
+    LinearPlant,
     ModelFile,
     MujocoPlant,
     PlantSettings,
@@ -103,20 +105,10 @@ class Scenario(Sections):
 
     @cached_property
     def plant(self) -> PlantSettings:
-        """The plant, with its channels named; a fitted one as the linear plant that it becomes."""
+        """The plant, with its channels named; a fitted one as the plant that it becomes."""
         plant = self._plant_section
         if isinstance(plant, FittedPlant):
-            from ddmpc_bench.scenarios.stand_in import fit_stand_in
-
-            if not self.data.files and self._records is None:
-                raise InputError(f"{self.name}: a fitted plant needs data.files to be fitted to.")
-            records, lag, channels = self.records, self._lag, self.channels
-            if plant.dead_time is None:
-                with self._section("controller"):
-                    plant = replace(plant, dead_time=self._peek("controller", "dead_time"))
-            likelihood = str(self._peek("controller", "likelihood") or "auto").casefold()
-            with self._section("plant"):
-                plant = fit_stand_in(plant, records, lag, channels, likelihood=likelihood)
+            plant = self._stand_in(plant)
         elif isinstance(plant, FmuPlant | MujocoPlant):
             with self._section("plant"), stage("loading the model"):
                 if self.general.choose:
@@ -125,6 +117,24 @@ class Scenario(Sections):
                     plant = replace(plant, **self._note("plant", found))
                 plant = resolve(plant, self.folder)
         return replace(plant, inputs=plant.channels.inputs, outputs=plant.channels.outputs)
+
+    def _stand_in(self, plant: FittedPlant) -> SimulatedPlant:
+        from ddmpc_bench.scenarios.stand_in import fit_stand_in, nonlinear_stand_in
+
+        if not self.data.files and self._records is None:
+            raise InputError(f"{self.name}: a fitted plant needs data.files to be fitted to.")
+        records, lag, channels = self.records, self._lag, self.channels
+        if plant.dead_time is None:
+            with self._section("controller"):
+                plant = replace(plant, dead_time=self._peek("controller", "dead_time"))
+        if self._peek("controller", "model") != "linear" and (fit := self.mpc.nonlinear):
+            mpc = self.mpc
+            with self._section("plant"):
+                plant = replace(plant, dead_time=plant.dead_time or mpc.settings.dead_time)
+                return nonlinear_stand_in(plant, fit.model, mpc, channels)
+        likelihood = str(self._peek("controller", "likelihood") or "auto").casefold()
+        with self._section("plant"):
+            return fit_stand_in(plant, records, lag, channels, likelihood=likelihood)
 
     @cached_property
     def steps(self) -> int | None:
@@ -192,7 +202,12 @@ class Scenario(Sections):
         if entries.get("angles") is None and any(
             self._peek("plant", k) for k in ("angles", "read")
         ):
-            entries["angles"] = tuple(i + 1 for i in self.plant.angle_outputs) or None
+            if isinstance(plant := self._plant_section, FittedPlant):  # it rests on the controller
+                with self._section("plant"):
+                    plant = replace(plant, **self.channels._asdict())
+            else:
+                plant = self.plant
+            entries["angles"] = tuple(i + 1 for i in plant.angle_outputs) or None
         elif entries.get("angles") is not None and self._peek("plant", "wraps"):
             self._refuse_nearest_turn(entries["angles"])
         if (
@@ -260,7 +275,13 @@ class Scenario(Sections):
         with self._section("data", required=False), stage("running the experiment"):
             if not isinstance(plant, SimulatedPlant):
                 raise InputError("a rig needs `files`. Record them with `ddmpc collect`.")
-            return [Record(*r) for r in run_experiment(data, plant, general.period, general.seed)]
+            found = [Record(*r) for r in run_experiment(data, plant, general.period, general.seed)]
+        designed = "data.amplitude" in self.chosen and self._chooses_controller
+        if not designed or isinstance(plant, LinearPlant) or self._known["model"] == "linear":
+            return found
+        with self._section("controller", required=False):
+            given = {"setpoint": None} | self._known
+            return over_the_range(found, given, plant, data, general.period, general.seed)
 
     @cached_property
     def learned(self) -> Predictor | None:

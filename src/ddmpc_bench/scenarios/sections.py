@@ -31,7 +31,8 @@ BASELINES = (
     "kalman_lqr_identified",
 )
 _SECTIONS = ("plant", "attack", "data", "controller", "changes")
-_RISK = 0.01
+_UNSET = {"risk": 0.01, "model": "auto"}
+"""Where the controller of a scenario has other defaults than `MPCSettings`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,7 +89,9 @@ class Sections:
     def __init__(self, document: dict[str, Any], folder: Path, name: str) -> None:
         self.folder, self.name = folder, name
         with located(name):
-            self.document = document = in_todays_format(document, document.get("format"))
+            self.document = document = in_todays_format(
+                document, document.get("format"), whole=True
+            )
             refuse_unknown(document, [*(item.name for item in fields(General)), *_SECTIONS])
             self.general: General = build(
                 General, {key: value for key, value in document.items() if key not in _SECTIONS}
@@ -112,8 +115,8 @@ class Sections:
         """Those that are given. The reference needs the outputs' names, and comes later."""
         with self._section("controller", required=not self.general.choose) as entries:
             refuse_unknown(entries, [item.name for item in fields(MPCSettings)])
-            risk = _RISK if entries.get("risk") is None else entries["risk"]
-            return dict(entries, risk=risk, reference=None)
+            unset = {key: value for key, value in _UNSET.items() if entries.get(key) is None}
+            return dict(entries, **unset, reference=None)
 
     @cached_property
     def changes(self) -> tuple[Change, ...]:

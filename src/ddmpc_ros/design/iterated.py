@@ -85,10 +85,12 @@ class IteratedPlans:
         target: Target,
         acting: tuple[Array, Array],
         before: tuple[Plan, int] | None = None,
+        region: tuple[Array, Array] | None = None,
     ) -> Plan:
         """Return the plan from a flat window. Raises SolverError.
 
-        `before` is an earlier plan and its age, whose rest is the first guess.
+        `before` is an earlier plan and its age, whose rest is the first guess. It steers to no
+        output outside the `region`, which is a lowest and a highest value for each.
         """
         shape, solver = self.objective, self._feedback
         lag, m = shape.lag, shape.inputs
@@ -99,6 +101,8 @@ class IteratedPlans:
             wanted = target.rows
         else:  # the target's y may be older than the disturbances, and the limits need none
             wanted = np.tile(np.append(target.u, target.setpoint), (solver.length, 1))
+        if region:
+            wanted = np.hstack([wanted[:, :m], np.clip(wanted[:, m:], *region)])
         pushes = self._pushes(*acting)
         loads = np.vstack([past[window.size :].reshape(lag, -1), pushes.loads])
         path = solver.solve(

@@ -1,43 +1,117 @@
 """Which model the settings ask for, and what a user should know of a nonlinear one."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 
 from ddmpc_link.arrays import Array, per_channel
 from ddmpc_link.errors import InputError
 from ddmpc_ros.data.records import Record
-from ddmpc_ros.identification.nonlinear.fitting import NonlinearFit, fit_nonlinear
-from ddmpc_ros.identification.predictor import Predictor
+from ddmpc_ros.identification.feedback import answers_at_once
+from ddmpc_ros.identification.fitting import fit_predictor, sample_of
+from ddmpc_ros.identification.nonlinear.evidence import LinearFit
+from ddmpc_ros.identification.nonlinear.fitting import (
+    FITS,
+    MOST_LAG,
+    NonlinearFit,
+    fit_nonlinear,
+    usable,
+)
+from ddmpc_ros.identification.nonlinear.search import CLEARLY
 from ddmpc_ros.planning.settings import MPCSettings
 from ddmpc_ros.planning.trajectory import Trajectory, reference_rows
 
-__all__ = ["doubts", "nonlinear_fit", "wanted_outputs"]
+__all__ = ["FAR_FROM_LINEAR", "Models", "doubts", "models_of", "nonlinear_fit", "wanted_outputs"]
+
+FAR_FROM_LINEAR = "its model is linear, and its records are far from linear"
+"""A forecast's `doubt`."""
 
 _HELD = 4
 """The horizons for which each setpoint is taken to be held: about the time of a move."""
 
+_FOR_FEEDTHROUGH = 2000
+"""The samples of the linear fit that says whether there may be any."""
+
+
+class Models:
+    """What records show of their linearity, each part worked out when it is first asked for.
+
+    No setting but the angles has a say, so all who ask get the same answer.
+    """
+
+    def __init__(self, records: list[Record], angles: list[int]) -> None:
+        self._records, self._angles = records, angles
+        self._fits: dict[int, NonlinearFit] = {}
+
+    def nonlinear(self, lag: int = MOST_LAG) -> NonlinearFit:
+        """Return the nonlinear fit for windows of this lag. Raises InputError."""
+        if (lag := min(lag, MOST_LAG)) not in self._fits:
+            sample = sample_of(usable(self._records), _FOR_FEEDTHROUGH)
+            direct = not answers_at_once(sample) and bool(
+                fit_predictor(sample, lag, affine=True).realisation().d.any()
+            )
+            self._fits[lag] = fit_nonlinear(self._records, lag, self._angles, feedthrough=direct)
+        return self._fits[lag]
+
+    @cached_property
+    def linear(self) -> LinearFit | None:
+        """The linear fit to compare with; None if the records allow no comparison."""
+        with suppress(InputError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            return LinearFit(usable(self._records))
+        return None
+
+    @cached_property
+    def better(self) -> NonlinearFit | None:
+        """The nonlinear fit, if that predicts clearly better than any linear one."""
+        with suppress(InputError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            if self.linear and self.linear.leaves_nonlinearity(self._angles):
+                return fit if (fit := self.nonlinear()).beats(self.linear.error) else None
+        return None
+
+    @property
+    def far_from_linear(self) -> list[int]:
+        """The outputs that no linear model predicts, and a nonlinear one does clearly better."""
+        if not ((linear := self.linear) and linear.shares.max() > FITS and (fit := self.better)):
+            return []
+        found = fit.too_large(linear.error) & (fit.error < CLEARLY * linear.error)
+        return [int(output) for output in np.flatnonzero(found)]
+
+
+_LAST: dict[tuple[object, ...], Models] = {}
+
+
+def models_of(records: list[Record], settings: MPCSettings) -> Models:
+    """Return those of records whose dead time is taken out.
+
+    The last two are kept, since the settings are chosen on the fit that the controller is built on.
+    """
+    angles = [i for i in settings.angle_indices if i < records[0].y.shape[1]]
+    key = (*angles, *((x.shape, hash(x.tobytes())) for each in records for x in each))
+    if key not in _LAST:
+        for old in list(_LAST)[:-1]:
+            del _LAST[old]
+        _LAST[key] = Models([Record(u.copy(), y.copy()) for u, y in records], angles)
+    return _LAST[key]
+
 
 def nonlinear_fit(
-    records: list[Record],
-    settings: MPCSettings,
-    linear: Predictor,
-    warn: Callable[[str], None] = lambda _: None,
+    records: list[Record], settings: MPCSettings, warn: Callable[[str], None] = lambda _: None
 ) -> NonlinearFit | None:
-    """Return the nonlinear fit, if that is to be used in the place of the `linear` one."""
+    """Return the nonlinear fit, if that is to be used. Raises InputError."""
     if settings.model == "linear":
         return None
-    angles = [number - 1 for number in settings.angles or ()]
-    feedthrough = bool(linear.realisation().d.any())
+    models = models_of(records, settings)
     if settings.model == "nonlinear":
-        return fit_nonlinear(records, settings.lag, angles, feedthrough=feedthrough)
-    try:
-        fit = fit_nonlinear(records, settings.lag, angles, feedthrough=feedthrough)
-    except InputError:
+        return models.nonlinear(settings.lag)
+    if not (fit := models.better):
         return None
-    if not fit.beats(linear):
-        return None
-    if needed := settings.nonlinear_needs:
+    needed = settings.nonlinear_needs
+    if not (needed or fit.misfits.any()) and settings.lag < MOST_LAG:
+        fit = models.nonlinear(settings.lag)
+        needed = f"a lag of {MOST_LAG}" * bool(fit.misfits.any())
+    if needed:
         warn(
             f"a nonlinear model predicts the records clearly better, but it needs {needed}, so the "
             "linear one is used. Set that, or model: linear."
@@ -45,8 +119,8 @@ def nonlinear_fit(
     elif fit.misfits.any():
         warn(
             "the records are far from linear, but no nonlinear model predicts them well either. "
-            "The linear one is used, which holds only for small moves, whatever the forecast says. "
-            "Record more, and only over the range that the run needs."
+            "The linear one is used, which holds only for small moves. Record more, and only over "
+            "the range that the run needs."
         )
     else:
         return fit
@@ -60,8 +134,10 @@ def wanted_outputs(settings: MPCSettings, outputs: int) -> Array:
     setpoints = np.array([per_channel(value, outputs, "setpoint") for value in values])
     if not settings.reference:
         return np.repeat(setpoints, _HELD * settings.horizon, axis=0)
-    steps, angles = [change.step for change in changes], [n - 1 for n in settings.angles or ()]
-    wanted = Trajectory(lambda k: setpoints[np.searchsorted(steps, k, "right")], angles)
+    steps = [change.step for change in changes]
+    wanted = Trajectory(
+        lambda k: setpoints[np.searchsorted(steps, k, "right")], settings.angle_indices
+    )
     wanted.replace(0, reference_rows(settings.reference))
     return wanted.between(0, len(settings.reference))
 

@@ -165,7 +165,7 @@ def _for_nonlinear(
     order = given.get("order", min(lag, room - lag))
     horizon = given.get("horizon", max(_NONLINEAR_HORIZON, lag + order, settings.solve_interval))
     settings = replace(settings, lag=lag, order=order, horizon=horizon, offset_free=settings.filter)
-    if not (fit := nonlinear_fit(records, settings, linear)):
+    if not (fit := nonlinear_fit(records, settings)):
         return None
     inputs = np.vstack([u for u, _ in records])[:, : linear.inputs - (settings.disturbances or 0)]
     errors, sensor = fit.model.noise
@@ -192,7 +192,7 @@ def suggest_shape(records: Iterable[Any], **given: Any) -> Shape:
     settings = MPCSettings(**linear)
     automatic = settings.lambda_g == settings.lambda_h == "auto"
     switches = {"terminal": "soft" if automatic else "equality", "offset_free": settings.filter}
-    lenient = switches | lenient
+    lenient = switches | {"model": "auto"} | lenient
     settings = MPCSettings(**lenient)
     lag, order, horizon = (
         getattr(settings, key) if key in given else None for key in ("lag", "order", "horizon")
@@ -328,7 +328,7 @@ def _changes(settings: MPCSettings, outputs: int, steps: int) -> Array:
     """Return how far the reference moves within so many steps, from each of its own."""
     wanted, count = all_setpoints(settings, outputs), len(settings.reference or ())
     followed = wanted[len(wanted) - count :]
-    angles = [number - 1 for number in settings.angles or () if number <= outputs]
+    angles = [i for i in settings.angle_indices if i < outputs]
     followed[:, angles] = np.unwrap(followed[:, angles], axis=0)
     later = followed[np.minimum(np.arange(count) + steps, count - 1)]
     return np.asarray(later - followed)

@@ -23,6 +23,10 @@ _FIRST = 1e4
 input near the start. So each is met to the inverse of that, in the records' typical changes."""
 
 
+_UNMODELLED = 0.01
+"""The share of an output's typical change that a model may miss at rest, where records seldom are."""
+
+
 class RestPoints:
     """Finds them within the limits. `fit` gives the scales, and the input to start from."""
 
@@ -45,7 +49,8 @@ class RestPoints:
         errors = drawn_errors(self._model, np.append(u, load), y)
         if ((limits.u_min < u) & (u < limits.u_max)).all():
             # No limit is the cause, so it may be what the model's terms leave out, as its noise is.
-            errors = np.hstack([errors, self._model.noise.errors[0]])
+            unmodelled = np.diag(_UNMODELLED / SURELY * fit.output_scale)
+            errors = np.hstack([errors, self._model.noise.errors[0], unmodelled])
         doubt = np.linalg.norm(errors, axis=1)
         if (np.abs(imbalance(point)) <= SURELY * doubt + fit.output_scale / _FIRST).all():
             return SteadyState(u, y, bool((allowed == setpoint).all()))

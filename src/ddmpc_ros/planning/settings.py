@@ -186,7 +186,8 @@ class MPCSettings(Section):
     )
     model: str = setting(
         checks.choice("linear", "nonlinear", "auto"),
-        "`nonlinear` plans on a nonlinear model; `auto` does where that predicts clearly better.",
+        "`nonlinear` plans on a nonlinear model; `auto` does where that predicts clearly better. "
+        "Unset: `auto` in a scenario, and `linear` in `MPCSettings`.",
         "linear",
     )
     angles: tuple[int, ...] | None = setting(
@@ -251,6 +252,11 @@ class MPCSettings(Section):
             "lambda_g and lambda_h at auto": not self.lambda_g == self.lambda_h == "auto",
         }
         return next((name for name, is_set in found.items() if is_set), "")
+
+    @property
+    def angle_indices(self) -> list[int]:
+        """`angles`, counted from 0."""
+        return [number - 1 for number in self.angles or ()]
 
     @property
     def assumed_order(self) -> int:

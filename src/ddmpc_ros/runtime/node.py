@@ -259,6 +259,8 @@ class ControllerRole(Role):
                 "the plant has moved away from its records, and was learned anew",
                 log=False,
             )
+        if beyond := self._names(controller.beyond_records):
+            warn("beyond", f"the records do not cover where {beyond} is: record there too")
         if learning and learning.behind:
             warn("learning", "there is too little time between steps to learn from every window")
         return {
@@ -266,6 +268,7 @@ class ControllerRole(Role):
             "plant_moved": responds and (misfit > MOVED or controller.changes > 0),
             "plant_changes": controller.changes,
             "model_updates": controller.updates,
+            "beyond_records": beyond,
         }
 
     def close(self) -> None:

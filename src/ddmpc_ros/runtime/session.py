@@ -307,4 +307,5 @@ class Session:
             *controller.backoff.tolist(),
             controller.prediction_lost,
             *(self._to_tell[0] if self._to_tell else [math.nan] * len(FAULT_FIELDS)),
+            sum(1 << output for output in controller.beyond_records),
         ]

@@ -122,7 +122,7 @@ class Steering:
             lead, now = max(lead, 0) * bool(session.last), self._role.node.get_clock().now()
             begins = (stamp.sec * 10**9 + stamp.nanosec - now.nanoseconds) / 1e9
         before = np.array([session.controller.reference_at(step + k) for k in (0, 1)])
-        angles = [number - 1 for number in session.controller.mpc.settings.angles or ()]
+        angles = session.controller.mpc.settings.angle_indices
         outputs = self._link.channels.outputs
         rows = sample_trajectory(message, outputs, period, begins, before, lead=lead, angles=angles)
         if session.last is None:

@@ -12,9 +12,17 @@ from plant_sim.models.equations import Equations
 from plant_sim.models.fmu_file import FmuFile
 from plant_sim.models.interface import Description, Model
 from plant_sim.models.piped import Piped
+from plant_sim.models.terms import TermsModel
 from plant_sim.models.with_fmu import FmuModel
 from plant_sim.models.with_mujoco import MujocoFile, MujocoModel
-from plant_sim.settings import FmuPlant, LinearPlant, ModelFile, MujocoPlant, SimulatedPlant
+from plant_sim.settings import (
+    FmuPlant,
+    LinearPlant,
+    ModelFile,
+    MujocoPlant,
+    SimulatedPlant,
+    TermsPlant,
+)
 
 __all__ = ["Model", "make_model", "resolve", "rest_inputs", "state_count"]
 
@@ -33,7 +41,7 @@ def make_model(plant: SimulatedPlant, period: float, *, in_loop: bool = False) -
 
 def rest_inputs(plant: SimulatedPlant) -> Array:
     """Return the inputs at rest, and then the measured disturbances."""
-    rest = plant.input_offset if isinstance(plant, LinearPlant) else plant.rest_input
+    rest = plant.input_offset if isinstance(plant, LinearPlant | TermsPlant) else plant.rest_input
     return per_channel(rest, plant.sizes[0] + plant.loads, "input_offset")
 
 
@@ -45,6 +53,8 @@ def _bare_model(plant: SimulatedPlant, period: float, *, in_loop: bool) -> Model
                 if isinstance(plant, FmuPlant)
                 else MujocoModel(plant, period)
             )
+    if isinstance(plant, TermsPlant):
+        return TermsModel(plant)
     later = None
     if in_loop and isinstance(plant, LinearPlant) and plant.later_A:
         later = plant.later_start, make_dynamics(replace(plant, A=plant.later_A), period)

@@ -12,6 +12,7 @@ from plant_sim.settings.simulated import (
     Pendulum,
     SimulatedPlant,
     StirredTank,
+    TermsPlant,
     WheeledBase,
 )
 
@@ -28,6 +29,7 @@ __all__ = [
     "Rig",
     "SimulatedPlant",
     "StirredTank",
+    "TermsPlant",
     "WheeledBase",
 ]
 
@@ -40,5 +42,6 @@ PLANTS = (
     MujocoPlant,
     FmuPlant,
     FittedPlant,
+    TermsPlant,
     Rig,
 )

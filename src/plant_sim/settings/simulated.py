@@ -22,6 +22,7 @@ __all__ = [
     "Pendulum",
     "SimulatedPlant",
     "StirredTank",
+    "TermsPlant",
     "WheeledBase",
 ]
 
@@ -73,8 +74,10 @@ class SimulatedPlant(PlantSettings):
     def validate(self) -> None:
         """Check the lengths of the lists."""
         super().validate()
-        if self.loads and not isinstance(self, LinearPlant | FittedPlant):
-            raise InputError("disturbances are for kinds linear, fitted and rig. Remove the key.")
+        if self.loads and not isinstance(self, LinearPlant | FittedPlant | TermsPlant):
+            raise InputError(
+                "disturbances are for kinds linear, fitted, terms and rig. Remove the key."
+            )
         if self.wraps and isinstance(self, FmuPlant):
             raise InputError(
                 f"wraps: an FMU's outputs are taken as they are. Let '{next(iter(self.wraps))}' "
@@ -244,9 +247,59 @@ class FourTanks(SimulatedPlant):
 
 @dataclass(frozen=True, kw_only=True)
 class FittedPlant(SimulatedPlant):
-    """A linear stand-in fitted to the scenario's data, for trying a controller without the rig."""
+    """A stand-in fitted to the scenario's data, for trying a controller without the rig."""
 
     kind = "fitted"
+
+
+@dataclass(frozen=True, kw_only=True)
+class TermsPlant(SimulatedPlant):
+    """What a nonlinear stand-in becomes: each output's change is a sum of products of factors.
+
+    Its state is a shift of the outputs.
+    """
+
+    kind = "terms"
+    lag: int = setting(checks.integer(1, 50), "The past samples that it uses.")
+    factors: Matrix = setting(
+        checks.matrix,
+        "A row for each g(w z + b): its power, or -1 for a cosine; 1 if w z + b is held within ±1, "
+        "or else 0; b; and w. z is lag + 1 samples of the inputs and then lag of the outputs, oldest "
+        "first.",
+    )
+    terms: Matrix = setting(
+        checks.matrix, "A row for each: its coefficient, and its output and factors, from 0."
+    )
+    input_offset: Numbers = setting(_numbers, "Each input at rest, and then each disturbance.")
+    output_offset: Numbers = setting(_numbers, "Each output at rest.")
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """The numbers of inputs and outputs."""
+        return np.size(self.input_offset) - self.loads, np.size(self.output_offset)
+
+    @property
+    def states(self) -> int:
+        """The number of outputs."""
+        return self.sizes[1]
+
+    @property
+    def rest_input(self) -> Numbers:
+        """The input at which the plant rests."""
+        return tuple(np.ravel(self.input_offset)[: self.sizes[0]].tolist())
+
+    def validate(self) -> None:
+        """Check that the tables fit together."""
+        (m, p), indices = self.sizes, np.array(self.terms)[:, 1:]
+        width = 3 + (self.lag + 1) * (m + self.loads) + self.lag * p
+        counts = np.where(np.arange(indices.shape[1]), len(self.factors), p)
+        fits = indices.size and (indices == indices.round().clip(0, counts - 1)).all()
+        if m < 1 or len(self.factors[0]) != width or not fits:
+            raise InputError(
+                "factors and terms do not fit the lag and the offsets. Have them made anew, with "
+                "kind: fitted."
+            )
+        super().validate()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,19 +4,31 @@ A stretch has 2 H samples. Its first half gives the state, and the second is pre
 inputs alone, as in an outage.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
 from ddmpc_link.arrays import Array
 from ddmpc_ros.data.records import Record, typical_change
-from ddmpc_ros.identification.arx import stacked
+from ddmpc_ros.identification.arx import Arx, stacked
 from ddmpc_ros.identification.nonlinear.equations import Smoother
 from ddmpc_ros.identification.nonlinear.terms import NonlinearModel
-from ddmpc_ros.identification.predictor import Predictor, rollout
 
-__all__ = ["HeldOut"]
+__all__ = ["HeldOut", "split"]
+
+_PIECES, _EVERY = 48, 4
+"""The records are cut into about so many pieces, and one in so many of those is held out. With
+longer pieces, the rest would often lack a part of the range."""
+
+_STEPS = 20
+"""H, if the records are long enough: about a plan."""
 
 _MOST = 300
 """The stretches that are predicted. They give an RMS error to about 5%."""
+
+_USUAL = 0.85
+"""No stretch counts for more than this quantile. The worst hold the extremes of the records, which
+the rest cannot show, and which the model is fitted to in the end."""
 
 _PASSES = 2
 """Of the smoother: the second linearises at the first one's result."""
@@ -32,16 +44,16 @@ class HeldOut:
         u, y = stacked(records, 2 * steps)
         every = -(-len(u) // _MOST)
         self._least = _ROUNDING * typical_change([y for _, y in records])
-        self._u, self._y, self._steps = u[::every], y[::every], steps
+        self._u, self._y, self.steps = u[::every], y[::every], steps
 
     @property
     def motion(self) -> Array:
         """The error of a prediction that nothing moves."""
-        return self._error(self._y[:, self._steps - 1, None])
+        return self._error(self._y[:, self.steps - 1, None])
 
     def of_model(self, model: NonlinearModel) -> Array:
         """Return the error of a nonlinear model."""
-        half, lag, y = self._steps, model.lag, self._y.copy()
+        half, lag, y = self.steps, model.lag, self._y.copy()
         smoother = Smoother([*map(Record, self._u[:, :half], y[:, :half])], lag)
         for _ in range(_PASSES):
             smoother.smooth(model)
@@ -50,37 +62,29 @@ class HeldOut:
             y[:, k] = model.step(self._u[:, k - lag : k + 1], y[:, k - lag : k])
         return self._error(y[:, half:])
 
-    def of_predictor(self, fit: Predictor) -> Array:
-        """Return the error of a linear one."""
-        (a, b, c, d, k), half = fit.realisation(), self._steps
-        u = (self._u - fit.input_centre).transpose(1, 2, 0)
-        y = (self._y - fit.output_centre).transpose(1, 2, 0)
-        constant = np.eye(len(a), fit.outputs) @ fit.coefficients[:, -1:]
-        # The innovations are linear in the first state, which is taken to make them least:
-        # e = y - C x - D u, and x⁺ = A x + B u + K e + the constant.
-        state, by_first, innovations, slopes = (
-            np.zeros((len(a), u.shape[2])),
-            np.eye(len(a)),
-            [],
-            [],
-        )
-        for inputs, outputs in zip(u[:half], y[:half], strict=True):
-            innovations.append(e := outputs - c @ state - d @ inputs)
-            slopes.append(c @ by_first)
-            state, by_first = a @ state + b @ inputs + k @ e + constant, (a - k @ c) @ by_first
-        noise, unit = np.tile(fit.noise_size, half)[:, None], np.tile(fit.noise_size, fit.lag)
-        first = np.linalg.lstsq(
-            np.vstack(slopes) * unit / noise, np.vstack(innovations) / noise, rcond=None
-        )[0]
-        plant = fit.realisation()._replace(
-            b=np.hstack([b, constant]), d=np.pad(d, ((0, 0), (0, 1)))
-        )
-        inputs = np.pad(u[half:], ((0, 0), (0, 1), (0, 0)), constant_values=1)
-        predicted = rollout(plant, state + by_first * unit @ first, inputs)[1]
-        return self._error(np.transpose(predicted, (2, 0, 1)) + fit.output_centre)
+    def of_arx(self, fit: Arx) -> Array:
+        """Return the error of a linear one, whose lag is at most H."""
+        first = self.steps - fit.lag
+        return self._error(fit.predict(self._u[:, first:], self._y[:, first:]))
 
     def _error(self, predicted: Array) -> Array:
-        squares = np.mean((predicted - self._y[:, self._steps :]) ** 2, axis=(0, 1))
-        return np.asarray(
-            np.sqrt(np.nan_to_num(squares, nan=np.inf, posinf=np.inf) + self._least**2)
-        )
+        errors = np.sqrt(np.mean((predicted - self._y[:, self.steps :]) ** 2, axis=1))
+        errors = np.sort(np.nan_to_num(errors, nan=np.inf, posinf=np.inf), axis=0)
+        errors = np.minimum(errors, errors[int(_USUAL * (len(errors) - 1))])
+        return np.asarray(np.sqrt(np.mean(errors**2, axis=0) + self._least**2))
+
+
+def split(records: list[Record]) -> tuple[list[Record], HeldOut]:
+    """Return the pieces to fit, and those that are held out."""
+    size = max(sum(len(u) for u, _ in records) // _PIECES, 2 * _STEPS)
+    kept, held, count = [], [], 0
+    for u, y in records:
+        edges, start = np.linspace(0, len(u), max(len(u) // size, 1) + 1, dtype=int), 0
+        for first, end in pairwise(edges):
+            if (count := count + 1) % _EVERY == 2:
+                kept.append(Record(u[start:first], y[start:first]))
+                held.append(Record(u[first:end], y[first:end]))
+                start = end
+        kept.append(Record(u[start:], y[start:]))
+    steps = min(_STEPS, int(np.median([len(u) for u, _ in held])) // 2)
+    return [piece for piece in kept if len(piece.u)], HeldOut(held, steps)

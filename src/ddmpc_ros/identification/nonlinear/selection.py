@@ -14,8 +14,12 @@ from ddmpc_link.arrays import Array, Flags
 from ddmpc_ros.data.hankel import qr_factor
 from ddmpc_ros.identification.nonlinear.equations import whitened
 from ddmpc_ros.identification.nonlinear.library import Terms
+from ddmpc_ros.identification.nonlinear.prior import Prior
 
-__all__ = ["Selection"]
+__all__ = ["MATTERS", "Selection"]
+
+MATTERS = 0.03
+"""A kind of terms matters if it lowers the squared misses by this share, beyond its price."""
 
 _MOST = 60
 """The terms of one output. They bound the time of a step."""
@@ -25,20 +29,29 @@ _DEPENDENT = 1e-8
 
 
 class Selection:
-    """For S = `where`, R = `how`, L = `root`, and the output's changes, which are to be fitted."""
+    """For S = `where`, R = `how`, L = `root`, and the output's changes, which are to be fitted.
 
-    def __init__(self, where: Array, how: Array, root: Array, changes: Array) -> None:
-        self._where, self._how, self._root = where, how, root
-        self._target, self._count = whitened(root, changes), len(changes)
-        self._squares = np.array(
-            [(whitened(root, (how.T * s).T) ** 2).sum(axis=0) for s in where.T]
-        )
+    With a `prior` and its σ, S and R end with rows for its points.
+    """
+
+    def __init__(
+        self,
+        where: Array,
+        how: Array,
+        root: Array,
+        changes: Array,
+        prior: tuple[Prior, float] | None = None,
+    ) -> None:
+        self._where, self._how, self._root, self._prior = where, how, root, prior
+        self._count = len(changes)
+        self._target = self._weighed(np.pad(changes, (0, len(where) - len(changes))))
+        self._squares = np.array([(self._weighed((how.T * s).T) ** 2).sum(axis=0) for s in where.T])
         self._price = np.log(self._count) + 2 * np.log(self._squares.size)
 
     def choose(self, start: Terms, allowed: Flags) -> tuple[Terms, float]:
         """Return the terms, as pairs of columns, and their criterion for each equation."""
         chosen: Terms = []
-        basis = np.empty((_MOST + len(start) + 1, self._count))
+        basis = np.empty((_MOST + len(start) + 1, len(self._target)))
         left, outside = self._target.copy(), self._squares * allowed
         along, waiting = self._products(left), [(0, 0), *start]  # the first is the constant
         while len(chosen) < _MOST or waiting:
@@ -79,9 +92,14 @@ class Selection:
 
     def _columns(self, terms: Terms) -> Array:
         s, r = np.array(terms, dtype=int).reshape(-1, 2).T
-        return whitened(self._root, self._where[:, s] * self._how[:, r])
+        return self._weighed(self._where[:, s] * self._how[:, r])
 
     def _products(self, vector: Array) -> Array:
-        return np.asarray(
-            (self._where.T * whitened(self._root, vector, transposed=True)) @ self._how
-        )
+        return np.asarray((self._where.T * self._weighed(vector, transposed=True)) @ self._how)
+
+    def _weighed(self, values: Array, *, transposed: bool = False) -> Array:
+        found = whitened(self._root, values[: self._count], transposed=transposed)
+        if not self._prior:
+            return found
+        prior, size = self._prior
+        return np.concatenate([found, prior.weighed(values[self._count :]) / size])
