@@ -84,7 +84,7 @@ def corrections(
 def in_todays_format(
     document: dict[str, Any], version: Any, *, whole: bool = False
 ) -> dict[str, Any]:
-    """Return a `whole` scenario, or a part of one, with the values filled in that its format implied.
+    """Return a `whole` scenario, or a part of one, with the values that its format implied.
 
     A version of None is format 1. One that is no version is left for the settings to refuse.
     """

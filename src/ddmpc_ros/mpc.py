@@ -123,8 +123,9 @@ class DataDrivenMPC:
             output_weight=weight_matrix(settings.output_weight, p, "output_weight"),
             terminal=settings.terminal == "equality",
         )
-        if max(settings.angles or (), default=0) > p:
-            raise InputError(f"angles needs numbers of outputs, from 1 to {p}.")
+        for name in ("angles", "radians"):
+            if max(getattr(settings, name) or (), default=0) > p:
+                raise InputError(f"{name} needs numbers of outputs, from 1 to {p}.")
         if settings.reference:
             with located("reference"):
                 reference_rows(settings.reference, p)
@@ -222,8 +223,9 @@ class DataDrivenMPC:
 
     def _assemble_iterated(self, model: Model) -> None:
         self.objective = shape = replace(self._as_given, terminal=False)
+        speeds = self.predictor.output_scale if self.nonlinear else None
         self.iterated = IteratedPlans(
-            model, self.predictor, self.gains.model, shape, (self.limits, self._known)
+            model, self.predictor, self.gains.model, shape, (self.limits, self._known), speeds
         )
         self.default_target = self.target(self.settings.setpoint)
         self.moving: Targets = Targets(shape, self.limits, self.default_target.u)
@@ -475,8 +477,8 @@ class DataDrivenMPC:
             return target.shortfall(cause, "Widen those, or move the setpoint.")
         if self._far_from_linear:
             return (
-                f"a linear model cannot tell whether the setpoint {target.setpoint.tolist()} can be "
-                "reached, since the records are far from linear. Set model: nonlinear."
+                f"a linear model cannot tell whether the setpoint {target.setpoint.tolist()} can "
+                "be reached, since the records are far from linear. Set model: nonlinear."
             )
         return target.shortfall(*self._steady.cause(target.setpoint, target.y))
 

@@ -7,18 +7,22 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ddmpc_bench.bags.reader import bag_location
 from ddmpc_bench.data_check.fitness import AHEAD, Fitness, assess
 from ddmpc_bench.data_check.starter import rig_scenario, starter_scenario
 from ddmpc_bench.logs.constants import find_constants
-from ddmpc_bench.logs.reading import is_bag, read_logs
+from ddmpc_bench.logs.reading import Logs, is_bag, read_logs
 from ddmpc_bench.logs.settings import Source
 from ddmpc_bench.report.facts import number
 from ddmpc_bench.report.output import Output
 from ddmpc_bench.report.summary import jsonable
+from ddmpc_bench.scenarios.reference import reference_by_step
 from ddmpc_bench.stages import stage
 from ddmpc_link import checks
 from ddmpc_link.angles import periods
+from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError, located
 from ddmpc_link.status import FORMAT_VERSION
 from ddmpc_ros.design.suggestion import least_depth
@@ -43,6 +47,26 @@ def _dead_times(result: Fitness) -> list[str]:
     ]
 
 
+def _range(result: Fitness) -> str:
+    fit, names = result.mpc and result.mpc.nonlinear, result.logs.channels.outputs
+    anywhere = fit.holds_anywhere if fit else [False] * len(names)
+    return ", ".join(
+        f"{name} {low:.4g} to {high:.4g}" + " (the model holds for any)" * bool(free)
+        for name, low, high, free in zip(names, *result.covered, anywhere, strict=True)
+    )
+
+
+def _reference(path: Path | None, logs: Logs) -> Array | None:
+    if path is None:
+        return None
+    names = logs.channels.outputs
+    angles = tuple(names.index(name) for name in logs.angles if name not in logs.wraps)
+    with located("--reference"):
+        return np.array(
+            reference_by_step(str(path), Path(), logs.period or 1.0, names, angles), dtype=float
+        )
+
+
 def _findings(result: Fitness) -> dict[str, Any]:
     logs, prediction = result.logs, result.prediction
     findings = {
@@ -56,6 +80,9 @@ def _findings(result: Fitness) -> dict[str, Any]:
         "period": logs.period,
         "suggested_period": result.suggested_period,
         "left_out": len(logs.left_out),
+        "range": dict(zip(logs.channels.outputs, np.transpose(result.covered), strict=True)),
+        "reference_covered": result.reference_covered,
+        "model": result.mpc and result.mpc.settings.model,
         "dead_time": result.dead_time,
         "lag": result.lag,
         "order": result.order,
@@ -83,8 +110,14 @@ def _in_words(result: Fitness) -> str:
     }
     if logs.disturbances:
         lines["Disturbances"] = ", ".join(logs.disturbances)
-    if result.condition:
+    lines["Range"] = _range(result)
+    if result.reference_covered:
+        lines["Reference"] = "it stays where the log has been"
+    if result.mpc and result.mpc.nonlinear:
+        lines["Model"] = f"nonlinear, with {len(result.mpc.nonlinear.model.terms)} terms"
+    elif result.condition:
         lines["Conditioning"] = f"{result.condition:.1e} (Hankel matrix; up to 1e11 is handled)"
+    if result.condition:
         lines["Suggested"] = (
             f"lag {result.lag}, order {result.order}, horizon {result.horizon}, "
             f"noise bound {number(result.noise_bound)}"
@@ -94,7 +127,8 @@ def _in_words(result: Fitness) -> str:
         each = ", ".join(f"{name} {fit:.1f}%" for name, fit in fits)
         lines["Prediction"] = f"{each} fit, {AHEAD} steps ahead on held-out data"
     if result.forecast:
-        lines["Forecast"] = f"{result.forecast} (an estimate for the linear loop, not a proof)"
+        loop = "at rest" if result.mpc and result.mpc.nonlinear else "for the linear loop"
+        lines["Forecast"] = f"{result.forecast} (an estimate {loop}, not a proof)"
     notes = logs.notes + _dead_times(result)
     remarks = [("problem", result.faults), ("warning", result.weaknesses), ("note", notes)]
     return "\n".join(
@@ -126,6 +160,7 @@ def main(options: Namespace) -> int:
     by_signals = all(map(is_bag, options.files)) and ":" in (options.inputs or "")
     rig = options.out / "rig.yaml" if options.out and by_signals else None
     reads = [bag_location(path) if path.is_dir() else path for path in options.files]
+    reads += filter(None, [options.reference])
     outputs = {
         path: Output.file(path, reads=reads, overwrite=options.overwrite)
         for path in filter(None, (scenario, plot, rig))
@@ -153,8 +188,10 @@ def main(options: Namespace) -> int:
         steps = options.dead_time and options.dead_time.split(",")
         dead_time = checks.dead_time(steps if len(steps) > 1 else steps[0]) if steps else None
     logs = read_logs(sources, period, least_depth(options.lag, options.horizon))
-    given = {key: getattr(options, key) for key in ("lag", "order", "horizon")}
-    result = assess(logs, **given, dead_time=dead_time)
+    given = {key: getattr(options, key) for key in ("lag", "order", "horizon", "model")}
+    result = assess(
+        logs, **given, dead_time=dead_time, reference=_reference(options.reference, logs)
+    )
 
     written = {}
     if plot:

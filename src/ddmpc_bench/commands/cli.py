@@ -133,6 +133,18 @@ def _check(parser: _Parser) -> None:
     add("--decimal", choices=("point", "comma"), help="where the file leaves it open")
     add("--encoding", help="such as cp1251; default: detected")
     add("--sheet", help="of an .xlsx file")
+    add(
+        "--model",
+        choices=("auto", "linear", "nonlinear"),
+        default="auto",
+        help="default: auto, which takes a nonlinear model where that predicts clearly better",
+    )
+    add(
+        "--reference",
+        type=Path,
+        metavar="FILE",
+        help="a table of outputs to follow, to say whether the log covers it",
+    )
     for name in ("lag", "order", "horizon"):
         add(f"--{name}", type=_count, metavar="N", help="default: suggested from the data")
     add("--dead-time", metavar="N,N", help="in steps, one or one per input; default: found")

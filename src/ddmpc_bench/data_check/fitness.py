@@ -1,26 +1,32 @@
 """Is this data fit for a controller, with which settings, and what should be done about it?"""
 
+import math
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from ddmpc_bench.data_check.influence import Influence
+from ddmpc_bench.data_check.nonlinear import prediction_of
 from ddmpc_bench.data_check.pace import suggest_thinning
 from ddmpc_bench.data_check.suggestion import for_starter
 from ddmpc_bench.data_check.trial import working_controller
 from ddmpc_bench.logs.advice import records_advice
 from ddmpc_bench.logs.reading import Logs
 from ddmpc_bench.stages import stage
-from ddmpc_link.arrays import Flags
+from ddmpc_link.arrays import Array, Flags
 from ddmpc_link.checks import Numbers
 from ddmpc_link.errors import InputError
 from ddmpc_ros import DataDrivenMPC, Forecast, MPCSettings, suggest_settings
 from ddmpc_ros.data import records as data
+from ddmpc_ros.design.model_choice import models_of, nonlinear_fit
 from ddmpc_ros.design.suggestion import LEAST_EXCITATION, has_room, quick_fit, suggest_shape
 from ddmpc_ros.identification import diagnosis
 from ddmpc_ros.identification.dead_time import LONGEST_SOUGHT, find_dead_time
 from ddmpc_ros.identification.fitting import sample_of
+from ddmpc_ros.identification.nonlinear.fitting import MOST_LAG, NonlinearFit
 from ddmpc_ros.identification.predictor import Predictor
+from ddmpc_ros.planning.settings import MOST_HORIZON
 
 __all__ = ["AHEAD", "Fitness", "assess"]
 
@@ -56,6 +62,13 @@ class Fitness:
     suggested_period: float | None = None
     patience: int = 1
     wanders: bool = False
+    reference_covered: bool | None = None
+
+    @property
+    def covered(self) -> tuple[Array, Array]:
+        """The lowest and the highest value of each output."""
+        outputs = np.vstack([y for _, y in self.logs.records])
+        return outputs.min(axis=0), outputs.max(axis=0)
 
     @property
     def samples(self) -> int:
@@ -76,8 +89,13 @@ def assess(
     order: int | None = None,
     horizon: int | None = None,
     dead_time: Numbers | None = None,
+    model: str = "auto",
+    reference: Array | None = None,
 ) -> Fitness:
-    """Judge the records, suggesting whichever of the four settings is not given."""
+    """Judge the records, suggesting whichever of the first four settings is not given.
+
+    `reference` has rows of outputs that the plant is to follow; NaN where none is given.
+    """
     if dead_time is None:
         records = data.within_precision(data.as_records(logs.records), 2 * AHEAD)
         found = find_dead_time(sample_of(records, _MOST_SEARCHED))
@@ -91,13 +109,29 @@ def assess(
         logs, shape.lag, shape.assumed_order, shape.horizon, excitation, dead_time=steps
     )
     _judge_signals(result, records, sample)
+    fit = None
     if not result.faults:
         predictor = quick_fit(sample, shape)
         result.prediction = diagnosis.held_out_prediction(sample, shape.lag, AHEAD, loads)
+        asked = replace(shape, model=model, **_angles(logs))
+        # What is wrong with the inputs explains whatever else is wrong.
+        influence = Influence(sample, len(logs.channels.inputs))
+        result.faults += _faults_of_inputs(result, influence)
+        fit = None if result.faults else _judge_linearity(result, records, asked)
+    if not (result.faults or fit):
         _judge_prediction(result, predictor, sample)
-        _judge_influence(result, sample)
+        _judge_influence(result, influence)
+    if result.prediction:
         _judge_pace(result, records)
-    if not result.faults:
+    if reference is not None:
+        _judge_reference(result, reference, fit)
+    given["model"] = "nonlinear" if fit else "linear"
+    if fit:
+        given |= _angles(logs)
+        settings = suggest_settings(logs.records, **given)
+        settings = replace(settings, dead_time=tuple(steps) if any(steps) else None)
+        result = _try_controller(result, records, sample, for_starter(settings, predictor, records))
+    elif not result.faults:
 
         def tried(lag: int | None) -> Fitness:
             settings = suggest_settings(logs.records, **given | {"lag": lag})
@@ -115,6 +149,60 @@ def assess(
     if result.faults:
         result.forecast = None  # it rests on a fit that means nothing
     return result
+
+
+def _angles(logs: Logs) -> dict[str, Any]:
+    """Return the settings `angles` and `radians`."""
+    turning = [name for name, period in logs.wraps.items() if math.isclose(period, math.tau)]
+    names = {"angles": [name for name in logs.angles if name not in logs.wraps], "radians": turning}
+    return {k: [logs.channels.outputs.index(n) + 1 for n in v] or None for k, v in names.items()}
+
+
+def _judge_linearity(
+    result: Fitness, records: list[data.Record], settings: MPCSettings
+) -> NonlinearFit | None:
+    """Return the nonlinear fit, if that is to be used and predicts the records."""
+    names, models = result.logs.channels.outputs, models_of(records, settings)
+    try:
+        with stage("looking for a nonlinear model"):
+            fit = nonlinear_fit(records, replace(settings, lag=MOST_LAG, horizon=MOST_HORIZON))
+            missed = [] if fit else models.far_from_linear
+    except InputError as error:
+        result.faults.append(str(error).replace("set model: linear", "give --model linear"))
+        return None
+    remedy = (
+        "Record more, and only over the range that the run needs. Name any angle with --angles."
+    )
+    if missed and models.linear:
+        by = ", ".join(f"{names[i]} by {models.linear.shares[i]:.0%}" for i in missed)
+        result.faults.append(
+            f"the plant is far from linear: a linear model misses {by} of its motion. "
+            + (
+                "Give --model nonlinear, or record only small moves about one point."
+                if settings.model == "linear"
+                else f"A nonlinear one does better, but not well enough. {remedy}"
+            )
+        )
+    if not fit:
+        return None
+    result.prediction, shares = prediction_of(fit, AHEAD), fit.error / fit.held_out.motion
+    if by := ", ".join(f"{names[i]} by {shares[i]:.0%}" for i in np.flatnonzero(fit.misfits)):
+        result.faults.append(f"the nonlinear model misses {by} of its motion. {remedy}")
+        return None
+    return fit
+
+
+def _judge_reference(result: Fitness, reference: Array, fit: NonlinearFit | None) -> None:
+    """Say where it leaves the log, for the outputs whose place matters."""
+    low, high = result.covered
+    beyond = fit.beyond(reference) if fit else (reference < low) | (reference > high)
+    for i in np.flatnonzero(beyond.any(axis=0)):
+        result.weaknesses.append(
+            f"the reference takes {result.logs.channels.outputs[i]} from "
+            f"{np.nanmin(reference[:, i]):.4g} to {np.nanmax(reference[:, i]):.4g}, and so leaves "
+            "the log. Record there too" + ("." if fit else ", unless the plant is linear.")
+        )
+    result.reference_covered = not beyond.any()
 
 
 def _in_doubt(result: Fitness) -> bool:
@@ -192,15 +280,15 @@ def _judge_prediction(result: Fitness, predictor: Predictor, sample: list[data.R
         )
 
 
-def _judge_influence(result: Fitness, sample: list[data.Record]) -> None:
-    inputs, outputs = result.logs.channels
-    if not (influence := Influence(sample, len(inputs))).possible:
-        return
+def _faults_of_inputs(result: Fitness, influence: Influence) -> list[str]:
+    inputs = result.logs.channels.inputs
+    if not influence.possible:
+        return []
     # Resampling blurs a control law, which shows exactly at the times when it was worked out.
     tied, sent = {*influence.feedback_alone()}, result.logs.as_sent
     if sent and (unblurred := Influence(sample_of(sent, _MOST_SEARCHED), len(inputs))).possible:
         tied |= {*unblurred.feedback_alone()}
-    causes = [
+    return [
         f"{inputs[index]} is feedback alone: it follows from the outputs, so the log shows the "
         "controller and not the plant. Record again with a dither added to it, well above the "
         "noise (`ddmpc collect` with plant.pilot)."
@@ -210,8 +298,11 @@ def _judge_influence(result: Fitness, sample: list[data.Record]) -> None:
         f"it is lost in the noise. {_RECORD_AGAIN}."
         for index, count in influence.few_sines()
     ]
-    if causes:  # they explain whatever else is wrong
-        result.faults[:0] = causes
+
+
+def _judge_influence(result: Fitness, influence: Influence) -> None:
+    inputs, outputs = result.logs.channels
+    if not influence.possible:
         return
     gains = result.prediction.gains if result.prediction else None
     unexplained = list(influence.unexplained_outputs(gains))
@@ -277,6 +368,8 @@ def _try_controller(
         )
     result.forecast = result.mpc.forecast()
     result.weaknesses += result.mpc.warnings
+    if result.mpc.nonlinear:  # the rest is about Hankel matrices and linear loops
+        return result
     if not has_room(records, depth):
         columns, rows = (
             data.column_count(records, depth),

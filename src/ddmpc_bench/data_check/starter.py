@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 from scipy.linalg import null_space
 
+from ddmpc_bench.data_check.nonlinear import example_path
 from ddmpc_bench.logs.reading import Logs
 from ddmpc_bench.logs.settings import Source
+from ddmpc_link.arrays import Array
 from ddmpc_link.packet import Channels
 from ddmpc_link.schema import plain
 from ddmpc_link.signals import Signal
@@ -42,9 +44,9 @@ _RIG_HEAD = """\
 """
 _HEAD = """\
 # Written by `ddmpc check`. Try it with `ddmpc simulate` or `ddmpc run`.
-# The plant is a linear stand-in fitted to the same data, so it flatters the controller.
+# The plant is a stand-in fitted to the same data, so it flatters the controller.
 # For the rig itself, set plant.kind to rig and add safe_input and the signals (docs/bench.md).
-# The setpoints and the attack are examples; any input limits are the range of the log.
+# The moves and the attack are examples; any input limits are the range of the log.
 """
 
 
@@ -75,16 +77,20 @@ def _example_setpoint(mpc: DataDrivenMPC, *, far: bool) -> list[float]:
         target = mpc.target(start.y + share * move)
         if ((lowest <= target.u) & (target.u <= highest)).all():
             break
-    # Six digits of the outputs' deviation, wherever their zero is.
-    return [
-        round(float(y), 5 - math.floor(math.log10(s))) for y, s in zip(target.y, size, strict=True)
-    ]
+    return _rounded(target.y, size)
+
+
+def _rounded(outputs: Array, size: Array) -> list[float]:
+    """Return six digits of the outputs' size, wherever their zero is."""
+    pairs = zip(outputs.tolist(), size, strict=True)
+    return [round(y, 5 - math.floor(math.log10(s))) for y, s in pairs]
 
 
 def _controller(mpc: DataDrivenMPC) -> dict[str, Any]:
     """Return the settings, without those that a user need not see while they are at the default."""
     defaults = {item.name: item.default for item in fields(mpc.settings)}
-    return {k: v for k, v in plain(mpc.settings).items() if k in CHOSEN or v != defaults[k]}
+    shown = (*CHOSEN, "model")
+    return {k: v for k, v in plain(mpc.settings).items() if k in shown or v != defaults[k]}
 
 
 def _data(sources: list[Source], folder: Path) -> dict[str, Any]:
@@ -116,15 +122,22 @@ def starter_document(
     half the length.
     """
     controller, horizon = _controller(mpc), mpc.settings.horizon
-    setpoint = _example_setpoint(mpc, far=wanders)
-    controller["setpoint_schedule"] = [{"step": _MOVE_AT, "value": setpoint}]
+    if mpc.nonlinear and mpc.iterated:
+        size = np.diag(mpc.objective.output_weight) ** -0.5
+        controller["reference"] = [
+            _rounded(y, size) for y in example_path(mpc, mpc.nonlinear, mpc.iterated)
+        ]
+    else:
+        setpoint = _example_setpoint(mpc, far=wanders)
+        controller["setpoint_schedule"] = [{"step": _MOVE_AT, "value": setpoint}]
     outage = min(mpc.forecast().outage_steps // 2, horizon + 2)
     plant = {"kind": "fitted", "inputs": list(names.inputs), "outputs": list(names.outputs)}
     return {
         "format": FORMAT_VERSION,
         "seed": 0,
         "period": float(f"{period:.4g}"),
-        "steps": patience * max(_STEPS, _HORIZONS * horizon) + 3 * int(mpc.dead_time.max()),
+        "steps": patience * max(_STEPS, _HORIZONS * horizon, len(controller.get("reference", ())))
+        + 3 * int(mpc.dead_time.max()),
         "plant": plant | ({"disturbances": list(disturbances)} if disturbances else {}),
         "attack": {
             "kind": "periodic",
@@ -167,7 +180,8 @@ def rig_scenario(
     inputs = np.vstack([u[:, : mpc.objective.inputs] for u, _ in logs.records])
     limits = {"u_min": inputs.min(axis=0).tolist(), "u_max": inputs.max(axis=0).tolist()}
     controller = _controller(mpc) | limits | {"affine": True}
-    controller.pop("setpoint", None)
+    for key in ("setpoint", "angles"):  # the plant names its angles
+        controller.pop(key, None)
     plant: dict[str, Any] = {
         "kind": "rig",
         "write": [*logs.channels.inputs],

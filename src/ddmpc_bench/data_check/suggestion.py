@@ -15,15 +15,20 @@ _DIGITS = {"noise_bound": 3, "input_weight": 3, "output_weight": 3, "setpoint": 
 
 
 def for_starter(settings: MPCSettings, predictor: Predictor, records: list[Record]) -> MPCSettings:
-    """Return the settings as a starter has them. An unstable plant may need any input."""
+    """Return the settings as a starter has them. An unstable linear plant may need any input."""
     rounded = {
         key: tuple(float(f"{value:.{digits}g}") for value in np.ravel(getattr(settings, key)))
         for key, digits in _DIGITS.items()
     }
-    if predictor.is_stable:
+    if settings.model == "nonlinear":
+        inputs = np.vstack(
+            [u[:, : predictor.inputs - (settings.disturbances or 0)] for u, _ in records]
+        )
+        rounded |= {"u_min": tuple(inputs.min(axis=0)), "u_max": tuple(inputs.max(axis=0))}
+    elif predictor.is_stable:
         commanded = predictor.without_last_inputs(settings.disturbances or 0)
-        inputs = [u[:, : commanded.inputs] for u, _ in records]
-        used = np.vstack([*inputs, commanded.operating_point(records)[0]])
+        parts = [u[:, : commanded.inputs] for u, _ in records]
+        used = np.vstack([*parts, commanded.operating_point(records)[0]])
         rounded |= {"u_min": tuple(used.min(axis=0)), "u_max": tuple(used.max(axis=0))}
     return replace(settings, **rounded)  # type: ignore[arg-type]
 

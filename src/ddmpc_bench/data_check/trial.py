@@ -57,7 +57,8 @@ def _failure(mpc: DataDrivenMPC, logs: Logs, patience: int, *, wanders: bool) ->
     names = Channels(inputs, outputs)
     document = starter_document(mpc, names, loads, 1.0, patience, wanders=wanders)
     scenario = Scenario(document, Path(), "the starter", logs.records)
-    scenario.mpc = mpc.with_schedule(scenario.controller.setpoint_schedule)
+    if not mpc.nonlinear:  # whose fit is kept, and whose example is a reference
+        scenario.mpc = mpc.with_schedule(scenario.controller.setpoint_schedule)
     run = simulate(scenario, describe=False)
     if (word := verdict(run)[0]) != "held":
         return f"its verdict is {word}"

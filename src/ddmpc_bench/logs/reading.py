@@ -49,7 +49,7 @@ class Logs:
         notes: Where records were split, and what was left out.
         disturbances: The names of the columns that drive the plant but are not commanded.
         left_out: The markers and the spikes.
-        angles: The outputs of a bag that are angles.
+        angles: The outputs that are angles.
         as_sent: Of each file that was resampled, a record at the commands' own times.
         wraps: The period of each output that was named in `wraps`.
     """

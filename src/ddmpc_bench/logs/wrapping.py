@@ -62,7 +62,8 @@ def unwrapped(table: Table, reading: Reading) -> Table:
         if len(rows := table.rows[np.isnan(counted) & ~np.isnan(column)]):
             notes.append(f"{listed_rows(table.row_word, rows)}: {name} {OUTSIDE}")
         column[:] = counted
-    return table._replace(values=values, notes=notes, wraps=wraps)
+    named = tuple(outputs[index] for index in angles)
+    return table._replace(values=values, notes=notes, wraps=wraps, angles=named)
 
 
 def beside(table: Table, outputs: Array) -> Table:

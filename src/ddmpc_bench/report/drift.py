@@ -48,7 +48,7 @@ def drift(recording: Recording) -> dict[str, Any] | None:
 def drift_notes(
     model: dict[str, Any] | None, *, learns: bool, nonlinear: bool = False, outside: str = ""
 ) -> list[str]:
-    """Return what a reader must know of that entry. `outside` says that the run left its records."""
+    """Return what a reader must know of that entry. `outside` is a remedy."""
     notes = []
     if model and model["changes"]:
         notes.append(

@@ -19,14 +19,12 @@ def far_from_linear(recording: Recording, forecast: dict[str, Any] | None) -> li
     """Return a note if the records belie the linear model. All that rests on it is then void."""
     if not forecast or forecast.get("doubt") != FAR_FROM_LINEAR:
         return []
-    cause = (
-        "The plant is far from linear, as its records show, and the controller's model is linear."
-    )
+    cause = "The records show a plant far from linear, and the controller's model is linear."
     return [f"{cause} {nonlinear_remedy(recording.settings)}"]
 
 
 def beyond_records(recording: Recording) -> list[str]:
-    """Return a note for each output that the controller found beyond a nonlinear model's records."""
+    """Return a note for each output that was beyond a nonlinear model's records."""
     bits = np.nan_to_num(recording.controller("beyond_records")).clip(0, 2**53).astype(np.int64)
     return [
         f"{name} was beyond the records at {len(rows):,} steps, from {recording.time[rows[0]]:g} s "

@@ -37,7 +37,7 @@ from dos_channel.channel import ChannelSetup
 from plant_sim.actuator import Actuator
 from plant_sim.excitation import Experiment
 from plant_sim.experiment import run_experiment
-from plant_sim.models import resolve
+from plant_sim.models import radians, resolve
 from plant_sim.probe import Probe
 from plant_sim.settings import (
     FittedPlant,
@@ -202,14 +202,11 @@ class Scenario(Sections):
         if entries.get("angles") is None and any(
             self._peek("plant", k) for k in ("angles", "read")
         ):
-            if isinstance(plant := self._plant_section, FittedPlant):  # it rests on the controller
-                with self._section("plant"):
-                    plant = replace(plant, **self.channels._asdict())
-            else:
-                plant = self.plant
-            entries["angles"] = tuple(i + 1 for i in plant.angle_outputs) or None
+            entries["angles"] = tuple(i + 1 for i in self._named_plant.angle_outputs) or None
         elif entries.get("angles") is not None and self._peek("plant", "wraps"):
             self._refuse_nearest_turn(entries["angles"])
+        if entries.get("radians") is None and entries["model"] != "linear" and self._has_plant():
+            entries["radians"] = tuple(i + 1 for i in radians(self._named_plant)) or None
         if (
             self._chooses_controller
             and self._peek("plant", "file")
@@ -232,6 +229,14 @@ class Scenario(Sections):
                         given, self.folder, period, outputs, angles
                     )
         return entries
+
+    @property
+    def _named_plant(self) -> PlantSettings:
+        """The plant, but a fitted one only with its names: the rest comes from the controller."""
+        if not isinstance(plant := self._plant_section, FittedPlant):
+            return self.plant
+        with self._section("plant"):
+            return replace(plant, **self.channels._asdict())
 
     def _refuse_nearest_turn(self, angles: Any) -> None:
         """Refuse `controller.angles` for an output whose setpoint is absolute."""
@@ -302,7 +307,7 @@ class Scenario(Sections):
         names = [self._peek("plant", key) for key in ("inputs", "outputs")]
         if self.document.get("plant") is None or self._peek("plant", "kind") == "fitted":
             fallback = self.logs.channels if not all(names) else None
-        elif self._peek("plant", "file") and self._has_the_model():
+        elif self._peek("plant", "file") and self._has_plant():
             names, fallback = list(self.plant.channels), None
         else:
             fallback = self.plant.channels if not all(names) else None
@@ -321,10 +326,10 @@ class Scenario(Sections):
                     )
             return channels
 
-    def _has_the_model(self) -> bool:
-        """Return whether the model's file can be read here. It may spell a name out in parts."""
+    def _has_plant(self) -> bool:
+        """Return whether it can be read here. A model's file may spell a name out in parts."""
         try:
-            return bool(self.plant)
+            return bool(self._named_plant)
         except InputError:  # a node that needs only the names may run where the model is not
             return False
 

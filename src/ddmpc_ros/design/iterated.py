@@ -17,6 +17,10 @@ from ddmpc_ros.planning.problem import Objective
 __all__ = ["IteratedPlan", "IteratedPlans"]
 
 
+_LEAD = 3
+"""An error of so many steps' motion is answered in full, as feedback must."""
+
+
 class IteratedPlan(Plan):
     """A plan that is the first part of a `path`."""
 
@@ -51,6 +55,7 @@ class IteratedPlans:
     Args:
         near, local: The model at its operating point, and the filter's model on that.
         limits: Those of the settings; and the same, within the inputs that the model knows.
+        speeds: The change of each output in a step at which a large error is closed; None for any.
 
     Attributes:
         steps: The rows of a nominal path, which must last until the next.
@@ -63,7 +68,9 @@ class IteratedPlans:
         local: FilterModel,
         objective: Objective,
         limits: tuple[Limits, Limits],
+        speeds: Array | None = None,
     ) -> None:
+        self._speeds = speeds
         self.objective, self._local, (self._limits, known) = objective, local, limits
         ahead, parts = 2 * objective.horizon, (model, near, objective)
         self._feedback = GaussNewton(*parts, known.without_outputs(), ahead)
@@ -77,6 +84,7 @@ class IteratedPlans:
 
         `acting` is the estimated δ and the measured disturbances. `GaussNewton` has the rest.
         """
+        wanted = self._governed(guess, wanted)
         return self._nominal.solve(guess, wanted, self._pushes(*acting), margin)
 
     def plan(
@@ -103,7 +111,7 @@ class IteratedPlans:
             wanted = np.tile(np.append(target.u, target.setpoint), (solver.length, 1))
         if region:
             wanted = np.hstack([wanted[:, :m], np.clip(wanted[:, m:], *region)])
-        pushes = self._pushes(*acting)
+        wanted, pushes = self._governed(window, wanted), self._pushes(*acting)
         loads = np.vstack([past[window.size :].reshape(lag, -1), pushes.loads])
         path = solver.solve(
             guess, wanted, pushes._replace(loads=loads), np.zeros((2, shape.outputs))
@@ -128,6 +136,18 @@ class IteratedPlans:
             guess = path[shape.horizon :]
         u, y = np.hsplit(np.vstack(rows), [m])
         return np.hstack([u, np.tile(load, (len(u), 1))]), y
+
+    def _governed(self, window: Array, wanted: Array) -> Array:
+        """Return the rows to steer to: a reference governor, which keeps to the recorded speeds.
+
+        Of the window's error e, the row k steps ahead asks for at most (`_LEAD` + k) speeds.
+        """
+        if self._speeds is None:
+            return wanted
+        m, last = self.objective.inputs, self.objective.lag - 1
+        error = wanted[last, m:] - window[last, m:]
+        most = (_LEAD + np.arange(-last, len(wanted) - last).clip(0))[:, None] * self._speeds
+        return np.hstack([wanted[:, :m], wanted[:, m:] - error + np.clip(error, -most, most)])
 
     def _pushes(self, disturbance: Array, load: Array) -> Pushes:
         """Without `offset_free`, δ has no pace, and what the bank finds of it is not acted on."""

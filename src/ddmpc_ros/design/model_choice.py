@@ -87,7 +87,8 @@ def models_of(records: list[Record], settings: MPCSettings) -> Models:
 
     The last two are kept, since the settings are chosen on the fit that the controller is built on.
     """
-    angles = [i for i in settings.angle_indices if i < records[0].y.shape[1]]
+    numbers = {*(settings.angles or ()), *(settings.radians or ())}
+    angles = [i for i in range(records[0].y.shape[1]) if i + 1 in numbers]
     key = (*angles, *((x.shape, hash(x.tobytes())) for each in records for x in each))
     if key not in _LAST:
         for old in list(_LAST)[:-1]:

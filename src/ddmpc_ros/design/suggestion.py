@@ -92,7 +92,7 @@ _GENTLE = 30.0
 alone moves the inputs by a few hundredths of their recorded size."""
 
 _BOLD = 3.0
-"""And a jump of the setpoint moves them by at most this many times that size. A harder answer would
+"""And a jump of a reference moves them by at most this many times that size. A harder answer would
 drive the plant at speeds that the records do not hold."""
 
 
@@ -169,8 +169,7 @@ def _for_nonlinear(
         return None
     inputs = np.vstack([u for u, _ in records])[:, : linear.inputs - (settings.disturbances or 0)]
     errors, sensor = fit.model.noise
-    # A setpoint may come to lie anywhere in the records. A reference shows its own largest jump.
-    jump, noise = (fit.high - fit.low) / 2, np.hypot(errors[0].diagonal(), sensor)
+    jump, noise = 0 * sensor, np.hypot(errors[0].diagonal(), sensor)
     if settings.reference:
         jump = np.abs(_changes(settings, len(sensor), 1)).max(axis=0)
     sizes = np.max([linear.output_scale, _GENTLE * noise, jump / _BOLD], axis=0)

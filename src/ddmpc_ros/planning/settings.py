@@ -195,6 +195,12 @@ class MPCSettings(Section):
         "Outputs, by number from 1, whose setpoint means the nearest turn. Unset: the plant's.",
         None,
     )
+    radians: tuple[int, ...] | None = setting(
+        checks.list_of(checks.integer(1)),
+        "Further outputs that a nonlinear model may take the sine of, such as an arm's joints. "
+        "Unset: the plant's hinges, and what wraps at 2pi.",
+        None,
+    )
     dead_time: Numbers | None = setting(
         checks.dead_time,
         "Steps before an input begins to act: a number, or one for each input and disturbance.",

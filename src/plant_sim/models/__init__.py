@@ -1,5 +1,6 @@
 """Simulated plants behind one interface: our own equations, MuJoCo, and FMUs."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
 
@@ -20,11 +21,13 @@ from plant_sim.settings import (
     LinearPlant,
     ModelFile,
     MujocoPlant,
+    Pendulum,
+    PlantSettings,
     SimulatedPlant,
     TermsPlant,
 )
 
-__all__ = ["Model", "make_model", "resolve", "rest_inputs", "state_count"]
+__all__ = ["Model", "make_model", "radians", "resolve", "rest_inputs", "state_count"]
 
 
 def make_model(plant: SimulatedPlant, period: float, *, in_loop: bool = False) -> Model:
@@ -71,6 +74,13 @@ def _describe(plant: FmuPlant | MujocoPlant) -> Description:
 def state_count(plant: SimulatedPlant) -> int:
     """Return the length of `x0`."""
     return _describe(plant).states if isinstance(plant, FmuPlant | MujocoPlant) else plant.states
+
+
+def radians(plant: PlantSettings) -> list[int]:
+    """Return the indices of the outputs that are known to be in radians, besides its `angles`."""
+    own = _describe(plant).radians if isinstance(plant, MujocoPlant) else ()
+    wrapping = (i for i, period in plant.periods[1].items() if math.isclose(period, math.tau))
+    return sorted({*own, *wrapping, *[1] * isinstance(plant, Pendulum)} - {*plant.angle_outputs})
 
 
 def resolve(plant: FmuPlant | MujocoPlant, folder: Path) -> ModelFile:

@@ -42,6 +42,7 @@ class Description(NamedTuple):
         states: The length of what `Model.start` takes.
         rest_input: The inputs with which the file begins.
         input_range: The lowest and the highest value of each input; infinite where there is none.
+        radians: The indices of the outputs that it says are angles.
     """
 
     inputs: tuple[str, ...]
@@ -49,6 +50,7 @@ class Description(NamedTuple):
     states: int
     rest_input: list[float]
     input_range: list[tuple[float, float]]
+    radians: tuple[int, ...] = ()
 
 
 def optional_module(name: str, extra: str) -> Any:

@@ -57,6 +57,15 @@ class Signals:
                     self._add(position | _attitude(name, turn, width * index))
                     self.groups[name] = list(position)
 
+    def is_angle(self, name: str) -> bool:
+        """Return whether a reading is one of an attitude, or a hinge's position."""
+        model, (array, address, angle) = self._model, self.readings[name]
+        hinges = model.jnt_type == self._mujoco.mjtJoint.mjJNT_HINGE
+        if array == "sensordata" and not angle:
+            of_joints = model.sensor_type == self._mujoco.mjtSensor.mjSENS_JOINTPOS
+            return bool(hinges[model.sensor_objid[of_joints & (model.sensor_adr == address)]].any())
+        return bool(angle or (array == "qpos" and address in model.jnt_qposadr[hinges]))
+
     def _add(self, readings: dict[str, Reading]) -> None:
         self.readings |= readings
         self._taken |= {*readings, *(name.rpartition(".")[0] for name in readings)}

@@ -65,8 +65,9 @@ class MujocoFile:
             for i in self.actuators
         ]
         inputs = tuple(name + _CONTROL * (name in outputs) for name in inputs)
+        radians = tuple(i for i, name in enumerate(outputs) if self.signals.is_angle(name))
         self.description = Description(
-            inputs, outputs, 2 * model.nv, rest[self.actuators].tolist(), ranges
+            inputs, outputs, 2 * model.nv, rest[self.actuators].tolist(), ranges, radians
         )
 
 

@@ -264,8 +264,8 @@ class TermsPlant(SimulatedPlant):
     factors: Matrix = setting(
         checks.matrix,
         "A row for each g(w z + b): its power, or -1 for a cosine; 1 if w z + b is held within ±1, "
-        "or else 0; b; and w. z is lag + 1 samples of the inputs and then lag of the outputs, oldest "
-        "first.",
+        "or else 0; b; and w. z is lag + 1 samples of the inputs and then lag of the outputs, "
+        "oldest first.",
     )
     terms: Matrix = setting(
         checks.matrix, "A row for each: its coefficient, and its output and factors, from 0."

@@ -40,7 +40,8 @@ class NonlinearFit(NamedTuple):
     """A model, and what is known of it. An array has an entry for each output.
 
     Attributes:
-        error: Its RMS error on the `held_out` records.
+        tested: The model before it was fitted to the `held_out` records too.
+        error: The RMS error of that one on them.
         of_linear_terms: That of the best model with the linear terms alone.
         inputs: (2, inputs): the range within which its inputs are known.
         low, high: The range of each output in the records.
@@ -48,6 +49,7 @@ class NonlinearFit(NamedTuple):
     """
 
     model: NonlinearModel
+    tested: NonlinearModel
     held_out: HeldOut
     error: Array
     of_linear_terms: Array
@@ -90,10 +92,19 @@ class NonlinearFit(NamedTuple):
     def _covered(self, outputs: Array) -> tuple[Array, Array]:
         """Return the middle of the range, on these outputs' turn, and half its width."""
         middle, reach = (self.low + self.high) / 2, (self.high - self.low) / 2
-        is_angle = np.isin(np.arange(len(middle)), self.angles)
-        everywhere = ~self.model.places | (is_angle & (reach >= np.pi))
-        turned = np.where(is_angle, nearest_turn(middle, outputs), middle)
-        return turned, np.where(everywhere, np.inf, reach)
+        turned = np.where(self._is_angle, nearest_turn(middle, outputs), middle)
+        return turned, np.where(self.holds_anywhere, np.inf, reach)
+
+    @property
+    def holds_anywhere(self) -> Flags:
+        """The outputs whose place does not matter, and the angles that were recorded all round."""
+        return ~self.model.places | (self._is_angle & (self.high - self.low >= 2 * np.pi))
+
+    @property
+    def _is_angle(self) -> Flags:
+        found = np.zeros(len(self.low), dtype=bool)
+        found[self.angles] = True
+        return found
 
 
 def usable(records: list[Record]) -> list[Record]:

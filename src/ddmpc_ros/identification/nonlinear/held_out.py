@@ -53,6 +53,15 @@ class HeldOut:
 
     def of_model(self, model: NonlinearModel) -> Array:
         """Return the error of a nonlinear model."""
+        return self._error(self.predicted(model))
+
+    @property
+    def measured(self) -> Array:
+        """The second halves, (stretches, H, outputs)."""
+        return self._y[:, self.steps :]
+
+    def predicted(self, model: NonlinearModel) -> Array:
+        """Return a model's prediction of those."""
         half, lag, y = self.steps, model.lag, self._y.copy()
         smoother = Smoother([*map(Record, self._u[:, :half], y[:, :half])], lag)
         for _ in range(_PASSES):
@@ -60,7 +69,7 @@ class HeldOut:
         y[:, :half] = smoother.true.reshape(len(y), half, -1)
         for k in range(half, 2 * half):
             y[:, k] = model.step(self._u[:, k - lag : k + 1], y[:, k - lag : k])
-        return self._error(y[:, half:])
+        return y[:, half:]
 
     def of_arx(self, fit: Arx) -> Array:
         """Return the error of a linear one, whose lag is at most H."""
@@ -68,7 +77,7 @@ class HeldOut:
         return self._error(fit.predict(self._u[:, first:], self._y[:, first:]))
 
     def _error(self, predicted: Array) -> Array:
-        errors = np.sqrt(np.mean((predicted - self._y[:, self.steps :]) ** 2, axis=1))
+        errors = np.sqrt(np.mean((predicted - self.measured) ** 2, axis=1))
         errors = np.sort(np.nan_to_num(errors, nan=np.inf, posinf=np.inf), axis=0)
         errors = np.minimum(errors, errors[int(_USUAL * (len(errors) - 1))])
         return np.asarray(np.sqrt(np.mean(errors**2, axis=0) + self._least**2))

@@ -49,7 +49,9 @@ class Prior:
 
     def size(self, model: NonlinearModel) -> Array:
         """Return a model's σ, for each output."""
-        return np.asarray(np.linalg.norm(self.weighed(model.step(*self.arguments)), axis=0) / np.sqrt(_WEIGHT))
+        return np.asarray(
+            np.linalg.norm(self.weighed(model.step(*self.arguments)), axis=0) / np.sqrt(_WEIGHT)
+        )
 
     def weighed(self, values: Array) -> Array:
         """Return M times f / σ at the points, whose squares sum to the cost. M is symmetric."""

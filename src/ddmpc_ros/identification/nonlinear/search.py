@@ -36,11 +36,13 @@ class Found(NamedTuple):
     """The model, and errors for each output on the records that were held out.
 
     Attributes:
-        error: Its own, before it was fitted to those too.
+        tested: The model before it was fitted to those too.
+        error: That one's.
         of_linear_terms: That of the best model with the linear terms alone.
     """
 
     model: NonlinearModel
+    tested: NonlinearModel
     held_out: HeldOut
     error: Array
     of_linear_terms: Array
@@ -105,4 +107,4 @@ def search(records: list[Record], library: Library) -> Found:
         _rounds(Refinement(records, library, best.lag), best, held_out), _LAST_ROUNDS
     ):
         last = found if BETTER * found.size < min(best.size, last.size) else last
-    return Found(last.model, held_out, best.error, linear)
+    return Found(last.model, best.model, held_out, best.error, linear)
