@@ -16,10 +16,10 @@ from ddmpc_link.status import FORMAT_VERSION
 
 __all__ = ["corrections", "in_todays_format"]
 
-_CONTROLLER_3 = {"model": "linear"}
+_CONTROLLER_3: dict[str, Any] = {"model": "linear"}
 _CONTROLLER_2 = {"likelihood": "conditional", "cautious": False, "probe": False}
 _CONTROLLER_2 |= {"missing": "drop", "stuck": "accept", "risk": "none"} | _CONTROLLER_3
-_CONTROLLER = {
+_CONTROLLER: dict[str, dict[str, Any]] = {
     "1": {"late": "drop", "spikes": "accept", "warm_up": False} | _CONTROLLER_2,
     "2": _CONTROLLER_2,
     "3": _CONTROLLER_3,

@@ -223,7 +223,7 @@ class DataDrivenMPC:
 
     def _assemble_iterated(self, model: Model) -> None:
         self.objective = shape = replace(self._as_given, terminal=False)
-        speeds = self.predictor.output_scale if self.nonlinear else None
+        speeds = self.nonlinear.speeds if self.nonlinear else None
         self.iterated = IteratedPlans(
             model, self.predictor, self.gains.model, shape, (self.limits, self._known), speeds
         )

@@ -101,7 +101,7 @@ def assess(
         found = find_dead_time(sample_of(records, _MOST_SEARCHED))
         dead_time = tuple(found.tolist()) if found.any() else 0
     loads = len(logs.disturbances)
-    given = {"lag": lag, "order": order, "horizon": horizon, "dead_time": dead_time}
+    given: dict[str, Any] = {"lag": lag, "order": order, "horizon": horizon, "dead_time": dead_time}
     given["disturbances"] = loads or None
     records, sample, shape, excitation = suggest_shape(logs.records, **given)
     steps = shape.dead_times(records[0].u.shape[1]).tolist()

@@ -17,10 +17,6 @@ from ddmpc_ros.planning.problem import Objective
 __all__ = ["IteratedPlan", "IteratedPlans"]
 
 
-_LEAD = 3
-"""An error of so many steps' motion is answered in full, as feedback must."""
-
-
 class IteratedPlan(Plan):
     """A plan that is the first part of a `path`."""
 
@@ -140,13 +136,13 @@ class IteratedPlans:
     def _governed(self, window: Array, wanted: Array) -> Array:
         """Return the rows to steer to: a reference governor, which keeps to the recorded speeds.
 
-        Of the window's error e, the row k steps ahead asks for at most (`_LEAD` + k) speeds.
+        The row k steps after the window asks for at most k speeds of the window's error.
         """
         if self._speeds is None:
             return wanted
         m, last = self.objective.inputs, self.objective.lag - 1
         error = wanted[last, m:] - window[last, m:]
-        most = (_LEAD + np.arange(-last, len(wanted) - last).clip(0))[:, None] * self._speeds
+        most = np.arange(-last, len(wanted) - last).clip(0)[:, None] * self._speeds
         return np.hstack([wanted[:, :m], wanted[:, m:] - error + np.clip(error, -most, most)])
 
     def _pushes(self, disturbance: Array, load: Array) -> Pushes:

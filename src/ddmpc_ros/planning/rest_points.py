@@ -24,7 +24,7 @@ input near the start. So each is met to the inverse of that, in the records' typ
 
 
 _UNMODELLED = 0.01
-"""The share of an output's typical change that a model may miss at rest, where records seldom are."""
+"""The share of a typical change that a model may miss at rest, where records seldom are."""
 
 
 class RestPoints:

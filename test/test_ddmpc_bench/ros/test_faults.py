@@ -71,7 +71,8 @@ def test_a_frozen_controller_sends_no_old_commands_and_a_new_run_is_picked_up(gr
     nodes["plant_sim"].kill()
     start("plant_sim")
     until(lambda: plant[-1]["run"] != old_run and plant[-1]["source"] == Source.COMMAND)
-    assert plant[-1]["step"] < thawed["step"]
+    # The probe may find the new plant late, but it has heard the controller all along.
+    assert next(row["step"] for row in commands if row["run"] != old_run) < thawed["step"]
 
 
 def test_the_stop_service_latches_the_simulator_until_reset_and_all_nodes_report(graph, probe):

@@ -32,6 +32,9 @@ FITS = 0.2
 _EDGE = 0.05
 """A value is beyond the records from this share of their range outside it."""
 
+_BRISK = 0.9
+"""The quantile of a brisk change. In a log that is mostly at rest, the RMS takes its place."""
+
 _REACH = 0.2
 """The share of that range by which a plan may go beyond all that has been seen."""
 
@@ -45,6 +48,7 @@ class NonlinearFit(NamedTuple):
         of_linear_terms: That of the best model with the linear terms alone.
         inputs: (2, inputs): the range within which its inputs are known.
         low, high: The range of each output in the records.
+        speeds: A brisk change in one step, as the records have many of.
         angles: The indices of the outputs that are angles.
     """
 
@@ -56,6 +60,7 @@ class NonlinearFit(NamedTuple):
     inputs: Array
     low: Array
     high: Array
+    speeds: Array
     angles: list[int]
 
     @property
@@ -146,4 +151,6 @@ def fit_nonlinear(
     inputs, outputs = (np.vstack(side) for side in zip(*records, strict=True))
     edge = np.where(found.model.curved_inputs, _EDGE * np.ptp(inputs, axis=0), np.inf)
     known = np.array([inputs.min(axis=0) - edge, inputs.max(axis=0) + edge])
-    return NonlinearFit(*found, known, outputs.min(axis=0), outputs.max(axis=0), angles)
+    changes = np.abs(np.vstack([np.diff(y, axis=0) for _, y in records]))
+    speeds = np.maximum(np.quantile(changes, _BRISK, axis=0), np.sqrt(np.mean(changes**2, axis=0)))
+    return NonlinearFit(*found, known, outputs.min(axis=0), outputs.max(axis=0), speeds, angles)
