@@ -35,7 +35,7 @@ browser: $(VENV)/.tools
 		|| $(BIN)/playwright install chromium
 
 # Only these parts need the peers.
-bench: $(VENV)/.tools $(if $(filter all steps peers nonlinear,$(or $(ONLY),all)),$(VENV)-peers/.installed)
+bench: $(VENV)/.tools $(if $(filter all steps peers nonlinear robots,$(or $(ONLY),all)),$(VENV)-peers/.installed)
 	$(BIN)/python benchmarks --peers $(VENV)-peers/bin/python $(ONLY)
 
 soak: $(VENV)/.product

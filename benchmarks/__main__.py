@@ -39,7 +39,7 @@ _PARTS = {
     "network": "real_network",
     "soak": "soak",
 }
-_WITH_PEERS = {"steps", "peers", "nonlinear"}
+_WITH_PEERS = {"steps", "peers", "nonlinear", "robots"}
 
 
 def main() -> None:

@@ -1,166 +1,26 @@
 """Plants that are far from linear, each under outages, with nothing set but its reference."""
 
+import json
+import subprocess
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
+from pathlib import Path
 
 import numpy as np
-from scipy.optimize import brentq
 
+import robot_plants
 from accuracy import results
 from ddmpc_ros import DataDrivenMPC, Record, ResilientController, suggest_settings
+from robot_plants import FREE, PLANTS, Plant, steered, worst_rms
 from tables import duration, spread, table
 
-_SEEDS = list(range(200, 204))  # none of them was used to tune anything
-_SAMPLES, _FREE, _CALM = 4000, 5, 20
+_SEEDS = list(range(300, 304))  # none of them was used to tune anything
 
 
-class Crude(NamedTuple):
-    """The controller that a plant is recorded under: PD about an input, to goals within a range."""
-
-    gain: tuple
-    damping: tuple
-    goals: tuple
-    dither: tuple
-    offset: float = 0.0
-
-
-class Plant(NamedTuple):
-    """x' = `rates`(x, u), read as `output`(x) plus normal noise. Without `crude`, it is stable."""
-
-    rates: Callable
-    output: Callable
-    start: tuple
-    period: float
-    limits: tuple
-    reference: np.ndarray
-    outage: int
-    angles: tuple = ()
-    crude: Crude | None = None
-    hold: int = 8
-    noise: float = 1e-3
-
-    def advance(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
-        """Take one step of the classical Runge-Kutta method."""
-        a = self.rates(x, u)
-        b = self.rates(x + self.period / 2 * a, u)
-        c = self.rates(x + self.period / 2 * b, u)
-        return x + self.period / 6 * (a + 2 * b + 2 * c + self.rates(x + self.period * c, u))
-
-
-def _drive(x: np.ndarray, u: np.ndarray) -> np.ndarray:
-    lags = (u[0] - x[3]) / 0.3, (u[1] - x[4]) / 0.2
-    return np.array([x[3] * np.cos(x[2]), x[3] * np.sin(x[2]), x[4], *lags])
-
-
-def _car(x: np.ndarray, u: np.ndarray) -> np.ndarray:
-    turn = x[3] * np.tan(u[1]) / 0.25
-    return np.array([x[3] * np.cos(x[2]), x[3] * np.sin(x[2]), turn, (u[0] - x[3]) / 0.3])
-
-
-def _disc(x: np.ndarray, u: np.ndarray) -> np.ndarray:
-    return np.array([x[1], 25 * u[0] - 60 * np.sin(x[0]) - 2.5 * x[1]])
-
-
-def _arm(x: np.ndarray, u: np.ndarray) -> np.ndarray:
-    """M(q) q'' = u - gravity - the Coriolis terms - friction, for two rods of 1 kg and 0.5 m."""
-    (upper, elbow, a, b), cos, sin = x, np.cos(x[1]), np.sin(x[1])
-    inertia = np.array([[0.42 + 0.25 * cos, 0.085 + 0.125 * cos], [0.085 + 0.125 * cos, 0.085]])
-    gravity = 2.45 * np.sin(upper + elbow) + np.array([7.35 * np.sin(upper), 0])
-    coriolis = 0.125 * sin * np.array([-2 * a * b - b * b, a * a])
-    return np.append(x[2:], np.linalg.solve(inertia, u - gravity - coriolis - x[2:] * (0.2, 0.1)))
-
-
-def _tank(x: np.ndarray, u: np.ndarray) -> np.ndarray:
-    """A cone behind an equal-percentage valve."""
-    return (0.02 * 30 ** (u - 1) - 0.012 * np.sqrt(np.maximum(x, 0))) / (0.05 + 0.6 * x**2)
-
-
-def _mixer(x: np.ndarray, u: np.ndarray) -> np.ndarray:
-    """Acid, buffer and base flow into 2.9 l. The state is the excess of base, and the carbonate."""
-    feeds = np.array([[-3e-3, 0], [0.03, 0.03], [3.05e-3, 5e-5]])
-    return np.array([16.6, 0.55, u[0]]) @ (feeds - x) / 2900
-
-
-def _ph(x: np.ndarray) -> np.ndarray:
-    def charge(ph: float) -> float:
-        carbonate = (1 + 2 * 10 ** (ph - 10.25)) / (1 + 10 ** (6.35 - ph) + 10 ** (ph - 10.25))
-        return 10 ** (ph - 14) - 10**-ph - x[0] + x[1] * carbonate
-
-    return np.array([brentq(charge, 0, 14)])
-
-
-def _eight() -> np.ndarray:
-    """Return a figure of eight that is 8 m long, from rest, with the heading along it."""
-    t = np.arange(300) / 10
-    s = 0.28 * (t - 2 * (1 - np.exp(-t / 2)))
-    heading = np.unwrap(np.arctan2(np.cos(2 * s), np.cos(s)))
-    return np.column_stack([1.3 * np.sin(s), 0.65 * np.sin(2 * s), heading])
-
-
-def _wave(steps: int, period: int) -> np.ndarray:
-    return (1 - np.cos(2 * np.pi * np.arange(steps)[:, None] / period)) / 2
-
-
-_POSE = {
-    "output": lambda x: x[:3],
-    "period": 0.1,
-    "reference": _eight(),
-    "outage": 15,
-    "angles": (3,),
-}
-PLANTS = {
-    "differential drive": Plant(
-        _drive, start=(0, 0, np.pi / 4, 0, 0), limits=((-0.3, -1.5), (0.8, 1.5)), **_POSE
-    ),
-    "car": Plant(_car, start=(0, 0, np.pi / 4, 0), limits=((-0.2, -0.8), (0.8, 0.8)), **_POSE),
-    "disc": Plant(
-        *(_disc, lambda x: x[:1], (0, 0), 0.025, ((-5,), (5,)), np.pi * _wave(400, 300), 8, (1,)),
-        Crude((6,), (0.6,), ((-0.5,), (3.7,)), (0.8,)),
-    ),
-    "arm": Plant(
-        *(_arm, lambda x: x[:2], (0,) * 4, 0.025, ((-25, -10), (25, 10))),
-        *(np.hstack([2.5 * _wave(400, 320), -2 * _wave(400, 200)]), 8, (1, 2)),
-        Crude((25, 8), (3, 0.6), ((-0.8, -2.5), (3, 0.8)), (3, 0.8)),
-    ),
-    "conical tank": Plant(
-        *(_tank, lambda x: x, (0.3,), 2, ((0,), (1,)), 0.3 + 0.5 * _wave(540, 500), 15),
-        crude=Crude((2,), (0,), ((0.08,), (0.95,)), (0.12,), 0.72),
-    ),
-    "pH": Plant(
-        *(_mixer, _ph, (4.3e-4, 5.3e-4), 10, ((8,), (22,)), 7 + 2 * np.sin(np.c_[:400] / 40), 8),
-        hold=25,
-        noise=0.01,
-    ),
-}
-
-
-def recorded(plant: Plant, seed: int, samples: int = _SAMPLES) -> list[Record]:
-    """Return a log over the whole range, under the crude controller or with random inputs."""
-    rng, x, (low, high) = (
-        np.random.default_rng(seed),
-        np.array(plant.start, float),
-        np.array(plant.limits),
-    )
-    aim = goal = before = plant.output(x)
-    inputs, outputs = [], []
-    for step in range(samples):
-        y = plant.output(x) + plant.noise * rng.normal(size=len(before))
-        if crude := plant.crude:
-            goal = rng.uniform(*crude.goals) if step % 60 == 0 else goal
-            aim = aim + 0.06 * (goal - aim)
-            if step % 4 == 0:
-                held = crude.offset + crude.dither * rng.uniform(-1, 1, len(low))
-            u = held + crude.gain * (aim - y) - crude.damping * (y - before) / plant.period
-        else:
-            if step % plant.hold == 0:
-                held = rng.uniform(low, high)
-            u = held + 0.05 * (high - low) * rng.uniform(-1, 1, len(low))
-        inputs.append(np.clip(u, low, high))
-        outputs.append(before := y)
-        x = plant.advance(x, inputs[-1])
-    return [Record(np.array(inputs), np.array(outputs))]
+def recorded(plant: Plant, *arguments: int) -> list[Record]:
+    """Return the log of a seed, and perhaps of a number of samples."""
+    return [Record(*each) for each in robot_plants.recorded(plant, *arguments)]
 
 
 def built(plant: Plant, records: list[Record], model: str = "auto") -> DataDrivenMPC:
@@ -171,23 +31,24 @@ def built(plant: Plant, records: list[Record], model: str = "auto") -> DataDrive
 
 
 def followed(
-    plant: Plant, mpc: DataDrivenMPC, seed: int, outage: int, free: int = _FREE
+    plant: Plant, mpc: DataDrivenMPC, seed: int, outage: int, free: int = FREE
 ) -> tuple[np.ndarray, float]:
-    """Return the true errors once outages have begun, and the median time of a packet's step."""
-    rng, x, lag = np.random.default_rng([seed, 1]), np.array(plant.start, float), mpc.settings.lag
-    controller, samples, errors, times = ResilientController(mpc), [], [], []
-    for step, wanted in enumerate(plant.reference[: -2 * _CALM]):
-        through = step >= lag and (step < _CALM or step % (free + outage) < free)
-        started = time.process_time()
-        u = controller.step(step, np.array(samples[-lag:]) if through else None)[1][0]
-        times += [time.process_time() - started] * through
-        errors.append((y := plant.output(x)) - wanted)
-        samples.append(np.append(y + plant.noise * rng.normal(size=len(y)), u))
-        x = plant.advance(x, u)
-    return np.array(errors[_CALM:]), float(np.median(times))
+    """Return what `steered` does, for our controller."""
+    step = ResilientController(mpc).step
+    return steered(plant, lambda *given: step(*given)[1][0], seed, outage, free, mpc.settings.lag)
 
 
-def _trial(name: str, seed: int) -> tuple[float, ...]:
+def _peer(python: Path, name: str, seed: int, mpc: DataDrivenMPC) -> list[float]:
+    """Return do-mpc's miss and time a step. It needs the state in the outputs, as pH's is not."""
+    if name == "pH":
+        return [np.nan, np.nan]
+    task = json.dumps([name, seed, mpc.settings.output_weight, mpc.settings.input_weight])
+    command = [python, Path(__file__).with_name("peer_robots.py"), task]
+    done = subprocess.run(command, capture_output=True, check=True)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def _trial(python: Path, name: str, seed: int) -> tuple[float, ...]:
     plant = PLANTS[name]
     records, started = recorded(plant, seed), time.process_time()
     mpc = built(plant, records)
@@ -198,23 +59,23 @@ def _trial(name: str, seed: int) -> tuple[float, ...]:
     # The forecast is for one packet between outages, and leaves out what the plans miss by.
     longest, peaks = forecast.peaks[-1] if forecast.peaks else (0, np.nan)
     apart = followed(plant, mpc, seed, longest, 1)[0] - followed(plant, mpc, seed, 0)[0]
-    misses = (np.sqrt(np.mean(each**2, axis=0)).max() for each in (errors, linear))
-    return *misses, longest, (np.abs(apart).max(axis=0) / peaks).max(), step, fitting
+    ours, (miss, time_taken) = worst_rms(errors), _peer(python, name, seed, mpc)
+    over = (np.abs(apart).max(axis=0) / peaks).max()
+    return ours, worst_rms(linear), longest, over, ours / miss, step / time_taken, step, fitting
 
 
-def robots() -> None:
-    """Print each plant's miss with `model: auto` and with `linear`, and test its forecast."""
+def robots(python: Path) -> None:
+    """Print each plant's miss beside those of `model: linear` and of do-mpc, and test its forecast."""
 
     def rows() -> Iterator[list[object]]:
         for name, plant in PLANTS.items():
-            *figures, step, fitting = np.transpose(results(partial(_trial, name), _SEEDS))
+            *figures, step, fitting = np.transpose(results(partial(_trial, python, name), _SEEDS))
             times = (duration(float(np.median(each))) for each in (step, fitting))
-            yield [
-                name,
-                plant.outage,
-                *(spread(f).replace("2e+02", "200") for f in figures),
-                *times,
-            ]
+            cells = (
+                "" if np.isnan(f).all() else spread(f).replace("2e+02", "200") for f in figures
+            )
+            yield [name, plant.outage, *cells, *times]
 
     head = ["plant", "q", "RMS miss", "with `linear`", "forecast", "peak over the forecast's"]
-    table(f"Plants far from linear, {len(_SEEDS)} seeds", [*head, "a step", "building"], rows())
+    head += ["miss over do-mpc's", "time over do-mpc's", "a step", "building"]
+    table(f"Plants far from linear, {len(_SEEDS)} seeds", head, rows())

@@ -11,11 +11,12 @@ from pathlib import Path
 import numpy as np
 
 from accuracy import results
-from campaign.trial import Outcome, try_case
+from campaign.trial import Outcome, try_case, try_nonlinear_case
 from ddmpc_link.yaml_text import dump_yaml
 from tables import table
 
 _SEEDS = "514000:516000"  # none of them was used to tune anything
+_NONLINEAR_EVERY = 20  # these take most of a minute each
 _FOLDER = Path("results/campaign")
 
 PROPERTIES = {
@@ -31,6 +32,7 @@ PROPERTIES = {
     "stuck sensors": ("stuck sensors that were far off, and never found", None),
     "units": ("runs that differ in other units", None),
     "untuned": ("loops that hold, and are bad with the experiment and the settings chosen", None),
+    "nonlinear plants": ("plants far from linear that were lost, with nothing set", None),
     "good records": ("good records that gave no controller", None),
     "forecasts": ("forecasts that were false", 0.05),
     "alarms": ("forecasts' alarms that were false", None),
@@ -57,11 +59,14 @@ def campaign() -> None:
     """Judge every seed's case. Each that fails is written as a scenario."""
     start, stop = map(int, os.environ.get("CAMPAIGN_SEEDS", _SEEDS).split(":"))
     outcomes = results(try_case, list(range(start, stop)))
+    outcomes += results(try_nonlinear_case, list(range(start, stop, _NONLINEAR_EVERY)))
     table(f"Campaign, seeds {start} to {stop - 1}", ["", "found", "target"], _rows(outcomes))
     print()
+    count = Counter[int]()
     for outcome in outcomes:
-        for number, (name, fault, document) in enumerate(outcome.faults, 1):
-            path = _FOLDER / f"{outcome.seed}-{number}.yaml"
+        for name, fault, document in outcome.faults:
+            count[outcome.seed] += 1
+            path = _FOLDER / f"{outcome.seed}-{count[outcome.seed]}.yaml"
             _FOLDER.mkdir(parents=True, exist_ok=True)
             path.write_text(f"# {name}: {fault}\n{dump_yaml(document)}", encoding="utf-8")
             print(f"{name}: {fault}\n    ddmpc simulate {path}")

@@ -17,6 +17,7 @@ from campaign.judge import (
     too_often,
     truth,
 )
+from campaign.nonlinear import try_nonlinear
 from campaign.promises import try_check, try_forecast
 from campaign.runs import Best, Run, best_error, run_case
 from campaign.units import Units, draw_units
@@ -131,6 +132,14 @@ def _judge(outcome: Outcome, case: Case, units: Units, best: Best) -> tuple[Run,
     if really == "good" and word != "held":
         outcome.note("remedies", no_remedy(run), document)
     return run, really
+
+
+def try_nonlinear_case(seed: int) -> Outcome:
+    """Draw the nonlinear case of a seed, and judge it."""
+    outcome = Outcome(seed)
+    for finding in try_nonlinear(seed):
+        outcome.note(*finding)
+    return outcome
 
 
 def try_case(seed: int) -> Outcome:

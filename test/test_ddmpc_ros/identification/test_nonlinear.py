@@ -6,7 +6,14 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from ddmpc_ros import DataDrivenMPC, InputError, MPCSettings, Record, suggest_settings
+from ddmpc_ros import (
+    DataDrivenMPC,
+    InputError,
+    MPCSettings,
+    Record,
+    ResilientController,
+    suggest_settings,
+)
 from ddmpc_ros.identification.model import Noise
 from ddmpc_ros.identification.nonlinear.equations import Equations
 from ddmpc_ros.identification.nonlinear.fitting import fit_nonlinear
@@ -87,6 +94,55 @@ def test_auto_leaves_a_linear_plant_to_the_linear_fit():
     assert DataDrivenMPC(records, auto).nonlinear is None
 
 
+def test_noise_on_a_linear_plant_starts_no_search(monkeypatch):
+    monkeypatch.delattr("ddmpc_ros.design.model_choice.fit_nonlinear")
+    rng = np.random.default_rng(0)
+    u = np.repeat(rng.uniform(-1, 1, 400), 3)
+    y = lfilter([0, 0.3], [1, -1.6, 0.7], u + 0.5 * rng.normal(size=1200))
+    mpc = DataDrivenMPC([(u, y)], settings := suggest_settings([(u, y)], setpoint=1))
+    assert (settings.model, mpc.nonlinear, mpc.forecast().stable) == ("auto", None, True)
+
+
+def test_a_linear_model_of_records_that_belie_it_promises_nothing():
+    mpc = DataDrivenMPC(log("disc"), MPCSettings(**SOFT, angles=[1], setpoint=3, u_max=0.01))
+    assert (mpc.forecast().stable, "far from linear" in str(mpc.forecast())) == (False, True)
+    assert "a linear model cannot tell" in mpc.shortfall(mpc.default_target)
+
+
+def test_beyond_its_records_it_says_so_and_an_outage_takes_it_little_farther():
+    plant, mpc = PLANTS["disc"], controller("disc")
+    loop, high, x, samples = ResilientController(mpc), mpc.nonlinear.high[0], np.zeros(2), []
+    loop.set_setpoint(3)
+    for step in range(330):
+        if step == 120:
+            assert (x[0], loop.beyond_records) == (pytest.approx(3, abs=0.01), ())
+            loop.set_setpoint(5.5)
+        jammed = step < 4 or 120 <= step < 220
+        u = loop.step(step, None if jammed else np.array(samples[-4:]))[1][0]
+        if step == 219:
+            assert high < loop.predicted()[0] < high + 0.21 * np.ptp(log("disc")[0].y)
+        if step == 270:
+            assert loop.beyond_records == (0,)
+        samples.append(np.append(x[0], u))
+        # The outage leaves it upright, so it is put where the controller expects it.
+        x = np.append(loop.predicted(), 0) if step == 219 else plant.advance(x, u)
+    assert x[0] == pytest.approx(5.5, abs=0.05)
+
+
+def test_between_two_clusters_of_records_the_model_stays_tame():
+    rng, y = np.random.default_rng(0), np.zeros(1200)
+    u = np.repeat(rng.uniform(-0.1, 0.1, 400), 3) + np.repeat([1, 3], 600)
+    for k in range(1, 1200):
+        y[k] = 0.5 * y[k - 1] + np.sqrt(u[k - 1]) / (1 + 0.2 * np.sin(3 * y[k - 1]))
+    records = [Record(u[k : k + 550, None], y[k : k + 550, None]) for k in (50, 650)]
+    model, (inputs, outputs) = (
+        fit_nonlinear(records, 1, [], feedthrough=False).model,
+        np.mgrid[1:3:9j, 2.2:4:9j],
+    )
+    steps = model.step(np.tile(inputs.reshape(-1, 1, 1), (2, 1)), outputs.reshape(-1, 1, 1))
+    assert (y[50:].min() - 1 < steps.min(), steps.max() < y.max() + 1) == (True, True)
+
+
 def test_a_setpoint_beyond_the_records_is_told_and_nothing_is_promised():
     mpc = DataDrivenMPC(log("conical tank"), MPCSettings(**SOFT, model="nonlinear", setpoint=1.4))
     assert any("is to go to 1.4, but the records cover only" in text for text in mpc.warnings)
@@ -143,9 +199,9 @@ def test_a_ramp_on_a_linear_plant_is_no_nonlinearity():
 
 
 def test_plans_keep_to_the_recorded_range_of_an_input_whose_effect_is_not_linear():
-    inputs, settings = log("conical tank")[0].u, SOFT | {"input_weight": 1e-6, "setpoint": 0.7}
+    inputs, settings = log("conical tank")[0].u, SOFT | {"input_weight": 1e-6, "setpoint": 0.85}
     mpc = DataDrivenMPC(log("conical tank"), MPCSettings(**settings, model="nonlinear"))
-    planned = mpc.solve(np.full(4, 0.7), np.full(4, 0.3)).inputs
+    planned = mpc.solve(np.full(4, 0.7), np.full(4, 0.7)).inputs
     assert planned.max() == pytest.approx(inputs.max() + 0.05 * np.ptp(inputs), abs=1e-3)
 
 
