@@ -47,7 +47,7 @@ def nonlinear_remedy(settings: MPCSettings) -> str:
     if settings.model == "auto" and not settings.nonlinear_needs:
         return "Record more, and only over the range that the run needs."
     needs = f", with {settings.nonlinear_needs}" * bool(settings.nonlinear_needs)
-    return f"Set controller.model=nonlinear{needs}, and leave the weights to be chosen."
+    return f"Set controller.model=nonlinear{needs}, and leave the weights to be chosen. If the run needs less range, record over less."
 
 
 def loop_advice(
@@ -55,7 +55,7 @@ def loop_advice(
 ) -> Iterator[str]:
     """Yield what may unsettle a loop: in its settings, and then in its records."""
     if not settings.learn and models_of(records, settings).better:
-        yield f"The records are not those of a linear plant. {nonlinear_remedy(settings)}"
+        yield f"The records are too large for a linear fit. {nonlinear_remedy(settings)}"
         return
     if settings.terminal == "none":
         yield _SHORT_SIGHTED

@@ -47,8 +47,10 @@ def test_a_steady_error_is_told_to_set_offset_free(cause):
 @pytest.mark.parametrize("seed", [0, 1])
 def test_records_that_are_too_large_are_told_to_shrink(seed):
     loop = ["data={samples: 30, records: 60, output_bound: [50, 3]}", f"{seed=}", "tolerance=0.02"]
-    word, notes = told("pendulum", *loop, "data.amplitude=9")
+    word, notes = told("pendulum", *loop, "data.amplitude=9", "controller.model=linear")
     assert (word != "held", "too large for a linear fit" in notes) == (True, True)
+    assert "controller.model=nonlinear" in notes
+    assert told("pendulum", *loop, "data.amplitude=9")[0] == "held"
     assert "larger" not in notes
     assert told("pendulum", *loop, "data.amplitude=3", "data.output_bound=[50, 0.3]")[0] == "held"
 

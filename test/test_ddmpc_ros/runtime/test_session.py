@@ -215,6 +215,7 @@ def test_faults_that_are_found_at_one_step_each_get_a_status():
     for step in range(2, 7):
         marker = window(step).marker()
         bench.session.receive(marker, 0)
-        shown.append(tuple(bench.session.status_row(bench.session.poll(0))[-4:]))
+        status = bench.session.status(bench.session.poll(0))
+        shown.append(tuple(status.values[0, status.names.index(name)] for name in FAULT_FIELDS))
         bench.session.controller.estimator.faults = found
     assert shown[1:] == [found[0], found[2], found[2], found[2]]
