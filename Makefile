@@ -8,16 +8,25 @@ unexport PYTHONPATH AMENT_PREFIX_PATH LD_LIBRARY_PATH RMW_IMPLEMENTATION _ROS_WH
 # The tests start hundreds of processes, which should not each compile the source. And glibc should
 # keep 64 MB at hand, or it maps the memory of every large array afresh.
 unexport PYTHONDONTWRITEBYTECODE
-test quick: export MALLOC_TOP_PAD_ = 67108864
+test nodes numerics quick: export MALLOC_TOP_PAD_ = 67108864
 
-.PHONY: demo test quick lint browser bench soak
+.PHONY: demo test nodes numerics quick lint browser bench soak
 
 demo: $(VENV)/.product
 	$(BIN)/ddmpc run batch_reactor
 
 test:
-	$(MAKE) --jobs 2 --output-sync lint browser
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(MAKE) --jobs 3 --output-sync lint nodes numerics
+
+# Tests of nodes spend much of their time waiting. Those that only compute fill the gaps, at the
+# lowest priority, so that they delay no node.
+NUMERICS := test/test_campaign.py $(filter-out %/runtime %/__pycache__,$(wildcard test/test_ddmpc_ros/*))
+
+nodes: browser
+	$(BIN)/pytest -n 2 --dist worksteal $(addprefix --ignore ,$(NUMERICS))
+
+numerics: $(VENV)/.tools
+	nice -n 19 $(BIN)/pytest -n 2 --dist worksteal $(NUMERICS)
 
 quick: lint
 	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"

@@ -5,6 +5,7 @@ from collections.abc import Generator, Iterable, Iterator
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
+from importlib import import_module
 from math import hypot
 from typing import Any
 
@@ -105,6 +106,8 @@ class DataDrivenMPC:
     ) -> None:
         if not isinstance(settings, MPCSettings):
             raise InputError("settings must be an MPCSettings, such as MPCSettings(**mapping).")
+        # SciPy loads this and `special` on first use, which must not be within a step.
+        import_module("scipy.optimize")
         self.settings = settings
         self.warnings: list[str] = []
         given = data.as_records(records)

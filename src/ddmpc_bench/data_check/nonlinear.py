@@ -1,7 +1,7 @@
 """What `ddmpc check` does otherwise for a nonlinear model: its predictions, and its example."""
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
+import scipy
 
 from ddmpc_link.arrays import Array
 from ddmpc_ros import DataDrivenMPC
@@ -43,6 +43,8 @@ def example_path(mpc: DataDrivenMPC, fit: NonlinearFit, plans: IteratedPlans) ->
     moved = np.linalg.norm((last - first) / size, axis=1) * (apart <= np.quantile(apart, _NEAR))
     stretch = stretches[moved.argmax()]
     eased = (1 - np.cos(np.linspace(0, np.pi, _SLOWER * length))) / 2
-    wanted = make_interp_spline(np.linspace(0, 1, length), stretch - stretch[0], k=1)(eased)
+    wanted = scipy.interpolate.make_interp_spline(
+        np.linspace(0, 1, length), stretch - stretch[0], k=1
+    )(eased)
     wanted = start.y + np.pad(wanted, ((horizon, 2 * horizon), (0, 0)), "edge")
     return plans.follow(start, wanted)[1]

@@ -4,8 +4,8 @@ import re
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.ndimage import binary_dilation, maximum_filter1d, median_filter
 
 from ddmpc_link.arrays import Array, Flags
 
@@ -90,7 +90,9 @@ def _gross(y: Array, spans: list[tuple[int, int]], jolted: Flags) -> Flags:
     """Return the readings, up to three in a row, that leap from the median around them and back."""
     off, (steps, large) = np.zeros(len(y)), _steps(y, spans)
     for start, end in spans:
-        off[start:end] = y[start:end] - median_filter(y[start:end], 2 * _REACH + 1, mode="mirror")
+        off[start:end] = y[start:end] - scipy.ndimage.median_filter(
+            y[start:end], 2 * _REACH + 1, mode="mirror"
+        )
     flags, sizes, ends = np.zeros(len(y), dtype=bool), np.abs(steps), np.array(spans) - [0, 1]
     for row in np.flatnonzero((np.abs(off) > _GROSS * large) & ~jolted):
         before, after = (
@@ -127,7 +129,7 @@ def _estimate(
         weights = np.linalg.lstsq(known[kept] / size, y[kept], rcond=1e-10)[0] / size
         sizes = np.abs(y - known @ weights)
         deviation = max(np.quantile(sizes, 0.8) / 1.28, least / 2)
-        kept = ~binary_dilation(sizes > _FINE / 2 * deviation, iterations=_REACH)
+        kept = ~scipy.ndimage.binary_dilation(sizes > _FINE / 2 * deviation, iterations=_REACH)
         if kept.sum() < 2 * len(weights):
             return None
     pattern = -weights[:-1].reshape(-1, width)
@@ -153,7 +155,7 @@ def _fine(u: Array, y: Array, usable: Flags) -> Flags:
     errors, pattern, deviation = found[0] * usable, *found[1:]
     sizes = np.abs(errors)
     for row in np.flatnonzero(
-        (sizes > _FINE * deviation) & (sizes == maximum_filter1d(sizes, width))
+        (sizes > _FINE * deviation) & (sizes == scipy.ndimage.maximum_filter1d(sizes, width))
     ):
         around = slice(row - _REACH, row + _REACH + 1)
         left = (errors[around] - errors[row] * pattern[::-1]) * usable[around]
@@ -177,9 +179,9 @@ def find_spikes(values: Array, inputs: int, spans: list[tuple[int, int]]) -> Fla
         np.abs(steps) > _GROSS * large
         for steps, large in (_steps(u, spans) for u in values.T[:inputs])
     ]
-    jolted = maximum_filter1d(np.any(leaps, axis=0), 2 * _REACH + 1)
+    jolted = scipy.ndimage.maximum_filter1d(np.any(leaps, axis=0), 2 * _REACH + 1)
     for index in range(inputs, values.shape[1]):
         gross = _gross(values[:, index], spans, jolted)
-        usable = inside & ~jolted & ~maximum_filter1d(gross, 2 * _REACH + 1)
+        usable = inside & ~jolted & ~scipy.ndimage.maximum_filter1d(gross, 2 * _REACH + 1)
         flags[:, index] = gross | _fine(values[:, :inputs], values[:, index], usable)
     return flags

@@ -12,7 +12,7 @@ from collections import deque
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy
 
 from ddmpc_bench.stages import stage
 from ddmpc_link.arrays import Array, per_channel
@@ -132,7 +132,9 @@ class _Bench:
             detours = (
                 _DETOUR * self._moves * rng.uniform(-1, 1, (len(knots), p)) * (knots > 0)[:, None]
             )
-            path = self._path + CubicSpline(knots, detours, bc_type="clamped")(np.arange(steps))
+            path = self._path + scipy.interpolate.CubicSpline(knots, detours, bc_type="clamped")(
+                np.arange(steps)
+            )
             dither = np.repeat(amplitude * rng.uniform(-1, 1, (steps, len(used))), _HOLD, axis=0)
             found = self._run(mpc, path, 0, dither, noise := ball(rng, steps, p, radius))
             records.append(Record(found.u, found.y + noise[: len(found.y)]))

@@ -10,7 +10,7 @@ drawn in by z σ[k], where z is the normal quantile for the risk.
 """
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from ddmpc_link.arrays import Array, Flags
 from ddmpc_ros.estimation.gains import FilterGains
@@ -44,7 +44,10 @@ class BackOff:
     """
 
     def __init__(self, gains: FilterGains, limits: Limits, risk: float, reach: Array) -> None:
-        self.quantile, self.step_error = -float(ndtri(risk)), gains.predictor.noise_size
+        self.quantile, self.step_error = (
+            -float(scipy.special.ndtri(risk)),
+            gains.predictor.noise_size,
+        )
         self.link_noise = np.sqrt(np.maximum(gains.noise_size**2 - self.step_error**2, 0))
         self._gains, self.integral = gains, gains.offset_free
         room = np.minimum((limits.y_max - limits.y_min) / 2, reach)

@@ -10,7 +10,7 @@ has the covariance Σ = C P Cᵀ + E + (C T + ΔD u) (C T + ΔD u)ᵀ.
 """
 
 import numpy as np
-from scipy.special import chdtri
+import scipy
 
 from ddmpc_link.arrays import Array, Flags
 from ddmpc_ros.design.covariance import CovarianceSteps
@@ -27,7 +27,9 @@ def _radius(covariance: Array) -> float:
     |e|² is taken as a χ² of k degrees of freedom times s, with the true mean and variance.
     """
     mean, half_variance = np.trace(covariance), (covariance**2).sum()
-    return float(np.sqrt(half_variance / mean * chdtri(mean**2 / half_variance, 1 - SHARE)))
+    return float(
+        np.sqrt(half_variance / mean * scipy.special.chdtri(mean**2 / half_variance, 1 - SHARE))
+    )
 
 
 def error_band(

@@ -24,8 +24,8 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from scipy.linalg import block_diag
-from scipy.special import chdtri
 
 from ddmpc_link.arrays import Array
 from ddmpc_link.status import MOST_BEHIND, FaultKind
@@ -110,7 +110,7 @@ class _Hypothesis(NamedTuple):
 
 @cache
 def _gate(readings: int) -> float:
-    return float(chdtri(readings, _RARE))
+    return float(scipy.special.chdtri(readings, _RARE))
 
 
 class Learner:

@@ -3,8 +3,8 @@
 from contextlib import suppress
 
 import numpy as np
+import scipy
 from scipy.linalg import qr, solve_triangular
-from scipy.optimize import lsq_linear, nnls
 
 from ddmpc_link.arrays import Array
 from ddmpc_ros.planning.solvers.interface import SolverError, check_bounds
@@ -38,11 +38,13 @@ def _non_negative(matrix: Array, goal: Array) -> Array:
     """Solve non-negative least squares. SciPy 1.15's quick routine errs, so it is checked."""
     most = 30 * matrix.shape[1]
     with suppress(RuntimeError, np.linalg.LinAlgError):
-        weights = nnls(matrix, goal, maxiter=most)[0]
+        weights = scipy.optimize.nnls(matrix, goal, maxiter=most)[0]
         slopes = matrix.T @ (goal - matrix @ weights)
         if np.where(weights > 0, np.abs(slopes), slopes).max() <= 1e-12 * (1 + weights.sum()):
             return np.asarray(weights)
-    result = lsq_linear(matrix, goal, (0, np.inf), method="bvls", tol=1e-15, max_iter=most)
+    result = scipy.optimize.lsq_linear(
+        matrix, goal, (0, np.inf), method="bvls", tol=1e-15, max_iter=most
+    )
     if not result.success:
         raise SolverError("the active limits were not found")
     return np.asarray(np.where(result.active_mask, 0, result.x))
