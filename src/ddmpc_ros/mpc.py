@@ -5,7 +5,6 @@ from collections.abc import Generator, Iterable, Iterator
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from importlib import import_module
 from math import hypot
 from typing import Any
 
@@ -57,6 +56,7 @@ from ddmpc_ros.planning.problem import Objective, Penalties, Problem
 from ddmpc_ros.planning.rest_points import RestPoints
 from ddmpc_ros.planning.room import drawn_in
 from ddmpc_ros.planning.settings import LIMITS, MPCSettings, weight_matrix
+from ddmpc_ros.planning.soft_limits import load_solver
 from ddmpc_ros.planning.target import NO_ROOM, SteadyStates
 from ddmpc_ros.planning.terminal import terminal_cost
 from ddmpc_ros.planning.trajectory import reference_rows
@@ -106,8 +106,7 @@ class DataDrivenMPC:
     ) -> None:
         if not isinstance(settings, MPCSettings):
             raise InputError("settings must be an MPCSettings, such as MPCSettings(**mapping).")
-        # SciPy loads this and `special` on first use, which must not be within a step.
-        import_module("scipy.optimize")
+        load_solver()
         self.settings = settings
         self.warnings: list[str] = []
         given = data.as_records(records)
@@ -224,11 +223,14 @@ class DataDrivenMPC:
         fit = self.nonlinear
         return self.limits.narrowed(*fit.inputs[:, : self.objective.inputs]) if fit else self.limits
 
+    @property
+    def _speeds(self) -> Array | None:
+        return self.nonlinear.speeds if self.nonlinear else None
+
     def _assemble_iterated(self, model: Model) -> None:
         self.objective = shape = replace(self._as_given, terminal=False)
-        speeds = self.nonlinear.speeds if self.nonlinear else None
         self.iterated = IteratedPlans(
-            model, self.predictor, self.gains.model, shape, (self.limits, self._known), speeds
+            model, self.predictor, self.gains.model, shape, (self.limits, self._known), self._speeds
         )
         self.default_target = self.target(self.settings.setpoint)
         self.moving: Targets = Targets(shape, self.limits, self.default_target.u)
@@ -436,7 +438,7 @@ class DataDrivenMPC:
         load = self.predictor.input_centre[len(u) :] if load is None else load
         if self._model:
             fit, weight = self._first_fit or self.predictor, self.objective.output_weight
-            points = RestPoints(self._model, fit, weight, self._known)
+            points = RestPoints(self._model, fit, weight, self._known, self._speeds)
             u, y, reached = points.nearest(
                 wanted, load, 0.0 if disturbance is None else disturbance
             )

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from ddmpc_bench.data_check.nonlinear import example_path
+from ddmpc_bench.data_check.suggestion import input_range
 from ddmpc_bench.logs.reading import Logs
 from ddmpc_bench.logs.settings import Source
 from ddmpc_link.arrays import Array
@@ -177,8 +178,7 @@ def rig_scenario(
     constants: dict[str, float] | None = None,
 ) -> str:
     """Return the YAML of a scenario that drives the signals that a bag was read by."""
-    inputs = np.vstack([u[:, : mpc.objective.inputs] for u, _ in logs.records])
-    limits = {"u_min": inputs.min(axis=0).tolist(), "u_max": inputs.max(axis=0).tolist()}
+    limits = {k: [*v] for k, v in input_range(logs.records, mpc.objective.inputs).items()}
     controller = _controller(mpc) | limits | {"affine": True}
     for key in ("setpoint", "angles"):  # the plant names its angles
         controller.pop(key, None)

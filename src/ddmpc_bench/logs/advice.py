@@ -47,7 +47,10 @@ def nonlinear_remedy(settings: MPCSettings) -> str:
     if settings.model == "auto" and not settings.nonlinear_needs:
         return "Record more, and only over the range that the run needs."
     needs = f", with {settings.nonlinear_needs}" * bool(settings.nonlinear_needs)
-    return f"Set controller.model=nonlinear{needs}, and leave the weights to be chosen. If the run needs less range, record over less."
+    return (
+        f"Set controller.model=nonlinear{needs}, and leave the weights to be chosen. If the run "
+        "needs less range, record over less."
+    )
 
 
 def loop_advice(

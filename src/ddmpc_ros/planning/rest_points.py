@@ -23,14 +23,26 @@ _FIRST = 1e4
 input near the start. So each is met to the inverse of that, in the records' typical changes."""
 
 
-_UNMODELLED = 0.01
-"""The share of a typical change that a model may miss at rest, where records seldom are."""
+_CREEP = 0.01
+"""An output is at rest if it moves at under this share of a brisk speed. A fit, or an estimated
+disturbance, is easily off by that much, and records are seldom at rest."""
 
 
 class RestPoints:
-    """Finds them within the limits. `fit` gives the scales, and the input to start from."""
+    """Finds them within the limits. `fit` gives the scales, and the input to start from.
 
-    def __init__(self, model: Model, fit: Predictor, output_weight: Array, limits: Limits) -> None:
+    `speeds` are the outputs' brisk changes in a step, for a model that was fitted to records.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        fit: Predictor,
+        output_weight: Array,
+        limits: Limits,
+        speeds: Array | None = None,
+    ) -> None:
+        self._negligible = fit.output_scale / _FIRST if speeds is None else _CREEP * speeds
         self._model, self._fit, self._limits = model, fit, limits
         weight = np.linalg.cholesky(output_weight).T
         self._weight = weight / np.linalg.norm(weight * fit.output_scale, 2)
@@ -49,10 +61,9 @@ class RestPoints:
         errors = drawn_errors(self._model, np.append(u, load), y)
         if ((limits.u_min < u) & (u < limits.u_max)).all():
             # No limit is the cause, so it may be what the model's terms leave out, as its noise is.
-            unmodelled = np.diag(_UNMODELLED / SURELY * fit.output_scale)
-            errors = np.hstack([errors, self._model.noise.errors[0], unmodelled])
+            errors = np.hstack([errors, self._model.noise.errors[0]])
         doubt = np.linalg.norm(errors, axis=1)
-        if (np.abs(imbalance(point)) <= SURELY * doubt + fit.output_scale / _FIRST).all():
+        if (np.abs(imbalance(point)) <= SURELY * doubt + self._negligible).all():
             return SteadyState(u, y, bool((allowed == setpoint).all()))
         u, y = np.split(self._search(point, imbalance, len(point)), [m])
         return SteadyState(u, y, reached=False)

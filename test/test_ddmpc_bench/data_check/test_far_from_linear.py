@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from ddmpc_bench import load_scenario, simulate
+from ddmpc_bench.data_check.suggestion import input_range
 from ddmpc_bench.report.summary import summarise
 from ddmpc_bench.scenarios.scenario import Scenario
 from ddmpc_ros import InputError, Record
@@ -66,6 +67,11 @@ def test_check_gives_the_range_and_says_where_a_reference_leaves_it(ddmpc):
     assert load_scenario("first/scenario.yaml").plant.kind == "terms"
     assert ddmpc("simulate", "first/scenario.yaml", "--out", "again").code == 0
     assert read_summary("again")["peak"] == pytest.approx(read_summary("first")["peak"], rel=1e-3)
+
+
+def test_the_limits_of_a_log_that_went_only_one_way_let_the_robot_stop():
+    u = np.array([[0.001, -2, 5], [0.4, -0.01, 6]])
+    assert input_range([Record(u, u)], 3) == {"u_min": (0, -2, 5), "u_max": (0.4, 0, 6)}
 
 
 def test_a_log_that_is_too_short_for_a_nonlinear_model_says_so(ddmpc):

@@ -80,6 +80,13 @@ def test_a_vehicles_model_is_the_same_anywhere_and_finds_the_sensors_noise():
     assert fit.model.noise.sensor == pytest.approx([1e-3] * 3, rel=0.15)
 
 
+@pytest.mark.slow
+def test_a_vehicle_that_cannot_reverse_can_rest_anywhere_though_its_model_creeps():
+    mpc = controller("differential drive").with_limits(u_min=[0, -1])
+    targets = [mpc.target([5, -3, 1], np.array([creep, creep, 0])) for creep in (2e-4, 1e-2)]
+    assert [target.reached for target in targets] == [True, False]
+
+
 def test_other_units_give_the_same_model():
     (u, y), *_ = records = log("conical tank")
     other = [Record(1e4 * u - 3e5, 1e-3 * y + 7)]
