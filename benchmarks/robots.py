@@ -65,7 +65,7 @@ def _trial(python: Path, name: str, seed: int) -> tuple[float, ...]:
 
 
 def robots(python: Path) -> None:
-    """Print each plant's miss beside those of `model: linear` and of do-mpc, and test its forecast."""
+    """Print each plant's miss beside `model: linear` and do-mpc, and test its forecast."""
 
     def rows() -> Iterator[list[object]]:
         for name, plant in PLANTS.items():

@@ -3,6 +3,7 @@ import pytest
 
 from ddmpc_bench import load_scenario
 from ddmpc_link.packet import BadPacketError, Packet
+from ddmpc_link.status import FAULT_FIELDS
 from ddmpc_ros import DataDrivenMPC, Fault, FaultKind, Mode, ResilientController, SolverError
 from ddmpc_ros.runtime.session import Session
 
