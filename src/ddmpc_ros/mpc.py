@@ -692,7 +692,10 @@ class DataDrivenMPC:
             self.limits.y_min,
             self.limits.y_max,
         )
-        start, gains = self.target(wanted[0]), self._extended_gains(fit.model)
+        # A reference begins where the plant is. A setpoint is a move from where the records began.
+        began = np.where(fit.model.places, self.records[0].y[0], wanted[0])
+        start = self.target(wanted[0] if self.settings.reference else began)
+        gains = self._extended_gains(fit.model)
         delay = int(self.dead_time[: self.objective.inputs].max())
         return forecast_path(fit, plans, gains, start, wanted, dead_time=delay)
 
@@ -747,7 +750,8 @@ class DataDrivenMPC:
     def _warn_of_setpoints(self) -> None:
         settings = self.settings
         later = [self.target(change.value) for change in settings.setpoint_schedule or ()]
-        for target in [self.default_target, *later]:
+        is_used = not settings.reference or np.isnan(reference_rows(settings.reference)).any()
+        for target in [self.default_target, *later] if is_used else ():
             # With `learn`, the records have the last word only on what an output limit excludes.
             excluded = (target.setpoint < self.limits.y_min) | (target.setpoint > self.limits.y_max)
             if not target.reached and (excluded.any() or not settings.learn):

@@ -41,7 +41,7 @@ def _forecast(summary: dict[str, Any]) -> str:
     if not forecast:
         return "no forecast"
     if not forecast["stable"]:
-        return "unstable"
+        return "no forecast" if forecast.get("doubt") else "unstable"
     return f"{forecast['outage_steps']}{'+' * forecast['unbounded']} steps"
 
 

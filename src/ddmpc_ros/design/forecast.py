@@ -129,7 +129,8 @@ class Forecast:
         if not self.outage_steps:
             text = f"should hold the plant{slow}, but only while no packet is lost"
         if peak := dict(self.peaks).get(self.outage_steps):
-            text += f", with peak errors of [{', '.join(f'{each:.2g}' for each in peak)}]"
+            rounded = (float(f"{each:.2g}") for each in peak)
+            text += f", with peak errors of [{', '.join(f'{each:g}' for each in rounded)}]"
         if self.delay_steps:
             text += f"; with no attack, a delay of up to {self.delay_steps} step"
             text += "s" * (self.delay_steps > 1)

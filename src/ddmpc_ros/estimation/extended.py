@@ -125,8 +125,11 @@ class ExtendedGains(Gains):
             # The columns of `own` are a root of the filter's covariance, and those of `drawn` of
             # what the models' errors add.
             own, drawn, found = self.first.node.root, np.zeros((n, len(plants))), []
-            for first in range(0, len(slopes) - gap - delay + 1, gap):
-                for step in range(first, first + gap + delay):
+            # A lone window has had no time to settle, so the first gap is spent where it starts.
+            for first in range(-gap, len(slopes) - gap - delay + 1, gap):
+                found = found if first else []
+                for age in range(gap + delay):
+                    step = max(first + age, 0)
                     own = np.hstack(
                         [self._moved @ own + self._new_y @ (slopes[step] @ own), self._by_noise]
                     )
@@ -136,12 +139,11 @@ class ExtendedGains(Gains):
                     found.append(
                         np.hypot(*(np.linalg.norm(x[self._y][-p:], axis=1) for x in (own, drawn)))
                     )
-                    if step == first + gap - 1:
+                    if age == gap - 1:
                         matrix, root, _ = self._square_root_update(own, min(gap, lag), None)
                         after = root, matrix[:n, :n] @ drawn
                 own, drawn = after
-            # The first packet's state is from a lone window, and has had no time to settle.
-            return np.asarray(np.max(found[(gap + delay) * (len(found) > gap + delay) :], axis=0))
+            return np.asarray(np.max(found, axis=0))
 
         return largest
 

@@ -16,7 +16,11 @@ from typing import NamedTuple, Protocol
 
 from ddmpc_link.arrays import Array
 
-__all__ = ["Model", "Noise"]
+__all__ = ["FINE", "Model", "Noise"]
+
+FINE = 1e-3
+"""A plan obeys a nonlinear model to its noise, or to this share of an output's typical change. So
+a fit states at least that much noise, for the filter, the margin and the forecast to allow for."""
 
 
 class Noise(NamedTuple):

@@ -24,7 +24,7 @@ from scipy.linalg import lapack
 
 from ddmpc_link.arrays import Array
 from ddmpc_ros.data.hankel import qr_factor
-from ddmpc_ros.identification.model import Model
+from ddmpc_ros.identification.model import FINE, Model
 from ddmpc_ros.identification.predictor import Predictor
 from ddmpc_ros.planning.constraints import Limits
 from ddmpc_ros.planning.path_limits import Correction, PathLimits
@@ -35,10 +35,6 @@ __all__ = ["GaussNewton", "Path", "Pushes"]
 
 _ROUNDS, _HALVINGS = 12, 8
 """The most steps of a solve, or cuts of a ball in a step; and how often a step may be halved."""
-
-_FINE = 1e-3
-"""A path obeys the model to within its noise, but need not to less than this share of an output's
-typical change."""
 
 
 class Pushes(NamedTuple):
@@ -81,7 +77,7 @@ class GaussNewton:
         self._m, self._lag, self.length = objective.inputs, objective.lag, objective.lag + steps
         self._limits = PathLimits(limits, np.arange(self._lag, self.length))
         self._input_scale = near.input_scale[: self._m]
-        self._tolerance = np.maximum(near.noise_size, _FINE * near.output_scale)
+        self._tolerance = np.maximum(near.noise_size, FINE * near.output_scale)
         self._q, self._r = (
             np.linalg.cholesky(weight).T
             for weight in (objective.output_weight, objective.input_weight)

@@ -197,8 +197,8 @@ class MPCSettings(Section):
     )
     radians: tuple[int, ...] | None = setting(
         checks.list_of(checks.integer(1)),
-        "Further outputs that a nonlinear model may take the sine of, such as an arm's joints. "
-        "Unset: the plant's hinges, and what wraps at 2pi.",
+        "Further outputs in radians, by number from 1, that a nonlinear model may take the sine "
+        "of. Unset: the plant's hinges, and what wraps at 2pi.",
         None,
     )
     dead_time: Numbers | None = setting(

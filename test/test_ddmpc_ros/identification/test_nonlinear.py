@@ -87,6 +87,24 @@ def test_a_vehicle_that_cannot_reverse_can_rest_anywhere_though_its_model_creeps
     assert [target.reached for target in targets] == [True, False]
 
 
+def test_the_forecast_for_a_setpoint_holds_for_an_outage_in_the_move_even_with_no_noise():
+    plant = PLANTS["disc"]._replace(noise=0, reference=np.full((200, 1), 2.8))
+    records = recorded(plant, 0, 800)
+    mpc = DataDrivenMPC(records, suggest_settings(records, angles=[1], setpoint=2.8))
+    outage, peaks = mpc.forecast().peaks[-1]
+    apart = followed(plant, mpc, 0, outage, 1)[0] - followed(plant, mpc, 0, 0)[0]
+    assert (outage >= 8, np.abs(apart).max() < peaks[0]) == (True, True)
+
+
+def test_a_setpoint_that_the_reference_leaves_no_use_for_gets_no_warning():
+    given = SOFT | {"model": "nonlinear", "setpoint": 0.85, "u_max": 0.7}
+    mpcs = (
+        DataDrivenMPC(log("conical tank"), MPCSettings(**given, reference=r))
+        for r in (None, [[0.2]])
+    )
+    assert [len(mpc.warnings) for mpc in mpcs] == [1, 0]
+
+
 def test_other_units_give_the_same_model():
     (u, y), *_ = records = log("conical tank")
     other = [Record(1e4 * u - 3e5, 1e-3 * y + 7)]

@@ -1,5 +1,6 @@
 """Fits the nonlinear model to records, and says how far and where it can be trusted."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,8 +8,9 @@ import numpy as np
 from ddmpc_link.angles import nearest_turn
 from ddmpc_link.arrays import Array, Flags
 from ddmpc_link.errors import InputError
-from ddmpc_ros.data.records import Record
+from ddmpc_ros.data.records import Record, typical_change
 from ddmpc_ros.identification.fitting import sample_of
+from ddmpc_ros.identification.model import FINE, Noise
 from ddmpc_ros.identification.nonlinear.equations import Smoother
 from ddmpc_ros.identification.nonlinear.held_out import HeldOut
 from ddmpc_ros.identification.nonlinear.library import Library
@@ -148,6 +150,11 @@ def fit_nonlinear(
             # Under feedback an input tells of its own step's reading, and so helps a little anyway.
             other = search(usable(records), Library(*arguments, angles, feedthrough=True))
             found = other if (other.error / found.error).min() < CLEARLY**2 else found
+    errors, sensor = found.model.noise
+    least = np.diag(FINE * typical_change([y for _, y in records]))
+    found = found._replace(
+        model=replace(found.model, noise=Noise(np.maximum(errors, least), sensor))
+    )
     inputs, outputs = (np.vstack(side) for side in zip(*records, strict=True))
     edge = np.where(found.model.curved_inputs, _EDGE * np.ptp(inputs, axis=0), np.inf)
     known = np.array([inputs.min(axis=0) - edge, inputs.max(axis=0) + edge])
