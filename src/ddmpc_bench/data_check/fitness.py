@@ -179,7 +179,7 @@ def _judge_linearity(
             f"the plant is far from linear: a linear model misses {by} of its motion. "
             + (
                 "Give --model nonlinear, or record only small moves about one point."
-                if settings.model == "linear"
+                if settings.model == "linear" or not models.is_small
                 else f"A nonlinear one does better, but not well enough. {remedy}"
             )
         )

@@ -8,7 +8,7 @@ from scipy.linalg import eigh
 from ddmpc_link.arrays import Array
 from ddmpc_ros.data.lagged import unexplained
 from ddmpc_ros.data.records import Record
-from ddmpc_ros.design.model_choice import models_of
+from ddmpc_ros.design.model_choice import AUTO_CHANNELS, models_of
 from ddmpc_ros.identification.arx import stacked
 from ddmpc_ros.identification.clarity import CLEAR, Clarity, clarity, shortest_clear_lag
 from ddmpc_ros.identification.fitting import sample_of
@@ -42,9 +42,9 @@ _PER_COEFFICIENT = 5
 """The samples that such a half needs for each coefficient, for chance to give no more."""
 
 
-def nonlinear_remedy(settings: MPCSettings) -> str:
+def nonlinear_remedy(settings: MPCSettings, channels: int) -> str:
     """Return what to do about a linear model of records that are not linear."""
-    if settings.model == "auto" and not settings.nonlinear_needs:
+    if settings.model == "auto" and not settings.nonlinear_needs and channels <= AUTO_CHANNELS:
         return "Record more, and only over the range that the run needs."
     needs = f", with {settings.nonlinear_needs}" * bool(settings.nonlinear_needs)
     return (
@@ -58,7 +58,8 @@ def loop_advice(
 ) -> Iterator[str]:
     """Yield what may unsettle a loop: in its settings, and then in its records."""
     if not settings.learn and models_of(records, settings).better:
-        yield f"The records are too large for a linear fit. {nonlinear_remedy(settings)}"
+        channels = records[0].u.shape[1] + len(outputs)
+        yield f"The records are too large for a linear fit. {nonlinear_remedy(settings, channels)}"
         return
     if settings.terminal == "none":
         yield _SHORT_SIGHTED

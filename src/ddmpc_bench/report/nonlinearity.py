@@ -20,7 +20,7 @@ def far_from_linear(recording: Recording, forecast: dict[str, Any] | None) -> li
     if not forecast or forecast.get("doubt") != FAR_FROM_LINEAR:
         return []
     cause = "The records show a plant far from linear, and the controller's model is linear."
-    return [f"{cause} {nonlinear_remedy(recording.settings)}"]
+    return [f"{cause} {nonlinear_remedy(recording.settings, len(recording.link.window))}"]
 
 
 def beyond_records(recording: Recording) -> list[str]:

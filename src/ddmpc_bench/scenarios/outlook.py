@@ -88,7 +88,8 @@ def _forecast_warnings(
             f"forecast allows {forecast.delay_steps} steps."
         )
     elif forecast.doubt == FAR_FROM_LINEAR:
-        text = f"the loop {forecast}. {nonlinear_remedy(scenario.controller)}"
+        remedy = nonlinear_remedy(scenario.controller, len(scenario.link.window))
+        text = f"the loop {forecast}. {remedy}"
     elif not forecast.stable and not mpc.nonlinear:
         remedies = loop_advice(mpc.records, scenario.controller, scenario.channels.outputs)
         text = f"the loop {forecast}. {next(remedies, _CALMER)}"

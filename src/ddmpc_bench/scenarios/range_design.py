@@ -19,7 +19,7 @@ from ddmpc_link.arrays import Array, per_channel
 from ddmpc_link.errors import InputError
 from ddmpc_link.noise import Stream, ball, generator
 from ddmpc_ros import DataDrivenMPC, Record, ResilientController, suggest_settings
-from ddmpc_ros.design.model_choice import wanted_outputs
+from ddmpc_ros.design.model_choice import AUTO_CHANNELS, models_of, wanted_outputs
 from ddmpc_ros.identification.nonlinear.fitting import MOST_CHANNELS
 from ddmpc_ros.identification.nonlinear.search import CLEARLY
 from plant_sim.excitation import Experiment
@@ -44,6 +44,9 @@ _DETOUR, _DITHER, _HOLD = 0.15, 0.3, 4
 """The largest detour, as a share of each output's move; the dither, as a share of the largest
 change that the run asks of each input; and the steps for which a value of the dither is held."""
 
+_SLIGHT = 0.1
+"""An output whose move is under this share of its size in the weights is only to be kept still."""
+
 _LOST = 2.0
 """A pass ends once the plant is this many moves away from its path."""
 
@@ -58,7 +61,7 @@ class _Pass(NamedTuple):
 
 
 class _Bench:
-    """Runs controllers on one plant, along the moves of the `first`. Sizes are in its weights."""
+    """Runs controllers on one plant, along the moves of the `first`. Sizes are shares of those."""
 
     def __init__(
         self,
@@ -71,17 +74,19 @@ class _Bench:
         self._probe, self._plant, self._data = (probe := Probe(plant, period)), plant, data
         self._start = per_channel(plant.x0, probe.model.states, "x0")
         self._rng = generator(seed, Stream.EXPERIMENT, data.records)
-        settings, self._weight = first.settings, np.diag(first.objective.output_weight) ** 0.5
-        wanted = wanted_outputs(settings, len(self._weight))
+        settings, weight = first.settings, np.diag(first.objective.output_weight) ** 0.5
+        wanted = wanted_outputs(settings, len(weight))
         rows = np.linspace(0, len(wanted) - 1, min(len(wanted), _LONGEST)).astype(int)
         rows = np.pad(rows, (0, 2 * settings.horizon), "edge")
         self._path = np.clip(wanted[rows], first.limits.y_min, first.limits.y_max)
         self._moves = np.ptp(np.vstack([probe.run(probe.rest, 1, self._start), self._path]), axis=0)
-        self._move = float(np.linalg.norm(self._moves * self._weight))
-        self._outage = min(_OUTAGE, first.forecast().outage_steps // 2)
+        moved = self._moves * weight > _SLIGHT
+        self._scale = np.where(moved, self._moves, np.inf)
+        forecast = first.forecast()
+        self._outage = _OUTAGE if forecast.doubt else min(_OUTAGE, forecast.outage_steps // 2)
 
     def _size(self, outputs: Array) -> Array:
-        return np.asarray(np.linalg.norm(outputs * self._weight, axis=-1) / self._move)
+        return np.asarray(np.abs(outputs / self._scale).max(axis=-1))
 
     def _run(
         self, mpc: DataDrivenMPC, path: Array, outage: int, dither: Array, noise: Array
@@ -110,7 +115,7 @@ class _Bench:
 
     def miss(self, mpc: DataDrivenMPC) -> float:
         """Return how far the plant gets from its plans, as a share of the move."""
-        if not self._move:
+        if np.isinf(self._scale).all():
             return 0.0
         none = np.zeros(len(self._path))
         found = self._run(mpc, self._path, self._outage, none, none)
@@ -157,7 +162,7 @@ def over_the_range(
     def controller(records: list[Record], model: str) -> DataDrivenMPC:
         return DataDrivenMPC(records, suggest_settings(records, **given | {"model": model}))
 
-    if sum(plant.sizes) > MOST_CHANNELS:
+    if sum(plant.sizes) > (MOST_CHANNELS if given["model"] == "nonlinear" else AUTO_CHANNELS):
         return records
     try:
         mpc = controller(records, "linear")
@@ -173,10 +178,13 @@ def over_the_range(
             break
         wide = wide + bench.record(mpc)
         try:
-            found = controller(wide, given["model"])
+            # A controller that loses the plant records only a part of the range, which may look
+            # linear. The nonlinear model of that part still gets farther in the next round.
+            mpc = controller(wide, "nonlinear" if np.isinf(least) else given["model"])
         except InputError:
             break
-        if not found.nonlinear or (miss := bench.miss(found)) > to_beat:
+        if not mpc.nonlinear or (miss := bench.miss(mpc)) > to_beat:
             break
-        records, mpc, least, to_beat = wide, found, miss, miss
+        if given["model"] == "nonlinear" or models_of(mpc.records, mpc.settings).better:
+            records, least, to_beat = wide, miss, miss
     return records

@@ -11,7 +11,7 @@ from ddmpc_link.errors import InputError
 from ddmpc_ros.data.records import Record
 from ddmpc_ros.identification.feedback import answers_at_once
 from ddmpc_ros.identification.fitting import fit_predictor, sample_of
-from ddmpc_ros.identification.nonlinear.evidence import LinearFit
+from ddmpc_ros.identification.nonlinear.evidence import CLOSE, LinearFit
 from ddmpc_ros.identification.nonlinear.fitting import (
     FITS,
     MOST_LAG,
@@ -23,10 +23,21 @@ from ddmpc_ros.identification.nonlinear.search import CLEARLY
 from ddmpc_ros.planning.settings import MPCSettings
 from ddmpc_ros.planning.trajectory import Trajectory, reference_rows
 
-__all__ = ["FAR_FROM_LINEAR", "Models", "doubts", "models_of", "nonlinear_fit", "wanted_outputs"]
+__all__ = [
+    "AUTO_CHANNELS",
+    "FAR_FROM_LINEAR",
+    "Models",
+    "doubts",
+    "models_of",
+    "nonlinear_fit",
+    "wanted_outputs",
+]
 
 FAR_FROM_LINEAR = "its model is linear, and its records are far from linear"
 """A forecast's `doubt`."""
+
+AUTO_CHANNELS = 8
+"""The inputs and outputs up to which `auto` searches. With 12, a search takes many minutes."""
 
 _HELD = 4
 """The horizons for which each setpoint is taken to be held: about the time of a move."""
@@ -62,20 +73,32 @@ class Models:
             return LinearFit(usable(self._records))
         return None
 
+    @property
+    def is_small(self) -> bool:
+        """Whether the search takes under a minute or so, and is made without being asked for."""
+        return sum(signal.shape[1] for signal in self._records[0]) <= AUTO_CHANNELS
+
     @cached_property
     def better(self) -> NonlinearFit | None:
         """The nonlinear fit, if that predicts clearly better than any linear one."""
         with suppress(InputError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-            if self.linear and self.linear.leaves_nonlinearity(self._angles):
-                return fit if (fit := self.nonlinear()).beats(self.linear.error) else None
+            linear = self.linear if self.is_small else None
+            if linear and linear.leaves_nonlinearity(self._angles, linear.shares > CLOSE):
+                return fit if (fit := self.nonlinear()).beats(linear.error) else None
         return None
 
-    @property
+    @cached_property
     def far_from_linear(self) -> list[int]:
         """The outputs that no linear model predicts, and a nonlinear one does clearly better."""
-        if not ((linear := self.linear) and linear.shares.max() > FITS and (fit := self.better)):
+        if not (linear := self.linear) or not (found := linear.shares > FITS).any():
             return []
-        found = fit.too_large(linear.error) & (fit.error < CLEARLY * linear.error)
+        if not self.is_small:  # the one-step errors must do
+            with np.errstate(all="ignore"):
+                found &= linear.leaves_nonlinearity(self._angles, found, -2 * np.log(CLEARLY))
+        elif fit := self.better:
+            found = fit.too_large(linear.error) & (fit.error < CLEARLY * linear.error)
+        else:
+            return []
         return [int(output) for output in np.flatnonzero(found)]
 
 

@@ -6,7 +6,7 @@ term explains any of its one-step errors. That is a score test, with the search'
 
 import numpy as np
 
-from ddmpc_link.arrays import Array
+from ddmpc_link.arrays import Array, Flags
 from ddmpc_link.factors import flat
 from ddmpc_ros.data.records import Record, column_count
 from ddmpc_ros.identification.arx import Arx, stacked
@@ -16,12 +16,12 @@ from ddmpc_ros.identification.nonlinear.held_out import split
 from ddmpc_ros.identification.nonlinear.library import Library
 from ddmpc_ros.identification.nonlinear.selection import MATTERS, Selection
 
-__all__ = ["LinearFit"]
+__all__ = ["CLOSE", "LinearFit"]
 
 _LAGS = (1, 2, 3, 5, 8)
 """Those of the linear fits. A long one averages the noise of the readings."""
 
-_CLOSE = 0.05
+CLOSE = 0.05
 """An error under this share of the motion is what designed records have (`clarity.py`), and what
 feedback takes care of."""
 
@@ -50,11 +50,15 @@ class LinearFit:
         self.error: Array = errors.min(axis=0)
         self._records, self._fit = records, fits[-1]
         self.shares: Array = self.error / held_out.motion
-        self._loose = self.shares > _CLOSE
 
-    def leaves_nonlinearity(self, angles: list[int]) -> bool:
-        """Return whether an output that it misses has errors that nonlinear terms explain."""
-        if not self._loose.any():
+    def leaves_nonlinearity(
+        self, angles: list[int], among: Flags, matters: float = MATTERS
+    ) -> bool:
+        """Return whether nonlinear terms explain any of the errors of one of these outputs.
+
+        They must lower the logarithm of its squared errors by what `matters`.
+        """
+        if not among.any():
             return False
         u, y = stacked(sample_of(self._records, _TESTED), self._fit.lag + 1)
         errors, lag = y[:, -1] - self._fit.predict(u, y)[:, 0], min(self._fit.lag, 2)
@@ -63,11 +67,11 @@ class LinearFit:
         linear = np.zeros_like(library.allowed)
         linear[tuple(np.transpose(library.linear(lag)))] = True
         where, how = library.parts(flat(*arguments), lag)
-        for own in errors.T[self._loose]:
+        for own in errors.T[among]:
             search = Selection(where, how, np.ones((1, len(own))), own)
             scores = [
                 search.choose(library.linear(lag), some)[1] for some in (linear, library.allowed)
             ]
-            if scores[1] < scores[0] - MATTERS:
+            if scores[1] < scores[0] - matters:
                 return True
         return False

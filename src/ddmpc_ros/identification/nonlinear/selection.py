@@ -45,7 +45,11 @@ class Selection:
         self._where, self._how, self._root, self._prior = where, how, root, prior
         self._count = len(changes)
         self._target = self._weighed(np.pad(changes, (0, len(where) - len(changes))))
-        self._squares = np.array([(self._weighed((how.T * s).T) ** 2).sum(axis=0) for s in where.T])
+        if len(root) == 1 and not prior:  # Σ is diagonal
+            self._squares = (where.T / root) ** 2 @ how**2
+        else:
+            squares = [(self._weighed((how.T * s).T) ** 2).sum(axis=0) for s in where.T]
+            self._squares = np.array(squares)
         self._price = np.log(self._count) + 2 * np.log(self._squares.size)
 
     def choose(self, start: Terms, allowed: Flags) -> tuple[Terms, float]:
