@@ -64,7 +64,10 @@ def _draw_prediction(axes: Any, prediction: Prediction, shown: tuple[str, ...]) 
             for series, style in ((prediction.measured, "-"), (prediction.predicted, "--"))
         ]
         legend(panel, list(zip(lines, ("measured", f"{ahead} steps ahead"), strict=True)))
-        panel.set(title=f"{name}: fit {prediction.fits[-1, index]:.1f}%", xlabel="held-out sample")
+        panel.set(
+            title=f"{name}: fit {prediction.fits[-1, index]:.1f}%",
+            xlabel="held-out pieces, end to end",
+        )
         line = axes[-1].plot(np.arange(ahead) + 1, prediction.fits[:, index], "o-", ms=3)[0]
         fits.append((line, name))
     axes[-1].set(title="Fit on held-out data", xlabel="steps ahead", ylabel="%", ylim=(0, 102))

@@ -128,6 +128,14 @@ def test_noise_on_a_linear_plant_starts_no_search(monkeypatch):
     assert (settings.model, mpc.nonlinear, mpc.forecast().stable) == ("auto", None, True)
 
 
+def test_a_large_plant_starts_no_search_and_is_promised_nothing(monkeypatch):
+    monkeypatch.delattr("ddmpc_ros.design.model_choice.fit_nonlinear")
+    u = np.random.default_rng(0).uniform(-1, 1, (500, 8))
+    y = lfilter([0, 1], [1, -0.5], u[:, 0] * u[:, 1] + 0.1 * u.sum(axis=1))
+    mpc = DataDrivenMPC([(u, y)], MPCSettings(**SOFT, model="auto", setpoint=0))
+    assert (mpc.nonlinear, "far from linear" in str(mpc.forecast())) == (None, True)
+
+
 def test_a_linear_model_of_records_that_belie_it_promises_nothing():
     mpc = DataDrivenMPC(log("disc"), MPCSettings(**SOFT, angles=[1], setpoint=3, u_max=0.01))
     assert (mpc.forecast().stable, "far from linear" in str(mpc.forecast())) == (False, True)
