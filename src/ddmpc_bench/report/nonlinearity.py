@@ -19,7 +19,7 @@ def far_from_linear(recording: Recording, forecast: dict[str, Any] | None) -> li
     """Return a note if the records belie the linear model. All that rests on it is then void."""
     if not forecast or forecast.get("doubt") != FAR_FROM_LINEAR:
         return []
-    cause = "The records show a plant far from linear, and the controller's model is linear."
+    cause = "The plant is far from linear: its records are too large for a linear fit."
     return [f"{cause} {nonlinear_remedy(recording.settings, len(recording.link.window))}"]
 
 

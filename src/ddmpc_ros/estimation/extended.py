@@ -124,7 +124,7 @@ class ExtendedGains(Gains):
         def largest(gap: int, delay: int) -> Array:
             # The columns of `own` are a root of the filter's covariance, and those of `drawn` of
             # what the models' errors add.
-            own, drawn, found = self.first.node.root, np.zeros((n, len(plants))), []
+            own, drawn, found = self.first.node.root, np.zeros((n, len(plants))), list[Array]()
             # A lone window has had no time to settle, so the first gap is spent where it starts.
             for first in range(-gap, len(slopes) - gap - delay + 1, gap):
                 found = found if first else []

@@ -15,8 +15,10 @@ from ddmpc_ros import (
     suggest_settings,
 )
 from ddmpc_ros.identification.model import Noise
-from ddmpc_ros.identification.nonlinear.equations import Equations
+from ddmpc_ros.identification.nonlinear.equations import Equations, Smoother
 from ddmpc_ros.identification.nonlinear.fitting import fit_nonlinear
+from ddmpc_ros.identification.nonlinear.library import Library
+from ddmpc_ros.identification.nonlinear.refinement import Refinement
 from robots import PLANTS, built, followed, recorded
 from support import plants, read_summary
 from support.faults import rms
@@ -162,18 +164,18 @@ def test_beyond_its_records_it_says_so_and_an_outage_takes_it_little_farther():
     assert x[0] == pytest.approx(5.5, abs=0.05)
 
 
-def test_between_two_clusters_of_records_the_model_stays_tame():
-    rng, y = np.random.default_rng(0), np.zeros(1200)
-    u = np.repeat(rng.uniform(-0.1, 0.1, 400), 3) + np.repeat([1, 3], 600)
-    for k in range(1, 1200):
-        y[k] = 0.5 * y[k - 1] + np.sqrt(u[k - 1]) / (1 + 0.2 * np.sin(3 * y[k - 1]))
-    records = [Record(u[k : k + 550, None], y[k : k + 550, None]) for k in (50, 650)]
-    model, (inputs, outputs) = (
-        fit_nonlinear(records, 1, [], feedthrough=False).model,
-        np.mgrid[1:3:9j, 2.2:4:9j],
-    )
-    steps = model.step(np.tile(inputs.reshape(-1, 1, 1), (2, 1)), outputs.reshape(-1, 1, 1))
-    assert (y[50:].min() - 1 < steps.min(), steps.max() < y.max() + 1) == (True, True)
+def test_terms_that_cancel_on_two_clusters_of_records_stay_tame_between_them():
+    rng = np.random.default_rng(0)
+    records = [
+        Record(u, level + 0.01 * np.roll(u, 1) + 1e-3 * rng.normal(size=u.shape))
+        for level, u in zip((-1, 1), rng.uniform(-1, 1, (2, 300, 1)), strict=True)
+    ]
+    library = Library(*Smoother(records, 1).arguments(), [], feedthrough=False)
+    work = Refinement(records, library, 1)
+    powers = [(s, 0) for s in range(3, len(library.where))]
+    model = work.refined(library.model([library.linear(1) + powers], work.linear.noise))
+    between = np.linspace(-1, 1, 21).reshape(-1, 1, 1)
+    assert np.abs(model.step(np.zeros((21, 2, 1)), between)).max() < 1.5
 
 
 def test_a_setpoint_beyond_the_records_is_told_and_nothing_is_promised():
