@@ -8,7 +8,9 @@ from setuptools import Distribution, find_packages, setup
 
 NODES = (
     "ddmpc_controller",
+    "ddmpc_baseline",
     "dos_channel",
+    "dos_jammer",
     "plant_sim",
     "plant_bridge",
     "ddmpc_recorder",

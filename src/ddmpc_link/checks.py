@@ -1,8 +1,10 @@
 """Converters from what a user wrote to what a setting holds. Each refuses with the remedy."""
 
+import json
 import math
 import reprlib
 from collections.abc import Callable
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -17,6 +19,7 @@ __all__ = [
     "dead_time",
     "flag",
     "integer",
+    "keywords",
     "limit",
     "list_of",
     "matrix",
@@ -140,6 +143,14 @@ def names(value: Any) -> tuple[str, ...]:
     if not result or len(set(result)) < len(result):
         raise _refuse(value, "one or more names, all different")
     return result
+
+
+def keywords(value: Any) -> dict[str, Any]:
+    """Accept 'name: value' entries that a scenario's file and a bag can hold."""
+    if isinstance(value, dict) and all(isinstance(name, str) for name in value):
+        with suppress(TypeError, ValueError, AttributeError, RecursionError):
+            return dict(json.loads(json.dumps(value, default=lambda array: array.tolist())))
+    raise _refuse(value, "'name: value' entries of numbers, text and lists, such as {mass: 2.5}")
 
 
 def choice(*options: str) -> Check:

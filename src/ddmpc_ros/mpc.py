@@ -530,7 +530,7 @@ class DataDrivenMPC:
         return plan.violations(self.limits, self._noise + 1e-3 * self.predictor.output_scale)
 
     def forecast(self, delay: int = 0) -> Forecast:
-        """Estimate the longest repeated outage survived, with a round trip of `delay` steps."""
+        """Estimate up to which length outages are survived, with a round trip of `delay` steps."""
         return self._forecast.delayed(delay)
 
     def detects_without(self, outputs: tuple[int, ...]) -> bool:

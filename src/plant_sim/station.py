@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ class PlantSetup:
 
     With `partial`, a window goes out with NaN for the readings that it lacks. `name` is the
     scenario's, for the report. `limits` are the controller's hard limits, from step 0 on.
+    `baseline` holds the keys by which another controller's run is judged, which that need not say.
     """
 
     plant: PlantSettings
@@ -34,11 +35,12 @@ class PlantSetup:
     partial: bool = False
     name: str = ""
     limits: LimitChanges = ()
+    baseline: dict[str, Any] = field(default_factory=dict)
 
     def description(self) -> dict[str, Any]:
         """Return what the setup topic carries."""
         part = {"seed": self.seed, "steps": self.steps or "endless", "plant": plain(self.plant)}
-        return {"scenario": part | ({"name": self.name} if self.name else {})}
+        return {"scenario": part | ({"name": self.name} if self.name else {}) | self.baseline}
 
 
 class Station:

@@ -16,7 +16,7 @@ from ddmpc_bench.report.results import save_scenario, write_results
 from ddmpc_bench.report.summary import summarise
 from ddmpc_bench.ros.processes import Processes, free_namespace, keep_apart, prepare_ros
 from ddmpc_bench.ros.security import require_security
-from ddmpc_bench.ros.topology import loop_nodes, specify
+from ddmpc_bench.ros.topology import awaited, loop_nodes, specify
 from ddmpc_bench.scenarios.loading import load_scenario
 from ddmpc_bench.scenarios.outlook import outlook
 from ddmpc_link import topics
@@ -70,14 +70,22 @@ def main(options: Namespace) -> int:
         tell_outlook(expected)
         warn(warnings)
         path = folder / name
-        specs = specify(names, path, **wiring, bag=folder / "bag", sim_time=options.use_sim_time)
+        specs = specify(
+            names,
+            path,
+            **wiring,
+            bag=folder / "bag",
+            sim_time=options.use_sim_time,
+            guest=scenario.general.has_guest,
+        )
         specs[-1].parameters["progress"] = True
-        print(f"running {', '.join(names)} in the namespace {namespace}")
+        theirs = awaited(scenario, namespace, channel=wiring["channel"])
+        print(f"running {', '.join(names)} in the namespace {namespace}", *theirs, sep="\n")
         stop = StopRequest()
         with Processes(namespace, keystore=options.keystore) as nodes:
             for spec in specs:
                 nodes.start(spec)
-            waits = is_rig or options.use_sim_time  # for what the user starts
+            waits = is_rig or options.use_sim_time or theirs  # for what the user starts
             problem = _watch(nodes, scenario.steps, stop, float("inf") if waits else patience)
             # Matplotlib loads while the nodes end. Any earlier, it would take their processor.
             loading = Thread(target=import_module, args=["ddmpc_bench.report.page"])

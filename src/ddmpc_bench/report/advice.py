@@ -26,6 +26,7 @@ __all__ = [
     "no_commands",
     "planned_error",
     "shortfall",
+    "usual_remedy",
 ]
 
 _FALLING = 0.02
@@ -55,10 +56,22 @@ USUAL_REMEDIES = {
 }
 """What to try after each verdict, where the run shows no cause of its own."""
 
+_FOR_BASELINES = {
+    "astray": "Tune the baseline. If this error is acceptable, say so with `tolerance`, or for a "
+    "passing one with `peak_tolerance`.",
+    "diverged": "Try the baseline with no attack, to see whether it holds the plant at all.",
+}
+"""The same, where that differs for a controller that is not ours."""
+
 _RECORD_MORE = (
     "A nonlinear model is only as good as its records. Record more, and over the places and the "
     "speeds of this run."
 )
+
+
+def usual_remedy(recording: Recording, word: str) -> str:
+    """Return what to try after a verdict, where the run shows no cause of its own."""
+    return (USUAL_REMEDIES | _FOR_BASELINES if recording.baseline else USUAL_REMEDIES).get(word, "")
 
 
 def final_controller(recording: Recording) -> DataDrivenMPC:
@@ -106,10 +119,14 @@ def no_commands(recording: Recording) -> list[str]:
     """Return a note if the plant fell back on its safe input, once commands had begun to come."""
     first = recording.steered.argmax()
     rows = first + np.flatnonzero(recording.modes[first:] == MODE_NAMES.index("safe"))
+    longer = (
+        "have each command cover more steps"
+        if recording.baseline
+        else "lengthen controller.horizon"
+    )
     return [
         f"For want of a command, the plant got its safe input at {len(rows):,} steps, from "
-        f"{recording.time[row]:g} s on. If that did harm, mend the command link, or lengthen "
-        "controller.horizon."
+        f"{recording.time[row]:g} s on. If that did harm, mend the command link, or {longer}."
         for row in rows[:1]
     ]
 
@@ -135,7 +152,7 @@ def planned_error(recording: Recording, along: Finding) -> list[str]:
 
 def advice(recording: Recording, ending: Finding | None) -> list[str]:
     """Return notes for a run that was beyond a bound or diverged; none if no cause is found."""
-    if recording.scenario.get("baseline", "none") != "none":
+    if recording.baseline:
         return []
     with suppress(InputError, np.linalg.LinAlgError), np.errstate(all="ignore"):
         settings, steady = recording.settings, False

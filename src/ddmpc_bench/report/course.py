@@ -94,7 +94,7 @@ class Course:
             recording.settings.output_weight, wanted.shape[1], "output_weight"
         )
         self.units = np.diag(self._weight) ** -0.5
-        self.following = recording.controller("following") == 1
+        self.following = recording.following
         within = np.clip(wanted, recording.limits("y_min"), recording.limits("y_max"))
         excluded = (wanted != within).any(axis=1) & ~self.following
         for_good = np.logical_and.accumulate(excluded[::-1])[::-1]

@@ -27,6 +27,11 @@ _MOST_SETTINGS = 20_000  # characters; scenario.yaml has them all
 _GOOD, _BAD = ("held", "identical"), (*FAILED, "differs")
 _ZOOM = "Drag or scroll to zoom, and double-click for the whole run. The toolbar has panning."
 _NO_ZOOM = "For plots that zoom, run `pip install bokeh`."
+_OURS = (
+    "The controller solves on each packet, replays its plan during an outage, and goes "
+    "to zero (or the steady input) once the plan has run out. "
+)
+_BASELINE = "The mode is solve at a step with a new window, and replay at one without. "
 _STILL_INSIDE = "The misfit is how far recent packets were from their prediction: about 1 is right."
 _Drawing = Callable[[], Figure | None]
 _CSS = Path(__file__).with_name("report.css")
@@ -194,7 +199,7 @@ def _later_sections(run: Recording, summary: dict[str, Any], *, still: bool) -> 
                     facts.bound_facts(bounds) if bounds else [],
                 ),
             ),
-            inside * run.has(topics.CONTROLLER_STATUS),
+            inside * (run.has(topics.CONTROLLER_STATUS) and not run.baseline),
         ]
     )
 
@@ -234,8 +239,7 @@ def write_report(
     body += _section(
         "Signals",
         "Grey marks the attack. "
-        "The controller solves on each packet, replays its plan during an outage, and goes "
-        "to zero (or the steady input) once the plan has run out. "
+        + (_BASELINE if run.baseline else _OURS)
         + (_ZOOM if plots else _NO_ZOOM),
         plots or _image("signals", partial(timeline.signals_figure, run)),
     )

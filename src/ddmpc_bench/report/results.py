@@ -10,6 +10,7 @@ from ddmpc_bench.logs.writing import write_csv, write_records
 from ddmpc_bench.report.output import LEARNED, REFERENCE
 from ddmpc_bench.runs.recording import MODE_NAMES, Recording
 from ddmpc_bench.scenarios.scenario import Scenario
+from ddmpc_bench.scenarios.sections import BASELINES, EXTERNAL, WITHHELD
 from ddmpc_bench.stages import stage
 from ddmpc_link import topics
 from ddmpc_link.link import Link
@@ -31,6 +32,10 @@ __all__ = [
 _WITHHELD = """\
 # The recording names a model's file, which is left out here: such a file can run code.
 # If you trust it, give it as plant.file.
+"""
+_CLASS_WITHHELD = """\
+# The recording names a controller's class, which is left out here, for it is code.
+# If you trust it, give it as baseline.
 """
 
 _MOST_INLINE = 20  # rows of a reference; more go into a file of their own
@@ -81,10 +86,12 @@ def save_recorded_scenario(folder: Path, recording: Recording) -> None:
         withheld = plant.pop("file", None) is not None
         if withheld:
             document |= {"plant": plant}
+        remarks = _WITHHELD * withheld
+        if recording.baseline not in ("", *BASELINES, EXTERNAL):
+            document["baseline"], remarks = WITHHELD, remarks + _CLASS_WITHHELD
         learned = controller and controller.get("learned")
         path = write_scenario(folder, document, records, recording.link, learned)
-        if withheld:
-            path.write_text(_WITHHELD + path.read_text(encoding="utf-8"), encoding="utf-8")
+        path.write_text(remarks + path.read_text(encoding="utf-8"), encoding="utf-8")
 
 
 @stage("writing the report")

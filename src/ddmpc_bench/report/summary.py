@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from ddmpc_bench.report.advice import (
-    USUAL_REMEDIES,
     advice,
     final_controller,
     lost_prediction,
     no_commands,
     planned_error,
     shortfall,
+    usual_remedy,
 )
 from ddmpc_bench.report.bounds import Finding
 from ddmpc_bench.report.counts import counts
@@ -91,9 +91,11 @@ def _worst(recording: Recording, found: Finding | None) -> dict[str, Any] | None
 
 
 def _name(recording: Recording) -> str:
-    """Return the scenario's name, with its model's if that is another."""
+    """Return the scenario's name, with its model's if that is another, and any baseline's."""
     name, file = recording.scenario.get("name"), recording.scenario.get("plant", {}).get("file")
-    return ", ".join(dict.fromkeys(PurePath(str(part)).name for part in (name, file) if part))
+    return ", ".join(
+        dict.fromkeys(PurePath(str(part)).name for part in (name, file, recording.baseline) if part)
+    )
 
 
 @stage("judging the run")
@@ -111,7 +113,7 @@ def summarise(recording: Recording) -> dict[str, Any]:
     outside = left_the_range(recording) if mispredicted and not (nonlinear or learns) else ""
     moves = drift_notes(model, learns=learns, nonlinear=nonlinear, outside=outside)
     causes += beyond_records(recording)
-    remedies = [USUAL_REMEDIES.get(word, "")]
+    remedies = [usual_remedy(recording, word)]
     if word != "held" and (cause := far_from_linear(recording, forecast)):
         causes, moves = cause, []
     elif word != "held" and (inert := no_response(recording)):

@@ -106,7 +106,7 @@ def _running_away(recording: Recording) -> bool:
     start, middle, _, end = np.array_split(errors, 4)
     first = errors[: recording.link.lag + 1].max()
     changes = np.abs(np.diff(recording.setpoints, axis=0)).max()
-    if (recording.controller("following") == 1).any():
+    if recording.following.any():
         changes = np.ptp(recording.setpoints, axis=0).max()
     pushed = np.any(recording.scenario.get("plant", {}).get("disturbance", 0))
     reference = np.nanmax([first, changes, np.median(start), pushed * errors[: -len(end)].max()])

@@ -101,7 +101,7 @@ class _Group:
         enclave, keys = secured(spec.name, self._keystore)
         node = Node(
             package="ddmpc_ros",
-            executable=spec.name,
+            executable=spec.executable,
             namespace=self._namespace,
             parameters=[values],
             remappings=list(spec.remappings),
@@ -147,7 +147,7 @@ def loop_actions(values: dict[str, Any], *, rig: bool) -> list[Any]:
     """Check the scenario and start the loop. With a rig, a dead controller or channel restarts."""
     from ddmpc_bench.report.output import BAG, SCENARIO, Output
     from ddmpc_bench.report.results import save_scenario
-    from ddmpc_bench.ros.topology import loop_nodes, specify
+    from ddmpc_bench.ros.topology import awaited, loop_nodes, specify
     from ddmpc_bench.scenarios.document import split_overrides
     from ddmpc_bench.scenarios.loading import load_scenario
     from ddmpc_bench.scenarios.outlook import outlook
@@ -181,6 +181,7 @@ def loop_actions(values: dict[str, Any], *, rig: bool) -> list[Any]:
 
     expected = outlook(scenario, channel=wiring["channel"])
     lines = [*expected.facts, *(f"warning: {text}" for text in [*expected.warnings, *warnings])]
+    lines += awaited(scenario, namespace, channel=wiring["channel"])
     if records:
         out, reads = Path(values["out"]) if values["out"] else None, scenario.files()
         output = Output(out, SCENARIO + BAG, reads=reads, overwrite=False, label=scenario.name)
@@ -192,7 +193,7 @@ def loop_actions(values: dict[str, Any], *, rig: bool) -> list[Any]:
         path, bag = save_scenario(_scratch(), scenario), None
     shutdown = values.get("shutdown", True)
     group = _Group(namespace, shutdown=shutdown, confined=confined, keystore=keystore)
-    for spec in specify(names, path, **wiring, bag=bag):
+    for spec in specify(names, path, **wiring, bag=bag, guest=scenario.general.has_guest):
         spec.parameters["use_sim_time"] = values["use_sim_time"]
         restarts = rig and spec.name in (topics.CHANNEL, topics.CONTROLLER)
         survivable = restarts or (rig and spec.name == topics.RECORDER)

@@ -105,7 +105,7 @@ class Processes:
         for name, other in spec.remappings:
             arguments += ["-r", f"{name}:={other}"]
         self.children[spec.name] = subprocess.Popen(  # noqa: S603
-            [sys.executable, "-m", "ddmpc_bench.ros.nodes", spec.name, *arguments],
+            [sys.executable, "-m", "ddmpc_bench.ros.nodes", spec.executable, *arguments],
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE if spec.parameters.get("progress") else None,
             env={"RCUTILS_CONSOLE_OUTPUT_FORMAT": "{severity} {name}: {message}", **os.environ}

@@ -25,8 +25,8 @@ from ddmpc_ros.data.records import (
 )
 from ddmpc_ros.identification.fitting import fit_predictor
 from ddmpc_ros.identification.predictor import Predictor
+from ddmpc_ros.planning.setpoints import Setpoints
 from ddmpc_ros.planning.settings import MPCSettings
-from ddmpc_ros.planning.trajectory import reference_rows
 from ddmpc_ros.runtime.setup import unpack_records
 
 __all__ = ["MODE_NAMES", "Recording", "fit_records", "known"]
@@ -255,18 +255,27 @@ class Recording:
             return found
         with suppress(InputError):
             settings, count = self.settings, self.outputs.shape[1]
-            later = [(change.step, change.value) for change in settings.setpoint_schedule or ()]
-            for step, value in [(0, settings.setpoint), *later]:
-                found[self.steps >= step] = per_channel(value, count, "setpoint")
-            if settings.reference:
-                rows = reference_rows(settings.reference, count)
-                rows = rows[self.steps.astype(int).clip(0, len(rows) - 1)]
-                found = np.where(np.isnan(rows), found, rows)
+            found = Setpoints(settings, count).at(self.steps.astype(int))
             for output in np.subtract(settings.angles or (), 1):  # each means the nearest turn
                 angle = np.unwrap(found[:, output])
                 for start in known(self.outputs[:, output])[:1]:
                     found[:, output] = angle + nearest_turn(angle[0], start) - angle[0]
         return found
+
+    @cached_property
+    def following(self) -> Flags:
+        """The steps at which a reference had not reached its last value."""
+        said = self.controller("following")
+        if np.isnan(said).all() and not self.changes:  # another's controller does not say
+            with suppress(InputError):
+                return np.asarray(self.steps < len(self.settings.reference or ()) - 1)
+        return np.asarray(said == 1)
+
+    @property
+    def baseline(self) -> str:
+        """The controller that took the place of ours; empty if none did."""
+        name = str(self.scenario.get("baseline", "none"))
+        return "" if name == "none" else name
 
     def limits(self, key: str) -> Array:
         """Return a limit of the controller, such as `y_max`, at each step; infinite for none."""
@@ -306,7 +315,8 @@ class Recording:
         if self.fit:
             return self.fit()
         setup, lag = self.setups.get(topics.CONTROLLER_SETUP, {}), self.link.lag
-        records = unpack_records(setup)
+        if not (records := unpack_records(setup)):
+            raise InputError("the controller had no records.")
         dead_time = self.settings.dead_times(records[0].u.shape[1])
         affine, likelihood = bool(setup.get("affine")), self.settings.likelihood
         return fit_records(

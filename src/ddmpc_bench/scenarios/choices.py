@@ -17,7 +17,7 @@ from ddmpc_ros.planning.solvers import SolverError
 from plant_sim.models import resolve
 from plant_sim.models.with_mujoco import MujocoFile
 from plant_sim.probe import Probe
-from plant_sim.settings import FmuPlant, MujocoPlant
+from plant_sim.settings import ModelFile, MujocoPlant
 
 __all__ = ["choose_controller", "choose_for_model", "choose_steps"]
 
@@ -32,7 +32,7 @@ _FEWEST_STEPS, _MOST_SETTLING, _SETTLED, _SPARE = 200, 1500, 0.01, 2
 
 
 def choose_for_model(
-    plant: FmuPlant | MujocoPlant, folder: Path, period: float, setpoints: int
+    plant: ModelFile, folder: Path, period: float, setpoints: int
 ) -> dict[str, Any]:
     """Return any `keyframe`, `outputs` and `input_offset`, for a setpoint of this many values."""
     chosen: dict[str, Any] = {}

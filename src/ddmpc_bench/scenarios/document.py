@@ -9,6 +9,7 @@ from typing import Any
 from ddmpc_link.errors import InputError, located, suggest
 from ddmpc_link.status import FORMAT_VERSION
 from ddmpc_link.textfile import read_text
+from ddmpc_link.user_code import file_of, names_a_class
 from ddmpc_link.yaml_text import parse_yaml
 from ddmpc_ros.planning.input_sets import Ball, Polytope
 from dos_channel.patterns import PATTERNS
@@ -25,8 +26,8 @@ __all__ = [
 ]
 
 _MOST_BYTES = 5_000_000
-_FILE_KEYS = ("file", "files", "learned", "reference")
-_MODELS = {".xml": "mujoco", ".mjcf": "mujoco", ".fmu": "fmu"}
+_FILE_KEYS = ("file", "files", "learned", "reference", "baseline")
+_MODELS = {".xml": "mujoco", ".mjcf": "mujoco", ".fmu": "fmu", ".py": "python"}
 _KINDS = {
     "attack": PATTERNS,
     "attack.command": PATTERNS,
@@ -49,7 +50,7 @@ def shipped() -> dict[str, Path]:
 def find_scenario(name: str | Path) -> Path:
     """Return the file that a path or a shipped scenario's name stands for."""
     path, known = Path(name).expanduser(), shipped()
-    if path.is_file():
+    if Path(file_of(str(path))).is_file():
         return path.absolute()
     if str(name).removesuffix(".yaml") in known:
         return known[path.stem]
@@ -60,7 +61,7 @@ def find_scenario(name: str | Path) -> Path:
 
 def read_document(path: Path) -> dict[str, Any]:
     """Parse a scenario file, without checking its keys. A model's file is a scenario's plant."""
-    if kind := _MODELS.get(path.suffix.casefold()):
+    if kind := "python" if names_a_class(path) else _MODELS.get(path.suffix.casefold()):
         return {"format": FORMAT_VERSION, "plant": {"kind": kind, "file": str(path)}}
     with located(path):
         document = parse_yaml(read_text(path, _MOST_BYTES))
@@ -112,8 +113,12 @@ def named_files(value: Any, folder: Path, key: str = "") -> list[Path]:
         return [path for name, item in value.items() for path in named_files(item, folder, name)]
     if isinstance(value, list):
         return [path for item in value for path in named_files(item, folder, key)]
+    return [folder / Path(file_of(value)).expanduser()] if _is_path(key, value) else []
+
+
+def _is_path(key: str, value: Any) -> bool:
     named = key in _FILE_KEYS and isinstance(value, str) and "\0" not in value
-    return [folder / Path(value).expanduser()] if named else []
+    return named and (key != "baseline" or names_a_class(value))
 
 
 def _drop_other_kinds(section: dict[str, Any], classes: Iterable[Any], kind: str) -> None:
@@ -128,6 +133,6 @@ def _anchor_paths(key: str, value: Any) -> Any:
         return {name: _anchor_paths(name, item) for name, item in value.items()}
     if isinstance(value, list):
         return [_anchor_paths(key, item) for item in value]
-    if key in _FILE_KEYS and isinstance(value, str) and Path(value).exists():
+    if _is_path(key, value) and Path(file_of(value)).exists():
         return str(Path(value).absolute())
     return value

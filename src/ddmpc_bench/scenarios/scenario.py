@@ -18,19 +18,22 @@ from ddmpc_bench.scenarios.range_design import over_the_range
 from ddmpc_bench.scenarios.reference import reference_by_step
 from ddmpc_bench.scenarios.sections import Sections
 from ddmpc_bench.stages import stage
-from ddmpc_link import checks
-from ddmpc_link.arrays import per_channel
+from ddmpc_link import checks, topics
+from ddmpc_link.arrays import Array, per_channel
 from ddmpc_link.errors import InputError, located
 from ddmpc_link.link import Link
 from ddmpc_link.packet import HARD_LIMITS, Channels
 from ddmpc_link.schema import build, plain
 from ddmpc_link.textfile import read_text
+from ddmpc_link.user_code import names_a_class
 from ddmpc_ros import DataDrivenMPC, MPCSettings, Record
 from ddmpc_ros.data.records import check_channels
 from ddmpc_ros.design.suggestion import CHOSEN, all_setpoints, least_depth
 from ddmpc_ros.identification.predictor import Predictor
+from ddmpc_ros.planning.setpoints import Setpoints
 from ddmpc_ros.planning.settings import MOST_HORIZON, MOST_LAG
 from ddmpc_ros.runtime.changes import check_changes
+from ddmpc_ros.runtime.guest import GuestSetup
 from ddmpc_ros.runtime.learned import unpack_learned
 from ddmpc_ros.runtime.setup import ControllerSetup
 from dos_channel.channel import ChannelSetup
@@ -41,10 +44,8 @@ from plant_sim.models import radians, resolve
 from plant_sim.probe import Probe
 from plant_sim.settings import (
     FittedPlant,
-    FmuPlant,
     LinearPlant,
     ModelFile,
-    MujocoPlant,
     PlantSettings,
     SimulatedPlant,
 )
@@ -109,7 +110,7 @@ class Scenario(Sections):
         plant = self._plant_section
         if isinstance(plant, FittedPlant):
             plant = self._stand_in(plant)
-        elif isinstance(plant, FmuPlant | MujocoPlant):
+        elif isinstance(plant, ModelFile):
             with self._section("plant"), stage("loading the model"):
                 if self.general.choose:
                     count = np.size(self._peek("controller", "setpoint"))
@@ -279,6 +280,8 @@ class Scenario(Sections):
         plant, data, general = self.plant, self.data, self.general
         with self._section("data", required=False), stage("running the experiment"):
             if not isinstance(plant, SimulatedPlant):
+                if general.has_guest:  # which may need none
+                    return []
                 raise InputError("a rig needs `files`. Record them with `ddmpc collect`.")
             found = [Record(*r) for r in run_experiment(data, plant, general.period, general.seed)]
         designed = "data.amplitude" in self.chosen and self._chooses_controller
@@ -355,7 +358,38 @@ class Scenario(Sections):
         for index in range(len(limits)):
             with self._section("changes" if index else "controller", required=False):
                 Actuator(self.plant, 0, limits[index : index + 1])
-        return PlantSetup(*parts, limits)
+        return PlantSetup(*parts, limits, self._baseline_keys)
+
+    @property
+    def _baseline_keys(self) -> dict[str, Any]:
+        if (general := self.general).baseline == "none":
+            return {}
+        keys = {key: value for key, value in plain(general).items() if key.startswith("baseline")}
+        return keys | general.tolerances | {"controller": plain(self.controller)}
+
+    def setpoint_at(self, step: int) -> Array:
+        """Return what the outputs are to be at a step: by the setpoints, or by the reference."""
+        return self._setpoints.at(np.array([step]))[0, :]
+
+    @cached_property
+    def _setpoints(self) -> Setpoints:
+        with self._section("controller", required=False):
+            return Setpoints(self.controller, len(self.channels.outputs))
+
+    def guest_setup(self) -> GuestSetup:
+        """Return the part of the class that `baseline` names."""
+        if not names_a_class(self.general.baseline):
+            raise InputError(f"{self.name}: it names no class. Set baseline to FILE.py:CLASS.")
+        return GuestSetup(self.controller_setup(), self.general.baseline, self)
+
+    def own_setup(self) -> ControllerSetup:
+        """Return the controller's part, unless the scenario asks for the user's own."""
+        if self.general.has_guest:
+            raise InputError(
+                f"{self.name}: its baseline is {self.general.baseline}, and this node is ours. "
+                f"Start {topics.BASELINE} for a class, or set baseline: none."
+            )
+        return self.controller_setup()
 
     def channel_setup(self) -> ChannelSetup:
         """Return the channel's part."""
@@ -365,7 +399,7 @@ class Scenario(Sections):
         """Return the controller's part."""
         settings, records, link = self.controller, self.records, self.link
         loads = settings.disturbances or 0
-        if len(link.disturbances) not in (0, loads):
+        if records and len(link.disturbances) not in (0, loads):
             raise InputError(
                 f"{self.name}: the plant measures {len(link.disturbances)} disturbances, but the "
                 f"data has {loads}. Name their columns in data.disturbances."
@@ -415,7 +449,7 @@ class Scenario(Sections):
                 self._peek("controller", "lag"), self._peek("controller", "horizon")
             )
         plant = self._plant_section
-        if isinstance(plant, FmuPlant | MujocoPlant) and "plant" not in vars(self):
+        if isinstance(plant, ModelFile) and "plant" not in vars(self):
             # Choosing the outputs takes a run for each input, so the inputs are counted first.
             with self._section("plant"), stage("loading the model"):
                 m, p = resolve(replace(plant, u_min=None, u_max=None), self.folder).sizes
@@ -428,6 +462,14 @@ class Scenario(Sections):
         """Check every section, as far as can be done without building the controller."""
         if self.general.baseline == "none":
             self.check_size()
+        elif self.changes:
+            raise InputError(
+                f"{self.name}: baselines take no `changes`. Use controller.setpoint_schedule, or "
+                "set baseline: none."
+            )
+        elif names_a_class(self.general.baseline):
+            with located("baseline"):
+                self.guest_setup().code()
         self.channel_setup()
         self.controller_setup()
         self.plant_setup()

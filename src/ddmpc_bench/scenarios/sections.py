@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,12 +14,13 @@ from ddmpc_link.checks import Numbers
 from ddmpc_link.errors import InputError, located
 from ddmpc_link.schema import Section, build, one_of, refuse_unknown, section, setting
 from ddmpc_link.status import FORMAT_VERSION
+from ddmpc_link.user_code import names_a_class
 from ddmpc_ros import MPCSettings
 from ddmpc_ros.runtime.changes import Change
 from dos_channel.settings import Attack
 from plant_sim.settings import PLANTS, PlantSettings
 
-__all__ = ["BASELINES", "General", "Sections"]
+__all__ = ["BASELINES", "EXTERNAL", "WITHHELD", "General", "Sections"]
 
 BASELINES = (
     "none",
@@ -30,9 +31,29 @@ BASELINES = (
     "kalman_lqr",
     "kalman_lqr_identified",
 )
+EXTERNAL = "external"
+"""The `baseline` that is a node which the user starts."""
+
+WITHHELD = "withheld"
+"""What stands for a class that a bag names, in the scenario that is written from that bag."""
+
 _SECTIONS = ("plant", "attack", "data", "controller", "changes")
 _UNSET = {"risk": 0.01, "model": "auto"}
 """Where the controller of a scenario has other defaults than `MPCSettings`."""
+
+
+def _baseline(value: Any) -> str:
+    if names_a_class(value):
+        return checks.text(value)
+    if value == WITHHELD:
+        raise InputError(
+            "the recording names a class, which is never run from there. If you trust it, give it "
+            "with --set baseline=FILE.py:CLASS."
+        )
+    try:
+        return str(checks.choice(*BASELINES, EXTERNAL)(value))
+    except InputError as error:
+        raise InputError(f"{error} For a class of your own, write FILE.py:CLASS.") from None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,12 +90,21 @@ class General(Section):
         None,
     )
     baseline: str = setting(
-        checks.choice(*BASELINES),
-        "A model-based controller in place of ours, in process only: "
+        _baseline,
+        "Another controller in place of ours: your class as `FILE.py:CLASS`, `external` for your "
+        "node, or, in process only, the model-based "
         + ", ".join(f"`{name}`" for name in BASELINES[1:])
         + ".",
         "none",
     )
+    baseline_parameters: dict[str, Any] | None = setting(
+        checks.keywords, "Values for your class to read, as `{name: value}`.", None
+    )
+
+    @property
+    def has_guest(self) -> bool:
+        """Whether the controller is the user's own: a class or a node."""
+        return self.baseline not in BASELINES
 
     @property
     def tolerances(self) -> dict[str, Numbers]:
@@ -95,6 +125,10 @@ class Sections:
             refuse_unknown(document, [*(item.name for item in fields(General)), *_SECTIONS])
             self.general: General = build(
                 General, {key: value for key, value in document.items() if key not in _SECTIONS}
+            )
+        if names_a_class(own := self.general.baseline):
+            self.general = replace(
+                self.general, baseline=str((folder / Path(own).expanduser()).absolute())
             )
 
     @contextmanager

@@ -32,8 +32,6 @@ class BaselineSession:
                 f"baselines keep no limits but u_min and u_max. Remove controller.{given[0]}, "
                 "or set baseline: none."
             )
-        if scenario.changes:
-            raise InputError("baselines take no `changes`. Remove them, or set baseline: none.")
         unusual = (settings.dead_time, settings.disturbances, getattr(plant, "dead_time", 0))
         if plant.loads or any(map(np.any, unusual)):
             raise InputError(

@@ -9,6 +9,7 @@ import numpy as np
 from ddmpc_bench.runs.recording import Recording
 from ddmpc_bench.runs.series import Series
 from ddmpc_bench.scenarios.scenario import Scenario
+from ddmpc_bench.scenarios.sections import EXTERNAL
 from ddmpc_bench.simulation.baseline_models import fitted
 from ddmpc_bench.simulation.baselines import BaselineSession
 from ddmpc_bench.stages import stage
@@ -17,9 +18,11 @@ from ddmpc_link.errors import InputError, located
 from ddmpc_link.link import describe_part
 from ddmpc_link.packet import BadPacketError, Packet
 from ddmpc_link.schema import plain
-from ddmpc_link.status import ATTACK_FIELDS, controller_columns, plant_columns
+from ddmpc_link.status import ATTACK_FIELDS, plant_columns
 from ddmpc_ros import ResilientController
 from ddmpc_ros.identification.predictor import Predictor
+from ddmpc_ros.runtime.follower import Follower
+from ddmpc_ros.runtime.guest import GuestSession
 from ddmpc_ros.runtime.learned import pack_learned
 from ddmpc_ros.runtime.session import Session
 from dos_channel.channel import Channel
@@ -36,6 +39,14 @@ _Respond = Callable[[list[Packet]], tuple[list[Packet], _Row | None]]
 
 
 def _controller(scenario: Scenario) -> tuple[_Respond, Session | None]:
+    if scenario.general.baseline == EXTERNAL:
+        raise InputError(
+            f"{scenario.name}: baseline: {EXTERNAL} is a node of yours, so it needs `ddmpc run`. "
+            "To simulate, give its class as FILE.py:CLASS."
+        )
+    if scenario.general.has_guest:
+        with stage("building the baseline"):
+            return _answering(GuestSession(scenario.guest_setup(), lockstep=True)), None
     if scenario.general.baseline != "none":
         with stage("building the baseline"):
             baseline = BaselineSession(scenario)
@@ -48,7 +59,11 @@ def _controller(scenario: Scenario) -> tuple[_Respond, Session | None]:
     session = Session(
         ResilientController(scenario.mpc), scenario.link, lockstep=True, changes=scenario.changes
     )
-    names = controller_columns(scenario.link.channels)
+    return _answering(session), session
+
+
+def _answering(session: Follower) -> _Respond:
+    names = session.columns
 
     def respond(packets: list[Packet]) -> tuple[list[Packet], _Row | None]:
         for packet in packets:
@@ -61,7 +76,7 @@ def _controller(scenario: Scenario) -> tuple[_Respond, Session | None]:
         session.outgoing.clear()
         return answer, decision and (names, decision.command.step, session.status_row(decision))
 
-    return respond, session
+    return respond
 
 
 def _rows(
@@ -143,9 +158,11 @@ def simulate(
         topics.PLANT_SETUP: scenario.plant_setup().description(),
         topics.CHANNEL_SETUP: scenario.channel_setup().description(),
     }
-    parts[topics.PLANT_SETUP]["scenario"]["baseline"] = scenario.general.baseline
-    parts[topics.PLANT_SETUP]["scenario"] |= scenario.general.tolerances
-    if describe and scenario.general.baseline == "none":
+    general = scenario.general
+    parts[topics.PLANT_SETUP]["scenario"] |= {"baseline": general.baseline} | general.tolerances
+    if describe and general.has_guest:
+        parts[topics.CONTROLLER_SETUP] = scenario.guest_setup().description()
+    elif describe and general.baseline == "none":
         parts[topics.CONTROLLER_SETUP] = scenario.controller_setup().description(scenario.mpc)
     else:
         parts[topics.PLANT_SETUP]["scenario"]["controller"] = plain(scenario.controller)

@@ -85,6 +85,12 @@ def recorded_scenario(recording: Recording, overrides: Sequence[str], name: str)
 def rebuild(recording: Recording, overrides: Sequence[str], name: str) -> tuple[Scenario, bool]:
     """Return `recorded_scenario`, and whether its commands are to be compared bit for bit."""
     setup = recording.setups.get(topics.CONTROLLER_SETUP)
+    if recording.baseline:
+        raise InputError(
+            f"{name}: it was recorded with the baseline {recording.baseline!r:.200}. Only our own "
+            "controller is replayed, and code that a bag names is never run. To run it again, use "
+            "`ddmpc simulate` on the scenario.yaml that `analyze` writes."
+        )
     if setup is None or "controller" not in setup["scenario"]:
         raise InputError(
             f"{name}: the controller's settings and data were not recorded. Record the topic "

@@ -1,14 +1,20 @@
 """How long an outage the controller should survive, judged from the records alone.
 
-The outage is repeated, with one packet in between, on plants that the records cannot tell from
-the fit (`modes.py`). A plant counts as lost if the loop's monodromy matrix (`monodromy.py`)
-has an eigenvalue that is too large. The forecast is the longest outage before too many are lost.
+It is tried on plants that the records cannot tell from the fit (`modes.py`). A plant counts as lost
+if the loop's monodromy matrix (`monodromy.py`) has an eigenvalue that is too large. The forecast is
+the longest outage before too many are lost.
+
+Each length is first repeated with one packet in between. That alone is no test of a mix. An outage
+multiplies the state by what the fit gets wrong, and by how much depends on the state's direction.
+One packet after an outage, the plant is still drifting. A few packets later the inputs are at their
+largest, and the next plan can be far more wrong. So the longest outage is also made to begin at
+each stage of the recovery from the one before it.
 """
 
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import takewhile
+from itertools import islice, takewhile
 
 import numpy as np
 
@@ -47,6 +53,9 @@ length cannot tell it from an integrator."""
 _OUTAGES = (*range(41), *range(44, 61, 4), 70, 80, 100, 120, 150, 200)
 """The lengths that are tried, in steps."""
 
+_BETWEEN = (1, 2, 3, 4, 6, 10, 16)
+"""The packets between two outages that are tried. A recovery changes quickly only at first."""
+
 _DELAYS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 25, 30)
 """The delays that are tried, in steps."""
 
@@ -66,8 +75,7 @@ class Forecast:
     """An estimate for the loop with no limit active. It is not a proof.
 
     Attributes:
-        outage_steps: The longest outage, repeated with one packet in between, that should
-            be survived.
+        outage_steps: Any mix of outages up to this length should be survived.
         stable: False if the loop is in doubt even without an attack.
         unbounded: True if no outage that was tried loses the plant, as with a stable one.
         delay_steps: The longest round trip that should be survived without an attack.
@@ -125,7 +133,7 @@ class Forecast:
         if not self.stable:
             return f"may be unstable{slow} even without an attack"
         length = f"{self.outage_steps} steps{', the longest tried' * self.unbounded}"
-        text = f"should survive repeated outages of up to {length}{slow}"
+        text = f"should survive any mix of outages of up to {length}{slow}"
         if not self.outage_steps:
             text = f"should hold the plant{slow}, but only while no packet is lost"
         if peak := dict(self.peaks).get(self.outage_steps):
@@ -156,21 +164,24 @@ def _surely_within(matrices: Array) -> Flags:
         matrices = matrices @ matrices
         small = np.einsum("dij,dij->d", matrices, matrices) < 1
         within[left[small]] = True
+        if small.all():
+            break
         matrices, left = matrices[~small], left[~small]
     return within
 
 
-def _lost(loop: LinearLoop, poles: Array, length: int, delay: int) -> Flags:
-    """Return, for each draw, whether one solve every `length` steps loses it.
+def _lost(matrices: Array, poles: Array, length: int, blind: int) -> Flags:
+    """Return, for each draw, whether a cycle of `length` steps with this monodromy loses it.
 
-    `poles` are the draws' own, λ: (draws, states).
+    `poles` are the draws' own, λ: (draws, states). `blind` is the cycle's longest gap if that
+    outlasts a plan, and else 0.
     """
     with np.errstate(all="ignore"):
         open_loop = poles**length
-        beyond_plan = length > loop.problem.objective.horizon
-        runs_away = beyond_plan & (np.abs(open_loop).max(axis=1) > _RUNS_AWAY)
+        runs_away = np.abs(poles).max(axis=1) ** blind > _RUNS_AWAY
         bound = np.where(runs_away, _MARGIN, _CREEP**length)
-        matrices = np.nan_to_num(loop.monodromy(length, delay), nan=1e100).clip(-1e100, 1e100)
+        if not np.abs(matrices).max() < 1e100:
+            matrices = np.nan_to_num(matrices, nan=1e100).clip(-1e100, 1e100)
         lost = ~_surely_within(matrices / bound[:, None, None])
         multipliers = np.linalg.eigvals(matrices[lost])  # μ: (those draws, the loop's state)
 
@@ -181,6 +192,26 @@ def _lost(loop: LinearLoop, poles: Array, length: int, delay: int) -> Flags:
         sizes = np.where((unmoved & neutral[:, None]).any(axis=2), 0, np.abs(multipliers))
     lost[lost.copy()] = sizes.max(axis=1) >= bound[lost]
     return lost
+
+
+def _survived(
+    loops: list[LinearLoop], poles: Array, length: int, short: int, delay: int, most: int
+) -> bool:
+    """Return whether enough draws bear a gap of `length`, with up to `most` packets in between."""
+    lost, blind = (
+        np.zeros(len(poles), dtype=bool),
+        length * (length > loops[0].problem.objective.horizon),
+    )
+    for loop in loops:
+        with np.errstate(all="ignore"):
+            for packets, matrices in enumerate(
+                islice(loop.recoveries(length, short, delay), most), 1
+            ):
+                if packets in _BETWEEN:
+                    lost |= _lost(matrices, poles, length + (packets - 1) * short, blind)
+                if lost.mean() > _RISK:
+                    return False
+    return True
 
 
 def forecast_outage(
@@ -218,21 +249,28 @@ def forecast_outage(
 
     poles = np.linalg.eigvals(plants.a)
 
-    def survives(outage: int, delay: int, loops: list[LinearLoop] = loops) -> bool:
+    def repeats(outage: int) -> bool:
         # A packet that comes before the next solve is due does not end the cycle.
         length = (outage + 1) * -(-solve_interval // (outage + 1))
-        lost = [_lost(loop, poles, length, delay + dead_time) for loop in loops]
-        return bool(np.any(lost, axis=0).mean() <= _RISK)
+        return _survived(loops, poles, length, solve_interval, dead_time, 1)
+
+    def survives(outage: int, delay: int, loops: list[LinearLoop] = loops) -> bool:
+        # At worst, an outage begins just as the next solve is due.
+        length, most = outage + solve_interval, _BETWEEN[-1] if outage else 1
+        return _survived(loops, poles, length, solve_interval, delay + dead_time, most)
 
     queued, window = dead_time * predictor.inputs, lag * (predictor.inputs + predictor.outputs)
     few = plants.a.shape[1] + window + len(model.a) + queued > _FEW_FROM
-    held = list(takewhile(lambda outage: survives(outage, 0), _FEW_OUTAGES if few else _OUTAGES))
+    held = list(takewhile(repeats, _FEW_OUTAGES if few else _OUTAGES))
     if not held:
         return Forecast(0, stable=False, unbounded=False, without=(None,) * predictor.outputs)
     if few:
         limit = next((outage for outage in _FEW_OUTAGES if outage > held[-1]), 0)
         between = [outage for outage in _OUTAGES if held[-1] < outage < limit]
-        held += takewhile(lambda outage: survives(outage, 0), between)
+        held += takewhile(repeats, between)
+    held = [outage for outage in _OUTAGES if outage <= held[-1]]
+    while held[-1] and not survives(held[-1], 0):
+        held.pop()
     longest, by_delay = held[-1], []
 
     def without(output: int) -> int | None:
@@ -255,11 +293,13 @@ def forecast_outage(
             bisect_left(tried, True, 1, len(tried) - 1, key=lambda k: not survives(k, 0, loop)) - 1
         ]
 
-    for delay in (_FEW_DELAYS if few else _DELAYS) if with_delay else ():
-        if delay * predictor.inputs > _MOST_QUEUED or not survives(0, delay):
-            break
-        # More delay is taken to allow no longer outage, so the search goes on from the last.
-        while held[-1] and not survives(held[-1], delay):
+    tried = (_FEW_DELAYS if few else _DELAYS) if with_delay else ()
+    delays = [delay for delay in tried if delay * predictor.inputs <= _MOST_QUEUED]
+    # More delay is taken to allow no longer outage. So the search goes on from the last, and there
+    # is none to do where the longest delay costs nothing, as on most stable plants.
+    free = delays and longest == _OUTAGES[-1] and survives(longest, delays[-1])
+    for delay in takewhile(lambda delay: survives(0, delay), delays):
+        while not free and held[-1] and not survives(held[-1], delay):
             held.pop()
         by_delay.append((delay, held[-1]))
     most = by_delay[-1][0] if by_delay else 0

@@ -1,8 +1,8 @@
-"""The whole loop over one period of a repeated outage, as one matrix for each drawn plant.
+"""The whole loop from one packet to the next, as one matrix for each drawn plant.
 
 With no limit active and no noise, the loop is linear and periodic. It is stable if the matrix
 that takes its state from one solve to the next (the monodromy matrix) has all eigenvalues inside
-the unit circle. That state, just after a window has been taken, is
+the unit circle. Under a mix of gaps, it is the product of their matrices. That state, just after a window has been taken, is
 
     z = (x, w, ξ, uₛ, v)
 
@@ -17,12 +17,14 @@ with a leading axis over the draws where it depends on the plant. So the code re
 simulation of one cycle.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from ddmpc_link.arrays import Array, Flags
 from ddmpc_ros.estimation.gains import FilterGains
+from ddmpc_ros.estimation.interface import Update
 from ddmpc_ros.identification.predictor import Realisation, rollout
 from ddmpc_ros.planning.problem import Problem
 
@@ -52,6 +54,28 @@ class LinearLoop:
 
     def monodromy(self, length: int, delay: int = 0) -> Array:
         """Return (draws, z, z) for one solve every `length` steps, on windows `delay` steps old."""
+        return self._cycle(length, delay)(self._settled(length))
+
+    def recoveries(self, length: int, short: int, delay: int = 0) -> Iterator[Array]:
+        """Yield the same for one gap of `length` steps and then 0, 1, 2, ... gaps of `short`.
+
+        The filter's gains are those that follow on the long gap, for they depend on the past.
+        """
+        product, update = self.monodromy(length, delay), self._settled(length)
+        yield product
+        cycle, matrix, last = self._cycle(short, delay), product, None
+        while True:
+            if self.filtered:
+                update = self.gains.update(update.node, short, self.missing) or self.gains.first
+            if update is not last:
+                matrix, last = cycle(update), update
+            yield (product := matrix @ product)
+
+    def _settled(self, length: int) -> Update:
+        return self.gains.settled(length, self.missing) if self.filtered else self.gains.first
+
+    def _cycle(self, length: int, delay: int) -> Callable[[Update], Array]:
+        """Return the matrix of one gap, as a function of the filter's update at its end."""
         gains, a = self.gains, self.plants.a
         m, p, lag = gains.inputs, gains.outputs, gains.lag
         # The filter's last state is constant, as is δ without `offset_free`. They move no pole.
@@ -90,19 +114,19 @@ class LinearLoop:
 
         # (ξ, w) = M (ξ, the window row by row). Unfiltered, ξ comes from the window alone.
         rows = _stack([part for pair in zip(y, u, strict=True) for part in pair], len(a))
-        update = (gains.settled(length, self.missing) if self.filtered else gains.first).matrix
-        result = update @ _stack([estimate * self.filtered, rows], len(a))
-        window = result[:, len(gains.a) :][:, : lag * (m + p)]
-        return _stack(
-            [
-                x,
-                *([window] if self.filtered else [*u, *y]),
-                result[:, :estimates],
-                rest[:m],
-                *inputs[length : length + delay],
-            ],
-            len(a),
+        taken = _stack([estimate * self.filtered, rows], len(a))
+        untouched = _stack(
+            [x, *u, *y, taken[:, :estimates], rest[:m], *inputs[length:][:delay]], len(a)
         )
+
+        def closed(update: Update) -> Array:
+            matrix, (w, after_w) = untouched.copy(), np.cumsum(sizes)[[0, 2]]
+            if self.filtered:
+                matrix[:, w:after_w] = update.matrix[len(gains.a) :][: after_w - w] @ taken
+            matrix[:, after_w:][:, :estimates] = update.matrix[:estimates] @ taken
+            return matrix
+
+        return closed
 
 
 def _after(plant: Realisation | FilterGains, state: Array, inputs: list[Array]) -> Array:

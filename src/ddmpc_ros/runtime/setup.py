@@ -45,23 +45,27 @@ class ControllerSetup:
         """Return the controller."""
         return DataDrivenMPC(self.records, self.settings, self.learned)
 
-    def description(self, mpc: DataDrivenMPC) -> dict[str, Any]:
-        """Return what the setup topic carries: all that is needed to build `mpc` again."""
-        values = np.vstack([np.hstack(record) for record in self.records]).astype("<f8")
-        forecast = mpc.forecast()
+    def given(self) -> dict[str, Any]:
+        """Return the part of `description` that any controller has: the settings and the data."""
+        values = b"".join(np.hstack(record).astype("<f8").tobytes() for record in self.records)
         judged = {"tolerance": self.tolerance, "peak_tolerance": self.peak_tolerance}
         judged = {key: value for key, value in judged.items() if value is not None}
         return {
             "scenario": judged | {"controller": plain(self.settings)},
             "record_lengths": [len(u) for u, _ in self.records],
-            "record_values": base64.b64encode(values.tobytes()).decode(),
+            "record_values": base64.b64encode(values).decode(),
+        }
+
+    def description(self, mpc: DataDrivenMPC) -> dict[str, Any]:
+        """Return what the setup topic carries: all that is needed to build `mpc` again."""
+        return self.given() | {
             "learned": self.learned and pack_learned(self.learned, self.link),
             "fingerprint": fingerprint(mpc),
             "affine": mpc.affine,
             "nonlinear": bool(mpc.nonlinear),
             "lambda_g": mpc.lambda_g,
             "lambda_h": mpc.lambda_h,
-            "forecast": vars(forecast),
+            "forecast": vars(mpc.forecast()),
             "versions": {
                 "python": platform.python_version(),
                 "numpy": np.__version__,
@@ -88,7 +92,7 @@ def unpack_records(description: dict[str, Any]) -> list[Record]:
         lengths = description["record_lengths"]
         raw = base64.b64decode(description["record_values"], validate=True)
         values = np.frombuffer(raw, "<f8").reshape(sum(lengths), m + p)
-        parts = np.split(values, np.cumsum(lengths)[:-1])
+        parts = np.split(values, np.cumsum(lengths)[:-1]) if lengths else []
     except (KeyError, TypeError, ValueError):
         raise InputError("the controller's recorded data is damaged. Record again.") from None
     return [Record(part[:, :m], part[:, m:]) for part in parts]

@@ -1,8 +1,9 @@
-"""Simulated plants behind one interface: our own equations, MuJoCo, and FMUs."""
+"""Simulated plants behind one interface: our own equations, MuJoCo, FMUs and users' classes."""
 
 import math
 from dataclasses import replace
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from plant_sim.models.piped import Piped
 from plant_sim.models.terms import TermsModel
 from plant_sim.models.with_fmu import FmuModel
 from plant_sim.models.with_mujoco import MujocoFile, MujocoModel
+from plant_sim.models.with_python import PythonModel
 from plant_sim.settings import (
     FmuPlant,
     LinearPlant,
@@ -23,6 +25,7 @@ from plant_sim.settings import (
     MujocoPlant,
     Pendulum,
     PlantSettings,
+    PythonPlant,
     SimulatedPlant,
     TermsPlant,
 )
@@ -49,6 +52,8 @@ def rest_inputs(plant: SimulatedPlant) -> Array:
 
 
 def _bare_model(plant: SimulatedPlant, period: float, *, in_loop: bool) -> Model:
+    if isinstance(plant, PythonPlant):
+        return PythonModel(plant)
     if isinstance(plant, FmuPlant | MujocoPlant):
         with located(plant.file):
             return (
@@ -64,7 +69,9 @@ def _bare_model(plant: SimulatedPlant, period: float, *, in_loop: bool) -> Model
     return Equations(make_dynamics(plant, period), plant.states, later)
 
 
-def _describe(plant: FmuPlant | MujocoPlant) -> Description:
+def _describe(plant: ModelFile) -> Description:
+    if not isinstance(plant, FmuPlant | MujocoPlant):
+        return PythonModel(cast("PythonPlant", plant)).description
     with located(plant.file):
         if not Path(plant.file).is_file():
             raise InputError("there is no such file. Check plant.file.")
@@ -73,7 +80,7 @@ def _describe(plant: FmuPlant | MujocoPlant) -> Description:
 
 def state_count(plant: SimulatedPlant) -> int:
     """Return the length of `x0`."""
-    return _describe(plant).states if isinstance(plant, FmuPlant | MujocoPlant) else plant.states
+    return _describe(plant).states if isinstance(plant, ModelFile) else plant.states
 
 
 def radians(plant: PlantSettings) -> list[int]:
@@ -83,7 +90,7 @@ def radians(plant: PlantSettings) -> list[int]:
     return sorted({*own, *wrapping, *[1] * isinstance(plant, Pendulum)} - {*plant.angle_outputs})
 
 
-def resolve(plant: FmuPlant | MujocoPlant, folder: Path) -> ModelFile:
+def resolve(plant: ModelFile, folder: Path) -> ModelFile:
     """Fill in what the file says: the names, the input at rest, and the range of the inputs.
 
     The model would clip an input beyond that range, and the windows would then not show what the
@@ -92,7 +99,7 @@ def resolve(plant: FmuPlant | MujocoPlant, folder: Path) -> ModelFile:
     plant = replace(plant, file=str((folder / Path(plant.file).expanduser()).absolute()))
     found = _describe(plant)
     if not found.states and np.any(plant.x0):
-        raise InputError("x0 has nothing to set. Name the FMU's variables in start_variables.")
+        raise InputError("x0 has nothing to set. Name the model's variables in start_variables.")
     lower, upper = channel_limits(plant.u_min, plant.u_max, len(found.inputs), "u")
     lowest, highest = np.transpose(found.input_range)
     return replace(

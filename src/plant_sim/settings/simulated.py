@@ -20,6 +20,7 @@ __all__ = [
     "ModelFile",
     "MujocoPlant",
     "Pendulum",
+    "PythonPlant",
     "SimulatedPlant",
     "StirredTank",
     "TermsPlant",
@@ -78,10 +79,11 @@ class SimulatedPlant(PlantSettings):
             raise InputError(
                 "disturbances are for kinds linear, fitted, terms and rig. Remove the key."
             )
-        if self.wraps and isinstance(self, FmuPlant):
+        if self.wraps and isinstance(self, FmuPlant | PythonPlant):
             raise InputError(
-                f"wraps: an FMU's outputs are taken as they are. Let '{next(iter(self.wraps))}' "
-                "count on in the model, and remove the key."
+                f"wraps: {'an FMU' if self.kind == 'fmu' else 'a class'}'s outputs are taken as "
+                f"they are. Let '{next(iter(self.wraps))}' count on in the model, and remove the "
+                "key."
             )
         if self.states:
             per_channel(self.x0, self.states, "x0")
@@ -356,4 +358,21 @@ class FmuPlant(ModelFile):
     )
     start_variables: tuple[str, ...] | None = setting(
         checks.names, "The variables to whose start values `x0` and `data.start_spread` add.", None
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class PythonPlant(ModelFile):
+    """A class of your own with `start()`, `output()` and `advance(u)`. It runs with your rights."""
+
+    kind = "python"
+    file: str = setting(checks.text, "`FILE.py:CLASS`. One that a bag names is never taken over.")
+    input_offset: Numbers | None = setting(
+        _numbers, "The input at which the plant rests. Unset: chosen, or else zero.", None
+    )
+    parameters: dict[str, Any] | None = setting(
+        checks.keywords, "The keywords that the class is built with, as `{name: value}`.", None
+    )
+    start_variables: tuple[str, ...] | None = setting(
+        checks.names, "The parameters to whose values `x0` and `data.start_spread` add.", None
     )

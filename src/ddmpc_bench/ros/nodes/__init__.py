@@ -15,7 +15,8 @@ _NODES = {
     topics.PLANT_SIM: ("plant_sim.node.simulator", "SimulatorRole", "plant_setup"),
     topics.PLANT_BRIDGE: ("plant_sim.node.bridge", "BridgeRole", "plant_setup"),
     topics.CHANNEL: ("dos_channel.node", "ChannelRole", "channel_setup"),
-    topics.CONTROLLER: ("ddmpc_ros.runtime.node", "ControllerRole", "controller_setup"),
+    topics.CONTROLLER: ("ddmpc_ros.runtime.node", "ControllerRole", "own_setup"),
+    topics.BASELINE: ("ddmpc_ros.runtime.guest_node", "GuestRole", "guest_setup"),
     topics.RECORDER: ("ddmpc_bench.ros.nodes.recorder", "RecorderRole", None),
     topics.PLAYER: ("ddmpc_bench.ros.nodes.player", "PlayerRole", None),
 }

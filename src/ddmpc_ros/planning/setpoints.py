@@ -1,0 +1,28 @@
+"""What the settings ask of the outputs at each step. It needs no model."""
+
+import numpy as np
+
+from ddmpc_link.arrays import Array, per_channel
+from ddmpc_ros.planning.settings import MPCSettings
+from ddmpc_ros.planning.trajectory import reference_rows
+
+__all__ = ["Setpoints"]
+
+
+class Setpoints:
+    """The reference, which holds its last row, and the setpoints where that has no value."""
+
+    def __init__(self, settings: MPCSettings, outputs: int) -> None:
+        later = settings.setpoint_schedule or ()
+        values = [settings.setpoint, *(change.value for change in later)]
+        self._starts = np.array([change.step for change in later], dtype=int)
+        self._values = np.array([per_channel(value, outputs, "setpoint") for value in values])
+        self._rows = reference_rows(settings.reference, outputs) if settings.reference else None
+
+    def at(self, steps: Array) -> Array:
+        """Return (steps, outputs)."""
+        found = self._values[self._starts.searchsorted(steps, "right")]
+        if self._rows is None:
+            return found
+        rows = self._rows.take(steps, axis=0, mode="clip")
+        return np.where(np.isnan(rows), found, rows)
