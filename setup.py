@@ -87,6 +87,7 @@ setup(
             "mcap",
             "pythonfmu",
             "playwright",
+            "gymnasium",
         ],
         "lint": ["ruff==0.17.8", "mypy==2.5.0", "import-linter==2.18", "types-PyYAML"],
     },

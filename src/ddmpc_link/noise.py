@@ -27,6 +27,7 @@ class Stream(IntEnum):
     COMMAND_TRANSPORT = 9
     SPIKES = 10
     FAULTS = 11
+    SEARCH = 12
 
 
 def generator(seed: int, stream: Stream, part: int = 0) -> np.random.Generator:

@@ -30,6 +30,7 @@ from ddmpc_ros.design.model_choice import (
 )
 from ddmpc_ros.design.path_forecast import forecast_path
 from ddmpc_ros.design.penalties import factorise
+from ddmpc_ros.design.proof import Proof, prove, switched_loop
 from ddmpc_ros.design.target_map import TargetMap
 from ddmpc_ros.design.targets import MovingTargets, Targets
 from ddmpc_ros.estimation.extended import ExtendedGains
@@ -72,6 +73,7 @@ _FROM_PREDICTOR = (
     "_forecast",
     "_far_from_linear",
     "_detectability",
+    "_warm_gains",
 )
 
 _SMALL = 2000
@@ -533,6 +535,14 @@ class DataDrivenMPC:
         """Estimate up to which length outages are survived, with a round trip of `delay` steps."""
         return self._forecast.delayed(delay)
 
+    def proof(self) -> Proof | str:
+        """Prove the model's loop stable under every mix that is forecast, or say why not."""
+        if self.iterated or not (forecast := self.forecast()).stable:
+            return "the model is nonlinear" if self.iterated else "no outage is forecast"
+        gaps = range(every := self.settings.solve_interval, forecast.outage_steps + every + 1)
+        plant = self._commanded.realisation()
+        return prove(switched_loop(plant, self.observer, self.problem, gaps), gaps)
+
     def detects_without(self, outputs: tuple[int, ...]) -> bool:
         """Return whether the other sensors show every unstable or integrating mode.
 
@@ -577,13 +587,22 @@ class DataDrivenMPC:
         """Return new gains, made ready for quick steps."""
         if self._model:
             return self._extended_gains(self._model)
-        gains, settings = self._new_gains(), self.settings
-        if settings.filter and settings.warm_up and not settings.learn:
-            # A small plan counts as part of a step if it follows from each cleaned window alone.
-            delayed = self._loads or self.dead_time.any() or settings.solve_interval > 1
-            moving = settings.offset_free or self.limits.has_outputs or settings.reference
-            gains.warm_up(0 if delayed or moving or self.gain.size >= _SMALL else len(self.gain))
-        return gains
+        settings = self.settings
+        if not (settings.filter and settings.warm_up and not settings.learn):
+            return self._new_gains()
+        # A small plan counts as part of a step if it follows from each cleaned window alone.
+        delayed = self._loads or self.dead_time.any() or settings.solve_interval > 1
+        moving = settings.offset_free or self.limits.has_outputs or settings.reference
+        rows = 0 if delayed or moving or self.gain.size >= _SMALL else len(self.gain)
+        if rows not in self._warm_gains:
+            self._warm_gains[rows] = self._new_gains()
+            self._warm_gains[rows].warm_up(rows)
+        return self._warm_gains[rows].duplicate()
+
+    @cached_property
+    def _warm_gains(self) -> dict[int, FilterGains]:
+        """By the argument of their warm-up. That takes as long as a run of 200 steps."""
+        return {}
 
     def _extended_gains(self, model: Model) -> ExtendedGains:
         gains, centre = self.gains, (self._first_fit or self.predictor).output_centre

@@ -16,10 +16,9 @@ from dos_channel.patterns import NoAttack
 from dos_channel.rounds import Rounds, whole_steps
 from dos_channel.schedule import Schedule
 from dos_channel.settings import Attack
+from dos_channel.transport import Transport
 
 __all__ = ["Channel", "ChannelSetup"]
-
-_OVERTAKEN = 1.25  # periods for which a reordered window is held
 
 
 @dataclass(frozen=True)
@@ -92,7 +91,7 @@ class Channel:
 
     def __init__(self, setup: ChannelSetup, *, lockstep: bool) -> None:
         seed, network = setup.seed, setup.attack.network
-        self._link, self._network, self._lockstep = setup.link, network, lockstep
+        self._link, self._lockstep = setup.link, lockstep
         self._outputs = len(setup.link.channels.outputs)
         self._windows = Schedule(setup.attack.pattern, seed)
         self._commands = Schedule(network.command or NoAttack(), seed, Stream.COMMAND_ATTACK)
@@ -106,12 +105,9 @@ class Channel:
             )
             for index, (fault, when) in enumerate(setup.attack.faults)
         ]
-        self._chance = StepDraws(seed, Stream.TRANSPORT, lambda rng, count: rng.random((count, 4)))
-        self._disturbs = any((network.delay, network.jitter, network.duplicate, network.reorder))
-        self._back = setup.attack.command_delay
-        self._back_chance = StepDraws(seed, Stream.COMMAND_TRANSPORT, lambda rng, n: rng.random(n))
+        self._transport = Transport(setup.attack, setup.link.period, seed)
         self._rounds = Rounds(setup.link.period)
-        longest = network.delay + network.jitter
+        longest = setup.attack.longest_way_there()
         self._ticks = bool(network.reorder or whole_steps(longest, setup.link.period))
         self.manual = False
 
@@ -134,7 +130,7 @@ class Channel:
             lost = lost or bool(
                 (self._faults or jammed) and np.isnan(noisy.values[:, : self._outputs]).all()
             )
-        delays = [] if lost else self._delays(step)
+        delays = [] if lost else self._transport.delays(step, step)
         if not self._lockstep:
             return [(0.0, window)] if window.is_marker else [(delay, noisy) for delay in delays]
         stand_in = window.tick() if self._ticks else window.marker()
@@ -163,10 +159,8 @@ class Channel:
 
     def deliver_command(self, command: Packet) -> list[tuple[float, Packet]]:
         """Return what to deliver for a command, as `carry_window` does for a window."""
-        delay = None
-        if self.carry_command(command) is command:
-            chance = self._back_chance.rows(command.step, 1)[0] if self._back.jitter else 0.0
-            delay = self._back.delay + self._back.jitter * float(chance)
+        carried = self.carry_command(command) is command
+        delay = self._transport.command_delay(command.step) if carried else None
         if self._lockstep:
             return [(0.0, packet) for packet in self._rounds.carry_command(command, delay)]
         return [] if delay is None else [(delay, command)]
@@ -185,13 +179,3 @@ class Channel:
     def truth_row(self, step: int) -> list[float]:
         """Return the values of `truth`."""
         return [self.attacked(step), self.manual, self._commands.lost(step)]
-
-    def _delays(self, step: int) -> list[float]:
-        if not self._disturbs:
-            return [0.0]
-        network, period = self._network, self._link.period
-        jitter, duplicate, reorder, echo = self._chance.rows(step, 1)[0].tolist()
-        delay = network.delay + network.jitter * jitter
-        if reorder < network.reorder:
-            delay = network.delay + network.jitter + _OVERTAKEN * period
-        return [delay, delay + echo * period / 2] if duplicate < network.duplicate else [delay]

@@ -1,10 +1,8 @@
 """The node `dos_channel`."""
 
-import heapq
-import math
 from collections import Counter
 from collections.abc import Callable
-from itertools import count
+from functools import partial
 from typing import Any
 
 from rclpy.node import Node
@@ -15,8 +13,20 @@ from ddmpc_link.node.base import Role
 from ddmpc_link.node.ports import Outlet
 from ddmpc_link.packet import BadPacketError, Packet
 from dos_channel.channel import Channel, ChannelSetup
+from dos_channel.holding import Held
 
-__all__ = ["ChannelRole"]
+__all__ = ["ChannelRole", "serve_jam"]
+
+
+def serve_jam(node: Node, name: str, core: Any) -> None:
+    """Offer the service that sets a core's `manual`."""
+
+    def on_jam(request: Any, response: Any) -> Any:
+        core.manual, response.success = request.data, True
+        response.message = "jamming until told to stop" if request.data else "back on the schedule"
+        return response
+
+    node.create_service(SetBool, name, on_jam)
 
 
 class ChannelRole(Role):
@@ -37,16 +47,15 @@ class ChannelRole(Role):
             self.subscribe(topics.COMMAND, period, self._on_command, self._on_bad)
             self.feeds.append(self._delivered.publisher)
         self.describe(topics.CHANNEL_SETUP, setup.link, setup.description())
-        node.create_service(SetBool, "jam", self._on_jam)
-        self._held: list[tuple[float, int, Outlet, Packet]] = []
-        self._order = count()
+        serve_jam(node, "jam", self._channel)
+        self._held = Held()
         self._counts: Counter[str] = Counter()
         self._attacked = False
 
     def _send(self, outlet: Outlet, deliveries: list[tuple[float, Packet]]) -> None:
         for delay, packet in deliveries:
             if delay:
-                heapq.heappush(self._held, (self.now() + delay, next(self._order), outlet, packet))
+                self._held.put(self.now() + delay, partial(outlet.send, packet))
             else:
                 outlet.send(packet)
 
@@ -71,18 +80,9 @@ class ChannelRole(Role):
         self._counts["rejected"] += 1
         self.health.warn(error.reason, f"dropped a packet: {error}")
 
-    def _on_jam(self, request: Any, response: Any) -> Any:
-        self._channel.manual = request.data
-        response.success = True
-        response.message = "jamming until told to stop" if request.data else "back on the schedule"
-        return response
-
     def work(self) -> float:
         """Release the packets whose delay is over."""
-        while self._held and self._held[0][0] <= self.now():
-            *_, outlet, packet = heapq.heappop(self._held)
-            outlet.send(packet)
-        return self._held[0][0] if self._held else math.inf
+        return self._held.release(self.now)
 
     def diagnose(self) -> dict[str, Any]:
         """Return the attack's state and the counts."""

@@ -1,20 +1,39 @@
 """The kinds of attack. Each yields, step after step, whether the packet is lost."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from itertools import chain, cycle, repeat
+from functools import partial
+from itertools import chain, cycle, islice, repeat
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ddmpc_link import checks
+from ddmpc_link.arrays import Flags
 from ddmpc_link.errors import InputError, located
-from ddmpc_link.schema import Section, setting
+from ddmpc_link.schema import Section, refuse_unknown, setting
 from dos_channel.schedule_file import read_intervals
 
-__all__ = ["PATTERNS", "Budgeted", "FromFile", "Intervals", "NoAttack", "Pattern", "Periodic"]
+__all__ = [
+    "LONGEST_DELAY",
+    "MOST_TRACED",
+    "PATTERNS",
+    "Budgeted",
+    "FromFile",
+    "Intervals",
+    "NoAttack",
+    "Pattern",
+    "Periodic",
+    "Trace",
+]
+
+LONGEST_DELAY = 60
+"""Seconds for which the channel holds a packet at most."""
+
+MOST_TRACED = 500_000
+"""The steps of a trace. A bag carries them in one message."""
 
 _probability = checks.number(0, 1)
 _ROUNDING = 1e-10
@@ -27,6 +46,15 @@ class Pattern(Section):
     def losses(self, rng: np.random.Generator) -> Iterator[bool]:
         """Yield from step 0 on, without end."""
         raise NotImplementedError
+
+    def delay_at(self, step: int) -> float:
+        """Return the seconds by which the pattern itself holds a step's packet."""
+        return 0.0
+
+    @property
+    def longest_delay(self) -> float:
+        """The most that `delay_at` gives."""
+        return 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -142,13 +170,33 @@ class Budgeted(_Starting):
         """Return the least pause before the next outage, and its length."""
         raise NotImplementedError
 
+    @property
+    def longest(self) -> int:
+        """The steps of the longest outage that it allows."""
+        cost_d = 1 - 1 / self.nu_d
+        return math.floor(min((self.kappa_d + _ROUNDING) / cost_d, 1e9)) if cost_d else 10**9
+
+    def granted(self, wishes: Iterable[tuple[int, int]], steps: int) -> Flags:
+        """Return the losses of outages (first step, length), each put off until it is allowed."""
+        coming, lost = iter(wishes), [False] * min(self.start, steps)
+
+        def next_outage() -> tuple[int, int]:
+            first, length = next(coming, (steps, 1))
+            return first - len(lost), min(length, self.longest)
+
+        for flag in islice(self._within_budget(next_outage), steps - len(lost)):
+            lost.append(flag)  # one by one, for `next_outage` reads the length
+        return np.array(lost)
+
     def _from_start(self, rng: np.random.Generator) -> Iterator[bool]:
+        return self._within_budget(partial(self._next_outage, rng, self.longest))
+
+    def _within_budget(self, next_outage: Callable[[], tuple[int, int]]) -> Iterator[bool]:
         cost_f, cost_d = 1 - 1 / self.nu_f, 1 - 1 / self.nu_d
-        longest = math.floor(min((self.kappa_d + _ROUNDING) / cost_d, 1e9)) if cost_d else 10**9
         debt_f = debt_d = 0.0
         gap = 0  # two outages need a free step between them; the first needs none
         while True:
-            pause, length = self._next_outage(rng, longest)
+            pause, length = next_outage()
             pause, gap = max(pause, gap), 1
             while (
                 pause > 0
@@ -212,4 +260,72 @@ class GilbertElliott(_Starting):
                 bad ^= change < (self.bad_to_good if bad else self.good_to_bad)
 
 
-PATTERNS = (NoAttack, Periodic, Intervals, FromFile, Random, WorstCase, Bernoulli, GilbertElliott)
+_ROLES = ["sequence", "sent", "received", "delay", "lost"]
+
+
+def _columns(value: Any) -> dict[str, str]:
+    refuse_unknown(value, _ROLES)
+    return {role: checks.text(name) for role, name in value.items()}
+
+
+def _delays(value: Any) -> tuple[float | None, ...]:
+    seconds = checks.number(0, LONGEST_DELAY)
+    return tuple(checks.list_of(lambda item: None if item is None else seconds(item))(value))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trace(_Starting):
+    """The losses and delays of a measured link. After its end, it begins again."""
+
+    kind = "trace"
+    file: str | None = setting(
+        checks.text, "The output of `ping`, a table of packets, or a bag. See compare.md.", None
+    )
+    topic: str | None = setting(checks.text, "Of a bag. Unset: the only stamped one.", None)
+    columns: dict[str, str] | None = setting(
+        _columns,
+        f"Of a table: the name or number for any of {', '.join(f'`{r}`' for r in _ROLES)}. Unset: "
+        "found by their names.",
+        None,
+    )
+    time_unit: str | None = setting(
+        checks.choice("s", "ms", "us", "ns"), "Of the columns that do not show theirs.", None
+    )
+    interval: float | None = setting(
+        checks.number(0, above=True), "Seconds between its packets. Unset: as the file shows.", None
+    )
+    skip: float = setting(checks.number(0), "Seconds to leave out at the file's start.", 0.0)
+    delays: tuple[float | None, ...] | None = setting(
+        _delays, "In the place of a file: each step's delay in seconds, or null if lost.", None
+    )
+
+    def validate(self) -> None:
+        if bool(self.file) == bool(self.delays):
+            raise InputError("a trace needs either `file` or `delays`. Give one of the two.")
+
+    def _from_start(self, rng: np.random.Generator) -> Iterator[bool]:
+        if not self.delays:
+            raise InputError("a trace's file is read by its scenario. Use `load_scenario`.")
+        return cycle(delay is None for delay in self.delays)
+
+    def delay_at(self, step: int) -> float:
+        if step < self.start or not self.delays:
+            return 0.0
+        return self.delays[(step - self.start) % len(self.delays)] or 0.0
+
+    @property
+    def longest_delay(self) -> float:
+        return max(filter(None, self.delays or ()), default=0.0)
+
+
+PATTERNS = (
+    NoAttack,
+    Periodic,
+    Intervals,
+    FromFile,
+    Trace,
+    Random,
+    WorstCase,
+    Bernoulli,
+    GilbertElliott,
+)

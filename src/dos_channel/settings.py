@@ -1,6 +1,6 @@
 """The `attack` section of a scenario: a pattern's keys, side by side with the network's."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
@@ -9,19 +9,20 @@ from ddmpc_link import checks
 from ddmpc_link.checks import Numbers
 from ddmpc_link.errors import InputError, located
 from ddmpc_link.schema import Section, build, one_of, plain, refuse_unknown, setting
-from dos_channel.patterns import PATTERNS, FromFile, NoAttack, Pattern
+from dos_channel.patterns import LONGEST_DELAY, PATTERNS, FromFile, NoAttack, Pattern
 
 __all__ = ["Attack", "CommandDelay", "Network", "SensorFault"]
 
 _pattern = one_of(*PATTERNS)
+_seconds = checks.number(0, LONGEST_DELAY)
 
 
 @dataclass(frozen=True, kw_only=True)
 class CommandDelay(Section):
     """The keys of `attack.command` that stand beside its pattern's."""
 
-    delay: float = setting(checks.number(0, 60), "Seconds by which every command is held.", 0.0)
-    jitter: float = setting(checks.number(0, 60), "Up to this many seconds more, uniformly.", 0.0)
+    delay: float = setting(_seconds, "Seconds by which every command is held.", 0.0)
+    jitter: float = setting(_seconds, "Up to this many seconds more, uniformly.", 0.0)
 
 
 def _reading(value: Any) -> Any:
@@ -92,8 +93,8 @@ class Network(Section):
         "Readings are rounded to this, as by an encoder: a number or one per output.",
         None,
     )
-    delay: float = setting(checks.number(0, 60), "Seconds by which every window is held.", 0.0)
-    jitter: float = setting(checks.number(0, 60), "Up to this many seconds more, uniformly.", 0.0)
+    delay: float = setting(_seconds, "Seconds by which every window is held.", 0.0)
+    jitter: float = setting(_seconds, "Up to this many seconds more, uniformly.", 0.0)
     duplicate: float = setting(checks.number(0, 1), "Probability that a window comes twice.", 0.0)
     reorder: float = setting(checks.number(0, 1), "Probability that the next overtakes it.", 0.0)
     command: Pattern | None = setting(
@@ -120,17 +121,14 @@ class Attack:
         shared, own = _split(section, Network, "faults")
         with located("faults"):
             faults = checks.list_of(_fault)(own.pop("faults", None) or [])
-            faults = [(f, p.read(folder) if isinstance(p, FromFile) else p) for f, p in faults]
         command_delay = CommandDelay()
         if isinstance(shared.get("command"), Mapping):
             with located("command"):
                 slow, shared["command"] = _split(shared["command"], CommandDelay)
                 command_delay = build(CommandDelay, slow)
         network, pattern = build(Network, shared), _pattern(own)
-        if isinstance(network.command, FromFile):
-            network = replace(network, command=network.command.read(folder))
-        pattern = pattern.read(folder) if isinstance(pattern, FromFile) else pattern
-        return cls(pattern, network, command_delay, tuple(faults))
+        attack = cls(pattern, network, command_delay, tuple(faults))
+        return attack.with_patterns(lambda p: p.read(folder) if isinstance(p, FromFile) else p)
 
     def section(self) -> dict[str, Any]:
         """Return the section that `from_section` takes, with no file in it."""
@@ -141,7 +139,25 @@ class Attack:
             section["faults"] = [plain(fault) | plain(pattern) for fault, pattern in self.faults]
         return section
 
+    def with_patterns(self, change: Callable[[Pattern], Pattern]) -> "Attack":
+        """Return the attack with each of its patterns changed: of windows, commands and faults."""
+        pattern, command = change(self.pattern), self.network.command
+        return replace(
+            self,
+            pattern=pattern,
+            network=replace(self.network, command=command and change(command)),
+            faults=tuple((fault, change(when)) for fault, when in self.faults),
+        )
+
+    def longest_way_there(self) -> float:
+        """Return the most seconds for which a window is held, if in order."""
+        return self.network.delay + self.network.jitter + self.pattern.longest_delay
+
+    def longest_way_back(self) -> float:
+        """Return the same for a command."""
+        back, pattern = self.command_delay, self.network.command or NoAttack()
+        return back.delay + back.jitter + pattern.longest_delay
+
     def longest_round_trip(self) -> float:
         """Return the most seconds for which a window and its command are held, if in order."""
-        back = self.command_delay
-        return self.network.delay + self.network.jitter + back.delay + back.jitter
+        return self.longest_way_there() + self.longest_way_back()

@@ -6,7 +6,8 @@ from pathlib import Path
 from ddmpc_bench.bags.reader import bag_location
 from ddmpc_bench.bags.runs import read_run
 from ddmpc_bench.commands.telling import output_of, tell_result, tell_summary, warn
-from ddmpc_bench.report.output import REPORT, SCENARIO, Output
+from ddmpc_bench.links.reading import write_trace
+from ddmpc_bench.report.output import LINK, REPORT, SCENARIO, Output
 from ddmpc_bench.report.results import save_recorded_scenario, write_results
 from ddmpc_bench.report.summary import summarise
 from ddmpc_bench.report.verdict import FAILED
@@ -21,16 +22,18 @@ def remappings(options: Namespace) -> dict[str, str]:
     return {role: "/" + topic.lstrip("/") for role, _, topic in pairs}
 
 
-def output_for_bags(options: Namespace, bags: list[Path | None], label: str) -> Output:
+def output_for_bags(
+    options: Namespace, bags: list[Path | None], label: str, more: tuple[str, ...] = ()
+) -> Output:
     """Return the place for a report on these bags. One that is missing is named when it is read."""
     reads = [bag_location(bag) for bag in bags if bag and bag.exists()]
-    return output_of(options, REPORT + SCENARIO, reads, label)
+    return output_of(options, REPORT + SCENARIO + more, reads, label)
 
 
 def main(options: Namespace) -> int:
-    """Write the trace, the summary and the report of a recording."""
+    """Write the trace, the summary, the link and the report of a recording."""
     remap = remappings(options)
-    output = output_for_bags(options, [options.bag, options.compare], "analysis")
+    output = output_for_bags(options, [options.bag, options.compare], "analysis", LINK)
     recording, other, labels = read_run(options.bag, options.run, remap), None, ("", "")
     if options.compare or options.compare_run:
         second = options.compare or options.bag
@@ -42,6 +45,7 @@ def main(options: Namespace) -> int:
         labels = (first_label, second_label)
     summary, other_summary = summarise(recording), summarise(other) if other else None
     save_recorded_scenario(output.folder, recording)
+    write_trace(output.folder / LINK[0], recording.delays, recording.link.period)
     report = write_results(
         output.folder,
         recording,

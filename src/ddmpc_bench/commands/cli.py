@@ -39,7 +39,7 @@ def _overrides(parser: _Parser) -> None:
 def _scenario(parser: _Parser) -> None:
     parser.add_argument(
         "scenario", nargs="?", metavar="SCENARIO",
-        help="a YAML, MJCF or FMU file, or a name in config/; default: batch_reactor",
+        help="a YAML, MJCF or FMU file, FILE.py:CLASS, or a shipped name; default: batch_reactor",
     )  # fmt: skip
     _overrides(parser)
 
@@ -78,8 +78,32 @@ def _workers(parser: _Parser) -> None:
     parser.add_argument(
         "--seeds", type=_count, default=20, metavar="N", help="seeds per point (20)"
     )
-    parser.add_argument("--workers", type=_count, metavar="N", help="default: all cores")
+    _cores(parser)
     _output(parser)
+
+
+def _cores(parser: _Parser) -> None:
+    parser.add_argument("--workers", type=_count, metavar="N", help="default: all cores")
+
+
+def _attack(parser: _Parser) -> None:
+    parser.add_argument(
+        "--runs", type=_count, default=2000, metavar="N",
+        help="schedules to try, besides worst_case and 200 random ones (2000)",
+    )  # fmt: skip
+
+
+def _jam(parser: _Parser) -> None:
+    add = parser.add_argument
+    add("topics", nargs="+", metavar="TOPIC", help="of any type; all share one schedule")
+    add(
+        "--to", action="extend", nargs="+", default=[], metavar="TOPIC",
+        help="where each is relayed to; default: its name with _jammed",
+    )  # fmt: skip
+    _overrides(parser)
+    add("--scenario", dest="source", metavar="FILE", help="take period, seed and attack from it")
+    add("--namespace", default="/", help="of the node, and of relative topics; default: the root")
+    add("--use-sim-time", action="store_true", help="follow the topic /clock")
 
 
 def _run(parser: _Parser) -> None:
@@ -194,6 +218,11 @@ _COMMANDS: dict[str, tuple[str, tuple[Callable[[_Parser], None], ...]]] = {
     "analyze": ("report on a recording", (_bag, _analyze, _report)),
     "replay": ("run the controller again on a recording's packets", (_bag, _overrides, _report)),
     "sweep": ("simulate a grid of settings over many seeds", (_scenario, _sweep, _workers)),
+    "attack": (
+        "search for the worst attack within the budget",
+        (_scenario, _attack, _cores, _report),
+    ),
+    "jam": ("relay any topics through an attack", (_jam,)),
     "paper": ("redraw the paper's four figures", (_workers,)),
 }
 

@@ -11,7 +11,7 @@ from ddmpc_bench.logs.settings import SECONDS, Reading
 from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError
 
-__all__ = ["LONGEST_PERIOD", "in_seconds", "with_dates"]
+__all__ = ["EPOCH", "LONGEST_PERIOD", "in_seconds", "with_dates"]
 
 LONGEST_PERIOD = 1e5
 _DAY = SECONDS["d"]
@@ -19,7 +19,7 @@ _DAY_OF_1970 = datetime(1970, 1, 1).toordinal()
 _ORDERS = ("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y", "%y %m %d", "%Y%m%d")
 _NAMED = ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%Y %b %d", "%d %b %y")
 
-_EPOCH = (3e8, 4e9)
+EPOCH = (3e8, 4e9)
 """The seconds from 1970 to about 1980 and 2100. No run that starts at zero gets that far."""
 
 _SERIAL = (36526, 73051)
@@ -107,7 +107,7 @@ def _unit_by_step(time: Array, step: float, period: float | None) -> str:
 def _guess_unit(table: Table, start: float, step: float, by_step: str) -> tuple[str, str]:
     """Return the unit of a column that names none that is known, and what to say of that."""
     for unit in ("s", "ms", "us", "ns"):
-        dated = _EPOCH[0] < start * SECONDS[unit] < _EPOCH[1] and step * SECONDS[unit] < _DAY
+        dated = EPOCH[0] < start * SECONDS[unit] < EPOCH[1] and step * SECONDS[unit] < _DAY
         # A few minutes since boot, in microseconds, look like a date in seconds.
         if dated and not (unit == "s" and (by_step or _is_absurd(step))):
             return unit, f"its time is read as {unit} since 1970" * (unit != "s")

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 from ddmpc_bench.logs.array_files import mat_variables, npz_variables, read_variables
 from ddmpc_bench.logs.columns import NoSuchColumnError, Table
 from ddmpc_bench.logs.delimited import text_grid
-from ddmpc_bench.logs.grid import MOST_BYTES
+from ddmpc_bench.logs.grid import MOST_BYTES, Grid
 from ddmpc_bench.logs.joining import join
 from ddmpc_bench.logs.settings import PartialSource, Source
 from ddmpc_bench.logs.splitting import LeftOut, cut
@@ -26,9 +27,10 @@ from ddmpc_link.schema import build
 from ddmpc_link.textfile import check_file
 from ddmpc_ros.data.records import MOST_SAMPLES, Record, check_channels
 
-__all__ = ["Logs", "is_bag", "read_logs", "read_records", "read_table"]
+__all__ = ["WORKBOOKS", "Logs", "is_bag", "open_grid", "read_logs", "read_records", "read_table"]
 
 _PathLike = str | os.PathLike[str]
+WORKBOOKS = (".xlsx", ".xlsm")
 _BAG_SUFFIXES = (".mcap", ".db3", ".zstd", ".bag")
 _NOT_READ = {
     **dict.fromkeys((".xls", ".ods"), "Save it as .xlsx or CSV."),
@@ -81,20 +83,31 @@ def read_table(source: Source, period: float | None) -> Table:
     check_file(path, MOST_BYTES)
     if suffix in _NOT_READ:
         raise InputError(f"{suffix} files are not read. {_NOT_READ[suffix]}")
-    if suffix not in (".npz", ".mat", ".xlsx", ".xlsm"):
-        return read_grid(text_grid(path, source.encoding), source)
-    try:
-        if suffix.startswith(".xls"):
-            grid = workbook_grid(path, source.sheet)
-        else:
+    if suffix in (".npz", ".mat"):
+        with _readable(path):
             variables = npz_variables(path) if suffix == ".npz" else mat_variables(path)
+        return read_variables(variables, source)
+    return read_grid(open_grid(path, source.encoding, source.sheet), source)
+
+
+def open_grid(path: Path, encoding: str | None = None, sheet: str | None = None) -> Grid:
+    """Open a workbook, or a table in a text file."""
+    if path.suffix.casefold() not in WORKBOOKS:
+        return text_grid(path, encoding)
+    check_file(path, MOST_BYTES)
+    with _readable(path):
+        return workbook_grid(path, sheet)
+
+
+@contextmanager
+def _readable(path: Path) -> Iterator[None]:
+    try:
+        yield
     except InputError:
         raise
     except Exception as error:  # noqa: BLE001 (a damaged file raises a dozen kinds)
-        raise InputError(f"it is not a readable {suffix} file ({error}). Save it again.") from None
-    return (
-        read_grid(grid, source) if suffix.startswith(".xls") else read_variables(variables, source)
-    )
+        kind = path.suffix.casefold()
+        raise InputError(f"it is not a readable {kind} file ({error}). Save it again.") from None
 
 
 def _part(source: Source, lacking: InputError) -> Table:

@@ -12,11 +12,21 @@ __all__ = [
     "headline_facts",
     "model_facts",
     "number",
+    "search_rows",
     "sensor_rows",
     "timing_facts",
 ]
 
 Facts = list[tuple[str, str]]
+
+_ATTACKS = {
+    "none": "no attack",
+    "scenario": "the scenario's own",
+    "random_median": "random, the median",
+    "random_worst": "random, the worst",
+    "worst_case": "worst_case",
+    "found": "the worst found",
+}
 
 
 def number(value: Any) -> str:
@@ -196,3 +206,13 @@ def timing_facts(summary: dict[str, Any]) -> Facts:
         ("Steps beyond an output limit", _counts(passed)),
         ("Steps without a sample", number(summary["missing_steps"])),
     ]
+
+
+def search_rows(found: dict[str, Any]) -> list[tuple[str, ...]]:
+    """Return a table of a summary's `search`, below its headings."""
+    rows: list[tuple[str, ...]] = [("Attack", "Peak error", "Largest effect", "Plant lost")]
+    for key, entry in found["attacks"].items():
+        peak, effect = (f"{entry[k]:.3g} at step {entry[k + '_at']}" for k in ("peak", "effect"))
+        lost = "no" if entry["lost_at"] is None else f"at step {entry['lost_at']}"
+        rows.append((_ATTACKS[key], peak, effect if entry["effect"] else "none", lost))
+    return rows

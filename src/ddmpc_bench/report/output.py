@@ -31,11 +31,14 @@ from ddmpc_link.errors import InputError
 __all__ = [
     "BAG",
     "LEARNED",
+    "LINK",
     "PAPER",
     "REFERENCE",
     "REPORT",
     "SCENARIO",
+    "SEARCH",
     "SWEEP",
+    "TRACES",
     "Output",
     "make_folder",
 ]
@@ -51,13 +54,16 @@ REPORT = (
     *(f"figures/{name}.{kind}" for name in _FIGURES for kind in ("png", "pdf")),
 )
 _RECORDS = (f"data/record_{'[0-9]' * digits}.csv" for digits in range(3, 8))
-SCENARIO = ("scenario.yaml", *_RECORDS, f"data/{LEARNED}", REFERENCE)
+TRACES = ("data/trace_of_windows.csv", "data/trace_of_commands.csv")
+SCENARIO = ("scenario.yaml", *_RECORDS, f"data/{LEARNED}", REFERENCE, *TRACES)
+LINK = ("link.csv",)
+SEARCH = ("attacks.csv", "proof.npz")
 BAG = ("bag/bag_0.mcap", "bag/metadata.yaml", "bag/metadata.yaml.tmp")
-SWEEP = ("sweep.csv", "sweep.tmp", "survival.png")
+SWEEP = ("sweep.csv", "sweep.tmp", "survival.png", "sweep.md", "sweep.tex", "sweep.png")
 PAPER = ("paper.csv", "figure_[0-9].png")
 # `analyze` would take any recording in bag/ for that of the result.
 _RECORDINGS = (f"bag/*.{kind}" for kind in ("mcap", "db3", "bag", "zstd"))
-_RUN = (*SCENARIO, *BAG, *_RECORDINGS, *REPORT)
+_RUN = (*SCENARIO, *BAG, *_RECORDINGS, *REPORT, *LINK, *SEARCH)
 
 _MOST_NAMED = 4  # files in one message
 

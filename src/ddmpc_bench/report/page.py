@@ -229,6 +229,14 @@ def write_report(
             comparison = timeline.comparison_figure(run, other, labels) if other else None
             _save_figures(folder / "figures", figures, run, summary, comparison)
     body = _header(summary)
+    if search := summary.get("search"):
+        body += _section(
+            "The search",
+            f"This run is the worst of {search['schedules']:,} schedules within the budget, "
+            f"{search['random']} of them random. A worse one may exist. An attack's effect is the "
+            "distance from the run with no attack.",
+            _table(facts.search_rows(search)),
+        )
     if other:
         body += _section(
             "Side by side",

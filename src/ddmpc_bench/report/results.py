@@ -1,13 +1,15 @@
 """The files of a result."""
 
 import json
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ddmpc_bench.links.reading import write_trace
 from ddmpc_bench.logs.writing import write_csv, write_records
-from ddmpc_bench.report.output import LEARNED, REFERENCE
+from ddmpc_bench.report.output import LEARNED, REFERENCE, TRACES
 from ddmpc_bench.runs.recording import MODE_NAMES, Recording
 from ddmpc_bench.scenarios.scenario import Scenario
 from ddmpc_bench.scenarios.sections import BASELINES, EXTERNAL, WITHHELD
@@ -38,7 +40,7 @@ _CLASS_WITHHELD = """\
 # If you trust it, give it as baseline.
 """
 
-_MOST_INLINE = 20  # rows of a reference; more go into a file of their own
+_MOST_INLINE = 20  # rows of a reference or a trace; more go into a file of their own
 
 
 @stage("writing the scenario")
@@ -63,9 +65,25 @@ def write_scenario(
         write_csv(folder / REFERENCE, ["seconds since step 0", *link.channels.outputs], columns)
         table = {"file": REFERENCE, "time": 1, "time_unit": "s", "decimal": "point"}
         document = document | {"controller": controller | {"reference": table}}
+    if attack := document.get("attack"):
+        attack = _with_trace_file(attack, folder, TRACES[0], link.period)
+        if isinstance(attack, dict) and (command := attack.get("command")):
+            attack = attack | {"command": _with_trace_file(command, folder, TRACES[1], link.period)}
+        document = document | {"attack": attack}
     path = folder / "scenario.yaml"
     path.write_text(dump_yaml(document), encoding="utf-8")
     return path
+
+
+def _with_trace_file(section: Any, folder: Path, name: str, period: float) -> Any:
+    """Return a section with a file in the place of a long list of delays."""
+    with suppress(TypeError, ValueError, KeyError):  # there are none, or a bag's are damaged
+        delays = np.array(section["delays"], dtype=float).ravel()
+        if len(delays) > _MOST_INLINE and not np.isnan(delays).all():
+            (folder / "data").mkdir(exist_ok=True)
+            write_trace(folder / name, delays, period)
+            return {key: item for key, item in section.items() if key != "delays"} | {"file": name}
+    return section
 
 
 def save_scenario(folder: Path, scenario: Scenario) -> Path:

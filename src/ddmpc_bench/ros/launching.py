@@ -33,7 +33,7 @@ from ddmpc_link.errors import InputError, located
 from ddmpc_link.middleware import this_host_only
 from ddmpc_link.process import LAUNCHER, use_one_thread
 
-__all__ = ["describe", "loop_actions", "replay_actions"]
+__all__ = ["describe", "jam_actions", "loop_actions", "replay_actions"]
 
 _ARGUMENTS = {
     "scenario": "A YAML file, or the name of a shipped scenario.",
@@ -48,6 +48,8 @@ _ARGUMENTS = {
     "shutdown": "End the whole launch when these nodes end; false ends only them.",
     "network": "Let a simulated loop find other hosts, as the environment allows (true or false).",
     "keystore": "An SROS 2 keystore to enforce, with an enclave for each node.",
+    "topics": "The topics to jam, of any type, with spaces or commas between them.",
+    "to": "Where each is relayed to; by default its name with _jammed.",
     "bag": "The recording to replay.",
     "run": "Which run in the recording, from 1; 0 is the longest.",
 }
@@ -233,3 +235,16 @@ def replay_actions(values: dict[str, Any]) -> list[Any]:
     group.add(NodeSpec(topics.PLAYER, parameters))
     group.add(controller)
     return group.nodes
+
+
+def jam_actions(values: dict[str, Any]) -> list[Any]:
+    """Check the attack, and start the jammer. It finds the hosts that the environment allows."""
+    from ddmpc_bench.ros.topology import NodeSpec
+    from ddmpc_bench.scenarios.document import split_overrides
+    from ddmpc_bench.scenarios.jamming import load_jamming
+
+    notes = load_jamming(values["scenario"], split_overrides(values["overrides"]))[1]
+    keys = ("topics", "to", "scenario", "overrides", "use_sim_time")
+    group = _Group(_namespace(values), shutdown=values["shutdown"], confined=False)
+    group.add(NodeSpec(topics.JAMMER, {key: values[key] for key in keys}))
+    return [*(LogInfo(msg=f"{note}.") for note in notes), *group.nodes]

@@ -37,7 +37,7 @@ _MOST_EMPTY = 100_000  # steps by which a packet may lie apart from the rest and
 
 
 def _windows_of(status: Series, period: float) -> Array:
-    """Return the steps of all windows that these rows of `controller_status` say were taken."""
+    """Return (2, windows): the step and the age of each that `controller_status` took."""
     steps, fields = (
         status.steps(period),
         dict(zip(status.names, status.values()[:, 0].T, strict=True)),
@@ -45,8 +45,10 @@ def _windows_of(status: Series, period: float) -> Array:
     accepted = (fields["accepted"] == 1) & (fields.get("unused", 0) == 0)
     ages, bits = fields.get("window_age", 0 * steps), fields.get("windows", accepted)
     several = np.flatnonzero(accepted & (bits > 1))
-    older = [end for i in several for end in windows_taken(steps[i], ages[i], bits[i])]
-    return np.append((steps - ages)[accepted], older)
+    older = [(k, steps[i] - k) for i in several for k in windows_taken(steps[i], ages[i], bits[i])]
+    return np.vstack(
+        [np.column_stack([steps - ages, ages])[accepted], np.reshape(older, (-1, 2))]
+    ).T
 
 
 def known(values: Array) -> Array:
@@ -186,8 +188,24 @@ class Recording:
         if not self.has(topics.CONTROLLER_STATUS):
             taken = [s.steps(period) + s.rows for s in self.series.get(topics.RECEIVED, ())]
         else:
-            taken = [_windows_of(s, period) for s in self.series[topics.CONTROLLER_STATUS]]
+            taken = [_windows_of(s, period)[0] for s in self.series[topics.CONTROLLER_STATUS]]
         return np.isin(self.steps, np.hstack([[], *taken]))
+
+    @property
+    def delays(self) -> Array:
+        """The round trip of each step's window, in seconds; NaN where it was lost.
+
+        One that took a period or more is known only in whole periods.
+        """
+        period, found = self.link.period, np.where(self.lost, np.nan, 0.0)
+        if not any(setup.get("lockstep") for setup in self.setups.values()):
+            latency = self.column(topics.PLANT_STATUS, "latency")
+            found += np.where(latency < period, latency, 0)
+        for series in self.series.get(topics.CONTROLLER_STATUS, ()):
+            steps, ages = _windows_of(series, period)
+            late = (ages > 0) & np.isin(steps, self.steps)
+            found[(steps[late] - self.steps[0]).astype(int)] = ages[late] * period
+        return found
 
     @cached_property
     def expected(self) -> Flags:

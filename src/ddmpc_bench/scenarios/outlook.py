@@ -1,15 +1,17 @@
 """What can be said before a run: the controller's forecast beside the attack."""
 
 import json
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from ddmpc_bench.logs.advice import loop_advice, nonlinear_remedy
+from ddmpc_bench.scenarios.coverage import coverage, stretch_met
 from ddmpc_bench.scenarios.scenario import Scenario
 from ddmpc_bench.stages import stage
 from ddmpc_ros import Forecast
 from ddmpc_ros.design.model_choice import FAR_FROM_LINEAR
 from dos_channel import audit
-from dos_channel.patterns import Budgeted, NoAttack, Pattern, Periodic
+from dos_channel.patterns import Budgeted, NoAttack, Pattern, Periodic, Trace
 from dos_channel.rounds import whole_steps
 from dos_channel.schedule import Schedule
 
@@ -117,10 +119,13 @@ def outlook(scenario: Scenario, *, channel: bool = True) -> Outlook:
     found, whole = audit(lost, *rates(pattern)), not channel or _loses_windows(scenario)
     only = "" if whole else f" on {', '.join(scenario.attack.network.outputs or ())}"
     facts = [f"attack: {pattern.kind}{only}"]
+    facts += [f"  {note}." for note in scenario.trace_notes * channel]
     warnings = list(scenario.logs.notes) if scenario.data.files else []
     if found.duration:
         facts[0] += f", longest outage {found.longest_outage} steps"
         facts[0] += f", {found.duration / len(lost):.0%} of the packets jammed"
+    if isinstance(pattern, Trace):
+        facts.append(f"  {stretch_met(pattern, scenario.steps, scenario.general.period)}")
     if found.duration and found.load >= 1 - 1e-9 and whole:
         warnings.append(
             "the paper's stability condition does not cover this attack: "
@@ -138,7 +143,7 @@ def outlook(scenario: Scenario, *, channel: bool = True) -> Outlook:
         if all(value is None for row in rows[: scenario.steps] for value in row):
             warnings.append("the run ends before its reference begins. Check the times, and steps.")
     if scenario.general.baseline != "none":
-        facts.insert(0, f"controller: the baseline {scenario.general.baseline}")
+        facts.insert(0, f"controller: the baseline {Path(scenario.general.baseline).name}")
         return Outlook([*choices(scenario), *facts], warnings)
 
     every = scenario.controller.solve_interval
@@ -148,15 +153,20 @@ def outlook(scenario: Scenario, *, channel: bool = True) -> Outlook:
             f"{1 - (every - 1) / found.nu_f:.4g}, and this attack has {found.load:.4g}."
         )
     delay = whole_steps(scenario.attack.longest_round_trip(), scenario.general.period) * channel
-    mpc = scenario.mpc
+    mpc, outage = scenario.mpc, found.longest_outage * whole
     with stage("forecasting"):
+        if channel and any(
+            isinstance(p, Trace) for p in (pattern, scenario.attack.network.command)
+        ):
+            sentence, delay, outage = coverage(scenario, whole=whole)
+            facts.append(sentence)
         forecast = mpc.forecast(delay)
     facts = [f"controller: {mpc.describe_weights()}", f"forecast: {forecast}", *facts]
     if scenario.controller.missing == "use" and len(names := scenario.channels.outputs) > 1:
         facts.insert(2, f"if a sensor fails, {forecast.by_sensor(names)}")
     if channel:
         warnings += _sensor_warnings(scenario)
-    warnings += _forecast_warnings(scenario, forecast, delay, found.longest_outage * whole)
+    warnings += _forecast_warnings(scenario, forecast, delay, outage)
     limits = forecast.limit_steps
     if (
         whole

@@ -17,6 +17,7 @@ from ddmpc_link.status import FORMAT_VERSION
 from ddmpc_link.user_code import names_a_class
 from ddmpc_ros import MPCSettings
 from ddmpc_ros.runtime.changes import Change
+from dos_channel.patterns import Pattern, Trace
 from dos_channel.settings import Attack
 from plant_sim.settings import PLANTS, PlantSettings
 
@@ -118,6 +119,7 @@ class Sections:
 
     def __init__(self, document: dict[str, Any], folder: Path, name: str) -> None:
         self.folder, self.name = folder, name
+        self.trace_notes: list[str] = []  # what `attack` has taken from the files of traces
         with located(name):
             self.document = document = in_todays_format(
                 document, document.get("format"), whole=True
@@ -161,9 +163,19 @@ class Sections:
 
     @cached_property
     def attack(self) -> Attack:
-        """The attack, with any schedule file read."""
+        """The attack, with any schedule file or trace read."""
+        self.trace_notes = []
         with self._section("attack", required=False) as entries:
-            return Attack.from_section(entries, self.folder)
+            return Attack.from_section(entries, self.folder).with_patterns(self._with_trace_read)
+
+    def _with_trace_read(self, pattern: Pattern) -> Pattern:
+        if not (isinstance(pattern, Trace) and pattern.file):
+            return pattern
+        from ddmpc_bench.links.reading import read_trace
+
+        pattern, notes = read_trace(pattern, self.folder, self.general.period)
+        self.trace_notes += notes
+        return pattern
 
     @cached_property
     def steps(self) -> int | None:

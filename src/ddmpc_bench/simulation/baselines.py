@@ -67,11 +67,10 @@ class BaselineSession:
         self._use_late, self._newest = settings.late == "use", -1
         attack, period = scenario.attack, scenario.general.period
         # Commands are made this many steps ahead, so that all are in time.
-        there = whole_steps(attack.network.delay + attack.network.jitter, period)
-        back = attack.command_delay.delay + attack.command_delay.jitter
+        there = whole_steps(attack.longest_way_there(), period)
         self._lead = whole_steps(attack.longest_round_trip(), period) - there
-        if attack.network.jitter:
-            self._lead = math.ceil(back / period)
+        if attack.network.jitter or attack.pattern.longest_delay:
+            self._lead = math.ceil(attack.longest_way_back() / period)
 
     def _follow(self, rows: Array) -> None:
         """Put the reference in the place of the setpoints, which stand in for any NaN."""

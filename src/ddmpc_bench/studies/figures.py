@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,9 @@ from ddmpc_bench.report.style import COLOURS, legend, log_scale, panels, styled
 from ddmpc_bench.report.timeline import shade
 from ddmpc_bench.stages import stage
 from ddmpc_bench.studies.paper import LOADS, METHODS, NOISES, STUDIES, Outcome, Point
+from ddmpc_bench.studies.tables import Cell
 
-__all__ = ["save_paper_figures", "save_survival_map"]
+__all__ = ["save_comparison", "save_paper_figures", "save_survival_map"]
 
 _METHOD_COLOURS = dict(
     zip(METHODS, (COLOURS[1], COLOURS[0], *COLOURS[2:5], COLOURS[6]), strict=True)
@@ -58,6 +60,58 @@ def save_survival_map(path: Path, rows: list[dict[str, Any]], keys: list[str]) -
         axes.set(title="Runs held", xlabel=across or "", ylabel=down or "")
         figure.colorbar(image, label="%")
         figure.savefig(path, dpi=130)
+
+
+@stage("drawing the comparison")
+def save_comparison(path: Path, table: list[Cell], keys: list[str]) -> None:
+    """Draw each controller's error and survival, side by side for each of the other settings."""
+    own = [i for i, key in enumerate(keys) if key.startswith("baseline")]
+    own = own or [*range(len(keys) - 1)]  # with one controller, the last key runs along the axis
+    others = [i for i in range(len(keys)) if i not in own]
+
+    def label(cell: Cell, which: list[int]) -> str:
+        return ", ".join(cell.labels[i] for i in which)
+
+    series, places = ([*dict.fromkeys(label(cell, i) for cell in table)] for i in (own, others))
+    with styled():
+        figure, (error, survival) = panels(2, 1, 6, sharex=True, height_ratios=(2, 1))
+        entries = []
+        for index, name in enumerate(series):
+            mine = [cell for cell in table if label(cell, own) == name]
+            shift = 0.7 * ((index + 0.5) / len(series) - 0.5)
+            x = np.array([places.index(label(cell, others)) for cell in mine]) + shift
+            style = {
+                "color": COLOURS[index % len(COLOURS)],
+                "marker": "osD^v<>"[index % 7 - index // 7 % 7],
+                "ls": "",
+            }
+            median, low, high = np.array([(c.rms.median, *c.rms.quartiles) for c in mine]).T
+            entries.append((error.plot(x, median, **style)[0], name))
+            finite = [v for cell in table for v in cell.rms.quartiles if 0 < v < np.inf]
+            error.vlines(
+                x,
+                low,
+                np.minimum(high, 3 * max(finite, default=1)) + 0 * median,
+                color=style["color"],
+            )
+            top = error.get_xaxis_transform()
+            gone = x[np.isinf(median)]
+            error.plot(gone, np.full(len(gone), 0.97), "x", color=style["color"], transform=top)
+            survival.plot(x, [100 * cell.held / cell.runs for cell in mine], **style)
+            survival.vlines(x, *100 * np.array([c.survival for c in mine]).T, color=style["color"])
+        if finite:
+            log_scale(error)
+        error.set(
+            title="Median and quartiles; ×: half of the runs or more were lost",
+            ylabel="RMS error, second half",
+        )
+        survival.set(title="Runs held, with the 95% interval", ylabel="%", ylim=(-5, 105))
+        survival.set(xlabel=", ".join(keys[i] for i in others), xlim=(-0.5, len(places) - 0.5))
+        ticks = [fill(text, max(110 // len(places), 8), max_lines=6) for text in places]
+        survival.set_xticks(range(len(places)), ticks, fontsize=8)
+        if own:
+            legend(error, entries[:20], title=", ".join(keys[i] for i in own))
+        figure.savefig(path, dpi=200)
 
 
 def _load_figure(path: Path, load: float, results: dict[Point, list[Outcome]]) -> None:

@@ -3,13 +3,9 @@
 import csv
 import json
 import math
-import multiprocessing
-import os
-import signal
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from copy import deepcopy
-from itertools import islice, product
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -20,8 +16,8 @@ from ddmpc_bench.scenarios.document import apply_override, named_files
 from ddmpc_bench.scenarios.scenario import Scenario
 from ddmpc_bench.simulation.loop import simulate
 from ddmpc_bench.stages import stage
+from ddmpc_bench.studies.workers import Workers
 from ddmpc_link.errors import InputError
-from ddmpc_link.process import end_with_parent
 
 __all__ = [
     "Case",
@@ -123,11 +119,6 @@ def measure(case: Case) -> dict[str, Any]:
     }
 
 
-def _start_worker() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    end_with_parent()
-
-
 def in_parallel(
     work: Callable[[Case], T],
     cases: list[Case],
@@ -137,28 +128,8 @@ def in_parallel(
     progress: bool = True,
 ) -> Iterator[tuple[int, T]]:
     """Yield each case's index and result as it finishes, with a progress bar, until `stop`."""
-    workers = workers or len(os.sched_getaffinity(0))
-    waiting = iter(enumerate(cases))
-    running: dict[Future[T], int] = {}
-    # Forked workers would inherit the state of BLAS and of signal handlers.
-    context = multiprocessing.get_context("spawn")
-    interrupt = signal.signal(signal.SIGINT, signal.SIG_IGN)  # workers are born deaf to Ctrl-C
-    with ProcessPoolExecutor(workers, context, _start_worker) as pool:
-        try:
-            running = {pool.submit(work, case): i for i, case in islice(waiting, 2 * workers)}
-        finally:
-            signal.signal(signal.SIGINT, interrupt)
-        with Progress(len(cases), "run", shown=progress) as bar:
-            while running:
-                bar.tell_wait()
-                for future in wait(running, timeout=1, return_when=FIRST_COMPLETED).done:
-                    index = running.pop(future)
-                    if stop and future.exception():  # the signal reached the worker too
-                        continue
-                    yield index, future.result()
-                    bar.show(bar.done + 1)
-                    for i, case in islice(waiting, 0 if stop else 1):
-                        running[pool.submit(work, case)] = i
+    with Workers(workers) as pool, Progress(len(cases), "run", shown=progress) as bar:
+        yield from pool.each(work, cases, bar, stop)
 
 
 def run_sweep(

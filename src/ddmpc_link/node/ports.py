@@ -1,6 +1,9 @@
 """Publishers of packets, and what discovery says about them."""
 
+import re
 from collections.abc import Callable, Collection
+from contextlib import suppress
+from importlib import import_module
 from typing import Any
 
 from rclpy.node import Node
@@ -9,6 +12,7 @@ from trajectory_msgs.msg import JointTrajectory
 
 from ddmpc_link import topics
 from ddmpc_link.encoding import encode
+from ddmpc_link.errors import InputError
 from ddmpc_link.packet import Packet
 
 __all__ = [
@@ -18,6 +22,7 @@ __all__ = [
     "any_publisher",
     "is_heard",
     "is_named",
+    "message_type",
     "mismatch",
     "node_of",
     "only_watches",
@@ -130,3 +135,11 @@ def mismatch(node: Node, publisher: Any) -> str | None:
                 "which is not offered, so it gets nothing. Subscribe with default QoS."
             )
     return None
+
+
+def message_type(name: str) -> Any:
+    """Return the class of a type such as `nav_msgs/msg/Odometry`."""
+    with suppress(ImportError, AttributeError):
+        if match := re.fullmatch(r"([a-z]\w*)/(?:msg/)?([A-Z]\w*)", name, re.ASCII):
+            return getattr(import_module(f"{match[1]}.msg"), match[2])
+    raise InputError(f"the type {name} is not installed. Source the workspace that has it.")

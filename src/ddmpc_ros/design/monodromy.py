@@ -2,7 +2,8 @@
 
 With no limit active and no noise, the loop is linear and periodic. It is stable if the matrix
 that takes its state from one solve to the next (the monodromy matrix) has all eigenvalues inside
-the unit circle. Under a mix of gaps, it is the product of their matrices. That state, just after a window has been taken, is
+the unit circle. Under a mix of gaps, it is the product of their matrices. That state, just after a
+window has been taken, is
 
     z = (x, w, ξ, uₛ, v)
 

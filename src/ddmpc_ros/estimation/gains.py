@@ -7,6 +7,8 @@ once, so a step is then one product.
 """
 
 from collections.abc import Hashable, Sequence
+from copy import copy
+from dataclasses import replace
 
 import numpy as np
 
@@ -184,6 +186,22 @@ class FilterGains(Gains):
                 room -= is_new * self._entries(gap, plan_rows)
             node = (update or self.first).node
         self._keep()
+
+    def duplicate(self) -> "FilterGains":
+        """Return the same gains with a graph of their own. The matrices are shared."""
+        other = copy(self)
+        nodes = {node: replace(node) for group in self._known.values() for node in group}
+
+        def moved(update: Update) -> Update:
+            return update._replace(node=nodes[update.node])
+
+        for node in nodes.values():
+            node.after = {edge: moved(update) for edge, update in node.after.items()}
+        other.first, other.known_disturbance = moved(self.first), moved(self.known_disturbance)
+        other._known = {edge: [nodes[n] for n in group] for edge, group in self._known.items()}
+        other._delays, other._over_steps, other._prepared = {}, [*self._over_steps], (None, 0, None)
+        other._keep()
+        return other
 
     def _entries(self, gap: int, plan_rows: int) -> int:
         """Return the size of a whole step as one matrix, from two windows to the plan's rows.

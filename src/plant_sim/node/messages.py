@@ -1,11 +1,9 @@
-"""Finds a message type by its name, and fills a command message as ros2_controllers expect it."""
+"""Fills a command message as ros2_controllers expect it."""
 
 import math
 import re
 from collections.abc import Sequence
-from contextlib import suppress
 from copy import deepcopy
-from importlib import import_module
 from types import SimpleNamespace
 from typing import Any
 
@@ -13,6 +11,7 @@ from rclpy.duration import Duration
 
 from ddmpc_link.angles import EULER, quaternion
 from ddmpc_link.errors import InputError
+from ddmpc_link.node.ports import message_type
 from ddmpc_link.signals import (
     Signal,
     field_names,
@@ -25,14 +24,6 @@ from ddmpc_link.signals import (
 from plant_sim.writable import check_trajectory, is_trajectory
 
 __all__ = ["Template", "message_type"]
-
-
-def message_type(name: str) -> Any:
-    """Return the class of a type such as `nav_msgs/msg/Odometry`."""
-    with suppress(ImportError, AttributeError):
-        if match := re.fullmatch(r"([a-z]\w*)/(?:msg/)?([A-Z]\w*)", name, re.ASCII):
-            return getattr(import_module(f"{match[1]}.msg"), match[2])
-    raise InputError(f"the type {name} is not installed. Source the workspace that has it.")
 
 
 class Template:

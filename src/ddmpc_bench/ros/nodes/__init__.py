@@ -17,6 +17,7 @@ _NODES = {
     topics.CHANNEL: ("dos_channel.node", "ChannelRole", "channel_setup"),
     topics.CONTROLLER: ("ddmpc_ros.runtime.node", "ControllerRole", "own_setup"),
     topics.BASELINE: ("ddmpc_ros.runtime.guest_node", "GuestRole", "guest_setup"),
+    topics.JAMMER: ("dos_channel.jammer_node", "JammerRole", "jammer_setup"),
     topics.RECORDER: ("ddmpc_bench.ros.nodes.recorder", "RecorderRole", None),
     topics.PLAYER: ("ddmpc_bench.ros.nodes.player", "PlayerRole", None),
 }
@@ -50,6 +51,7 @@ def main(name: str | None = None) -> int:
     name = name or Path(sys.argv[0]).name
     if {"-h", "--help"} & set(sys.argv):
         parameter = "scenario:=NAME_OR_FILE" if _NODES[name][2] else "bag:=FOLDER"
+        parameter = "topics:=TOPIC -p overrides:=KEY=VALUE" if name == topics.JAMMER else parameter
         print(f"usage: {name} --ros-args -p {parameter}\nSee docs/nodes.md for the rest.")
         return 0
     try:
@@ -66,6 +68,12 @@ def main(name: str | None = None) -> int:
     make = getattr(import_module(module), role)
     if not part:
         return run_role(make, stop)
+
+    if name == topics.JAMMER:
+        from ddmpc_bench.scenarios.document import split_overrides
+        from ddmpc_bench.scenarios.jamming import load_jamming
+
+        return run_role(lambda: make(lambda n, o: load_jamming(n, split_overrides(o))[0]), stop)
 
     from ddmpc_bench.ros.nodes.settings import PartLoader
 
