@@ -58,7 +58,8 @@ def main(options: Namespace) -> int:
     budget, pattern = budget_of(scenario, scenario.steps or 0), scenario.attack.pattern
     output = output_of(options, REPORT + SCENARIO + SEARCH, scenario.files(), "attack")
     expected = expectations(under(scenario, budget))
-    expected.facts[-1] = budget_line(budget, stated=isinstance(pattern, Budgeted))
+    line = budget_line(budget, stated=isinstance(pattern, Budgeted))
+    expected.facts[:] = [line if fact.startswith("attack:") else fact for fact in expected.facts]
     tell_outlook(expected)
     warn(
         ["the trace's delays are left out: only losses are searched."] * bool(pattern.longest_delay)

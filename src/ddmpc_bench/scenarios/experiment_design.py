@@ -5,6 +5,7 @@ well above any noise, and their ranges tell `suggest_settings` how far each outp
 
 1. Tiny records with no noise give the lag, and from the poles, the length of a record.
 2. All amplitudes start at what the run's moves need, and shrink together until the fit is clear.
+   If none is, the records of an unstable plant are shortened.
 3. Each amplitude then grows again, and the starts spread along the moves, while it stays clear.
 4. A record ends once an output is well beyond where it went in the last trial.
 """
@@ -124,6 +125,7 @@ def design_experiment(
     design["amplitude"], score = top, 0.0
     if "amplitude" not in given:
         design["amplitude"], score = _amplitudes(trials, design, top)
+        design, score = _shortened(trials, design, score, np.abs(moves).max(axis=0))
     if "start_spread" not in given and probe.model.states:
         starts = np.abs([x0, *map(probe.start_for, (moves.max(axis=0), moves.min(axis=0)))])
         design["start_spread"] = _spread(
@@ -221,6 +223,23 @@ def _amplitudes(trials: _Trials, design: dict[str, Any], top: Array) -> tuple[Ar
             best, score = larger, found
             growing.append(i)
     return best, score
+
+
+def _shortened(
+    trials: _Trials, design: dict[str, Any], score: float, moves: Array
+) -> tuple[dict[str, Any], float]:
+    """Return a design of an unstable plant with records short enough to be clear, and its score.
+
+    An input that stands above the noise may take a long record beyond where the plant is linear.
+    """
+    shortest = _SHORTEST + 2 * trials.lag + int(trials.dead_time.max())
+    samples, is_free = design["samples"], trials.enough > CLEAR and "samples" not in trials.given
+    while is_free and score < CLEAR and samples > shortest:
+        shorter = design | {"samples": (samples := max(samples // 2, shortest)), "hold": 1}
+        amplitude, found = _amplitudes(trials, shorter, _needed(trials, moves, samples))
+        if found > _FACTOR * score:  # less may be chance, and long records have their own worth
+            design, score = shorter | {"amplitude": amplitude}, found
+    return design, score
 
 
 def _spread(trials: _Trials, design: dict[str, Any], wanted: Array, score: float) -> Array:
