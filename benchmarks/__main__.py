@@ -14,6 +14,8 @@ _PARTS = {
     "scaling": "solves",
     "latency": "over_dds",
     "rate": "over_dds",
+    "jam": "jamming",
+    "attacks": "attacks",
     "large": "large_files",
     "waits": "waiting",
     "accuracy": "accuracy",

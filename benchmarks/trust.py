@@ -11,13 +11,17 @@ from accuracy import FAMILIES, results
 from ddmpc_bench import load_scenario, simulate
 from ddmpc_bench.report.verdict import verdict
 from ddmpc_bench.scenarios.scenario import Scenario
+from ddmpc_bench.studies.search import Scorer, Search, under
 from ddmpc_bench.studies.sweep import variant
+from dos_channel.patterns import Intervals, Periodic, WorstCase
 from logs import KINDS, starter, under_attack
 from plants import case
 from tables import table
 
-_SEEDS = range(9300, 9350)  # none of them was used to tune anything
+_SEEDS = range(9400, 9425)  # none of them was used to tune anything
+_JUDGED = range(9300, 9350)
 _LONGEST = 200  # that the forecast tries
+_SEARCHED = 80  # schedules
 _Attacked = Callable[[int, int], Scenario]
 
 
@@ -28,6 +32,28 @@ def is_stable(scenario: Scenario) -> bool:
     return (
         len(errors) == scenario.steps and errors[-quarter:].max() < 5 * errors[: 2 * quarter].max()
     )
+
+
+def bears_every_mix(scenario: Scenario, outage: int) -> bool:
+    """Return whether the true loop bears the worst mix of outages up to this length that is found.
+
+    The search has a part of the run, and what it finds is repeated, so that slow growth shows. A
+    peak does not show all of that, so the outage is also repeated with 1 to 6 packets in between.
+    """
+    trains = (Periodic(attacked=outage, free=free) for free in range(1, 7 if outage else 2))
+    if not all(is_stable(under(scenario, train)) for train in trains):
+        return False
+    if not outage:
+        return True
+    # With this budget, one packet pays for the longest outage.
+    budget = WorstCase(kappa_f=0, nu_f=1, kappa_d=outage / (outage + 1), nu_d=1 + 1 / outage)
+    part = under(scenario, budget)
+    part.steps = steps = scenario.steps // 4
+    score = Scorer(part)
+    search = Search(budget, steps - 1, 0, lambda schedules: [*map(score, schedules)])
+    search.run(_SEARCHED, randoms=_SEARCHED // 8)
+    again = [(a + k * steps, b + k * steps) for k in range(4) for a, b in search.worst.outages]
+    return is_stable(under(scenario, Intervals(intervals=again)))
 
 
 def _try_forecast(attacked: _Attacked) -> tuple[int, bool, bool, int]:
@@ -41,7 +67,9 @@ def _try_forecast(attacked: _Attacked) -> tuple[int, bool, bool, int]:
         return is_stable(scenario)
 
     outage = mpc.forecast().outage_steps
-    holds = bears(outage)
+    mixed = attacked(outage, max(12 * (outage + 1), 1200))
+    mixed.mpc = mpc
+    holds = bears(outage) and bears_every_mix(mixed, outage)
     longer = range(outage + 1, _LONGEST + 1) if holds else range(0)
     truth = outage + bisect_left(longer, True, key=lambda length: not bears(length))
     return outage, not mpc.forecast().stable, holds, truth
@@ -129,15 +157,15 @@ def verdicts() -> None:
 
     def rows() -> Iterator[list[object]]:
         for name, settings in _GOOD.items():
-            held = [held for held, _ in results(partial(_judged, settings), list(_SEEDS))]
+            held = [held for held, _ in results(partial(_judged, settings), list(_JUDGED))]
             yield [name, "good", f"{held.count(False)} of {len(held)}"]
         # Without `offset_free` the fit's error leaves an offset, which may be either.
-        runs = results(partial(_judged, ("four_tank", "controller.offset_free=false")), [*_SEEDS])
+        runs = results(partial(_judged, ("four_tank", "controller.offset_free=false")), [*_JUDGED])
         held = [held for held, error in runs if error < 0.02]
         name = "four tanks, no `offset_free`"
         yield [name, "good: ends within 0.02, or 2%", f"{held.count(False)} of {len(held)}"]
         for name, (bad_above, *settings) in _BAD.items():
-            runs = results(partial(_judged, tuple(settings)), list(_SEEDS))
+            runs = results(partial(_judged, tuple(settings)), list(_JUDGED))
             held = [held for held, error in runs if error > bad_above]
             yield [name, f"bad: ends over {bad_above:g} out", f"{sum(held)} of {len(held)}"]
 

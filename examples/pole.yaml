@@ -1,4 +1,4 @@
-# The example of docs/compare.md: a pole leans to 0.1 rad, and is knocked at step 150.
+# The example of docs/compare.md: a pole is held upright, and knocked at step 150.
 format: 4
 period: 0.05
 steps: 300
@@ -16,7 +16,7 @@ plant:
 attack: {kind: random, start: 10, kappa_f: 1, nu_f: 20, kappa_d: 4, nu_d: 2, network_noise: 5e-4}
 
 controller:
-  setpoint: 0.1
+  setpoint: 0
   u_min: -10
   u_max: 10
 

@@ -123,6 +123,17 @@ def _link(rng: _Rng, plant: TruePlant, noise: float, dead_time: int) -> Document
     return link
 
 
+def _as_measured(rng: _Rng, link: Document) -> Document:
+    """Return a trace in the place of a periodic link, with bursts of losses and of late packets."""
+    delays, longest = [], link.pop("attacked")
+    while len(delays) < STEPS / 2:
+        length, is_late = int(rng.integers(1, longest + 1)), rng.random() < 0.4
+        # A queue that has stalled lets all of its packets through at once.
+        burst = [PERIOD * (length - k + 0.5) if is_late else None for k in range(length)]
+        delays += burst + rng.uniform(0, PERIOD / 2, link["free"] + rng.integers(20)).tolist()
+    return {k: v for k, v in link.items() if k != "free"} | {"kind": "trace", "delays": delays}
+
+
 def _sensors(rng: _Rng, outputs: int, noise: float) -> Document:
     """Return the link's keys for a sensor that fails, is jammed alone, or is coarse; or none."""
     name, start, kind = (
@@ -307,6 +318,8 @@ def draw_case(seed: int) -> Case:
     if rng.random() < 0.15:
         document["tolerance"] = log_uniform(rng, 0.003, 0.1)
     link = _link(rng, plant, noise, int(dead_time.max()))
+    if link["kind"] == "periodic" and (traced := np.random.default_rng([seed, 26])).random() < 0.15:
+        link = _as_measured(traced, link)
     link |= sensors
     if rng.random() < 0.08 and plant.growth <= 0:  # commands that are now and then late
         link["command"] = {"jitter": 1.5 * PERIOD}

@@ -12,7 +12,7 @@ from ddmpc_bench.data_check.fitness import assess
 from ddmpc_bench.data_check.starter import starter_document
 from ddmpc_bench.logs.reading import Logs
 from ddmpc_bench.scenarios.scenario import Scenario
-from trust import is_stable
+from trust import bears_every_mix
 
 _Finding = tuple[str, str, Document]
 """A property, what went wrong if anything did, and the scenario that shows it."""
@@ -34,7 +34,10 @@ def _left_alone(case: Case, plant: Document) -> Document:
 
 
 def try_forecast(case: Case, units: Units) -> _Finding:
-    """Run the loop that is forecast: linear, left alone, with no limits and no learning."""
+    """Run the loop that is forecast: linear, left alone, with no limits and no learning.
+
+    It must bear every mix of outages up to the forecast's length that a search finds.
+    """
     document = units.of(case)
     document["plant"] = _without(_left_alone(case, document["plant"]), *_FLAWS)
     document["controller"] = _without(document["controller"], *_LIMITS, "learn", "reference")
@@ -45,7 +48,7 @@ def try_forecast(case: Case, units: Units) -> _Finding:
     document["steps"] = max(12 * (outage + 1), 1200)
     scenario = Scenario(document, Path(), "the forecast")
     scenario.mpc = mpc
-    wrong = bool(is_stable(scenario)) != forecast.stable
+    wrong = bears_every_mix(scenario, outage) != forecast.stable
     return "forecasts" if forecast.stable else "alarms", f"the loop {forecast}" * wrong, document
 
 

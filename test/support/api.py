@@ -26,7 +26,15 @@ working in later releases. Everything else is internal, though each released nam
 """
 INTERNAL = {"rebuilt", "with_schedule", "solve_flat", "loads_last", "finish", "window", "tail"}
 INTERNAL |= {"filter_gains", "gains_for_run", "gains", "input_range", "ledger"}
-INTERNAL |= {"growth", "observer", "target_map", "on_model", "steady_change"}
+INTERNAL |= {
+    "growth",
+    "observer",
+    "target_map",
+    "on_model",
+    "steady_change",
+    "guest_setup",
+    "own_setup",
+}
 
 
 def described(thing):

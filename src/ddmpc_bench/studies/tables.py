@@ -99,14 +99,24 @@ def _label(key: str, value: Any, *, whole: bool) -> str:
     return f"{value:g}" if isinstance(value, float) and not whole else json.dumps(value)
 
 
+def _own(key: str, row: dict[str, Any], rows: list[dict[str, Any]]) -> Any:
+    """Return a row's value; of a section, its kind and the entries that not all the rows share."""
+    sections = [other[key] if isinstance(other[key], dict) else {} for other in rows]
+    if not isinstance(value := row[key], dict) or all(other == value for other in sections):
+        return value
+    return {k: v for k, v in value.items() if k == "kind" or any(o.get(k) != v for o in sections)}
+
+
 def cells(rows: list[dict[str, Any]], keys: list[str]) -> list[Cell]:
     """Return one for each combination of the keys' values, in the order of the rows."""
     groups = defaultdict(list)
     for row in rows:
         groups[json.dumps([row[key] for key in keys])].append(row)
 
+    firsts = [runs[0] for runs in groups.values()]
+
     def labels(row: dict[str, Any], *, whole: bool) -> tuple[str, ...]:
-        return tuple(_label(key, row[key], whole=whole) for key in keys)
+        return tuple(_label(key, _own(key, row, firsts), whole=whole) for key in keys)
 
     def spread(runs: list[dict[str, Any]], figure: str) -> Spread:
         values = [
@@ -114,7 +124,7 @@ def cells(rows: list[dict[str, Any]], keys: list[str]) -> list[Cell]:
         ]
         return Spread.of([math.inf if math.isnan(value) else value for value in values])
 
-    alike = len({labels(runs[0], whole=False) for runs in groups.values()}) < len(groups)
+    alike = len({labels(row, whole=False) for row in firsts}) < len(groups)
     return [
         Cell(
             labels(runs[0], whole=alike),
