@@ -1,4 +1,4 @@
-"""The latency that `ddmpc jam` adds, beside a bare rclpy relay's. Run as a script, it is that relay."""
+"""The latency that `ddmpc jam` adds, beside a bare rclpy relay's. As a script, it is that relay."""
 
 import subprocess
 import sys
