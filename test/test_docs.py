@@ -1,10 +1,12 @@
 import re
 import shlex
+import shutil
+from pathlib import Path
 
 import pytest
 
 from ddmpc_bench.commands.cli import build_parser
-from support import ROOT, api, read_summary, reference
+from support import ROOT, api, read_summary, read_trace, reference
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 
@@ -34,6 +36,26 @@ def test_the_tutorial_leads_from_a_log_to_a_closed_loop(ddmpc):
             summary = read_summary(report[1])
             assert summary["attack"]["duration"] > 0
             assert summary["rms_second_half"] < 0.1 * summary["peak"]
+
+
+@pytest.mark.slow
+def test_the_guide_to_comparing_runs_as_written(ddmpc):
+    """test_jammer.py and test_guest.py take the commands that wait for a second terminal."""
+    shutil.copytree(ROOT / "examples", ".", dirs_exist_ok=True)
+    page = ROOT / "docs/compare.md"
+    for step in commands(page):
+        if step[0] != "jam" and "baseline=external" not in step:
+            result = ddmpc(*step)
+            assert result.code == 0, result
+    exec("".join(blocks(page, "python")), {})
+    assert read_trace("pid") == read_trace("pid_nodes")
+    assert read_trace("worst") == read_trace("again")
+    peaks = {
+        name: found["peak"] for name, found in read_summary("worst")["search"]["attacks"].items()
+    }
+    assert read_summary("worst")["peak"] == peaks["found"] >= peaks["random_worst"]
+    assert peaks["found"] > 1.5 * peaks["worst_case"]
+    assert Path("table/sweep.md").read_text().count("/6 |") == 6
 
 
 def test_the_python_example_runs():

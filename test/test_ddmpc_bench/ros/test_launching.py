@@ -123,3 +123,22 @@ def test_the_example_includes_the_loop_twice(graph, probe):
     left, right = (probe.rows(f"/{space}/command") for space in ("left", "right"))
     assert graph.start("ros2", "launch", ROOT / "examples/two_loops.launch.py").wait(120) == 0
     assert max(row["u1"] for row in right) == 0.75 < max(row["u1"] for row in left)
+
+
+def test_a_class_of_the_users_is_launched_as_the_controller(graph, ddmpc):
+    changes = f"baseline={ROOT}/examples/pid.py:PID"
+    arguments = [f"scenario:={ROOT}/examples/pole.yaml", f"overrides:={changes}", "out:=out"]
+    assert launch(graph, "closed_loop", "lockstep:=true", *arguments).wait(120) == 0
+    ddmpc("analyze", "out/bag", "--out", "seen")
+    ddmpc("simulate", "out", "--out", "simulated")
+    assert read_trace("seen") == read_trace("simulated")
+
+
+def test_the_jammer_is_launched_in_a_namespace(graph, probe):
+    attack = "overrides:=period=0.1; attack={kind: periodic, attacked: 1, start: 1}"
+    process = launch(graph, "jam", "topics:=in", "to:=out", "namespace:=lab", attack)
+    seen = probe.watch("/lab/out", Float64MultiArray)
+    publisher = probe.publisher("/lab/in", Float64MultiArray)
+    until(lambda: publisher.publish(Float64MultiArray(data=[1.0])) or seen)
+    process.send_signal(signal.SIGINT)
+    assert (process.wait(60), [*seen[0].data]) == (0, [1.0])
