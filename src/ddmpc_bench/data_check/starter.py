@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.linalg import null_space
 
 from ddmpc_bench.data_check.nonlinear import example_path
 from ddmpc_bench.data_check.suggestion import input_range
 from ddmpc_bench.logs.reading import Logs
 from ddmpc_bench.logs.settings import Source
 from ddmpc_link.arrays import Array
+from ddmpc_link.linalg import null_space
 from ddmpc_link.packet import Channels
 from ddmpc_link.schema import plain
 from ddmpc_link.signals import Signal

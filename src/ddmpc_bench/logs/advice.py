@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy.linalg import eigh
 
 from ddmpc_link.arrays import Array
+from ddmpc_link.linalg import eigh
 from ddmpc_ros.data.lagged import unexplained
 from ddmpc_ros.data.records import Record
 from ddmpc_ros.design.model_choice import AUTO_CHANNELS, models_of

@@ -1,10 +1,10 @@
 """The model-based control laws. Inputs and outputs are deviations from the model's rest point."""
 
 import numpy as np
-from scipy.linalg import null_space
 
 from ddmpc_bench.simulation.baseline_models import Knowledge
 from ddmpc_link.arrays import Array, channel_limits
+from ddmpc_link.linalg import null_space
 from ddmpc_link.status import Mode
 from ddmpc_ros.identification.predictor import Realisation
 from ddmpc_ros.planning.regulator import LOOK_AHEAD, regulate

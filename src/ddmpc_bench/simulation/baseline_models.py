@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import null_space
 
 from ddmpc_bench.runs.recording import fit_records
 from ddmpc_bench.scenarios.scenario import Scenario
 from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError
+from ddmpc_link.linalg import null_space
 from ddmpc_ros.data.hankel import column_blocks
 from ddmpc_ros.data.records import Record, as_records, within_precision
 from ddmpc_ros.identification.fitting import has_offset

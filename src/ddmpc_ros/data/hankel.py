@@ -5,9 +5,9 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.linalg import lapack
 
 from ddmpc_link.arrays import Array, Flags
+from ddmpc_link.linalg import lapack
 
 __all__ = ["column_blocks", "compress", "qr_factor", "windows"]
 

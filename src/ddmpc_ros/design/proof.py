@@ -17,7 +17,6 @@ from typing import NamedTuple
 from warnings import catch_warnings, simplefilter
 
 import numpy as np
-from scipy.linalg import matrix_balance, solve_discrete_lyapunov
 
 from ddmpc_link.arrays import Array
 from ddmpc_ros.identification.predictor import Realisation, rollout
@@ -80,6 +79,8 @@ def prove(matrices: Array, gaps: range) -> Proof | str:
 
     The solver's word is not taken for it: its P is checked on every Mₗ.
     """
+    from scipy.linalg import matrix_balance, solve_discrete_lyapunov
+
     if not np.isfinite(matrices).all() or np.abs(np.linalg.eigvals(matrices)).max() >= 1:
         return "the model's loop does not settle under one of those outages, repeated"
     with catch_warnings():

@@ -13,9 +13,9 @@ So one measurement update takes them all, and it is linear.
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.linalg import block_diag, solve_triangular
 
 from ddmpc_link.arrays import Array, Flags
+from ddmpc_link.linalg import block_diag, solve_triangular
 from ddmpc_ros.data.hankel import qr_factor, windows
 from ddmpc_ros.estimation.filter_model import FilterModel, floored
 from ddmpc_ros.estimation.interface import Gains, Jacobians, Uncertainty, Update

@@ -14,9 +14,9 @@ steps. Given as `noise_error`, it is one more process noise in w, which moves su
 """
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ddmpc_link.arrays import Array
+from ddmpc_link.linalg import block_diag
 from ddmpc_ros.data.hankel import qr_factor
 from ddmpc_ros.estimation.disturbance import model_disturbances
 from ddmpc_ros.identification.modes import drifting_modes

@@ -17,9 +17,9 @@ from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from ddmpc_link.arrays import Array
+from ddmpc_link.linalg import lapack
 from ddmpc_ros.data.hankel import qr_factor
 from ddmpc_ros.estimation.filter_model import FilterModel
 from ddmpc_ros.identification.predictor import rollout

@@ -14,9 +14,9 @@ from plant to plant by about as much as its size.
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import schur
 
 from ddmpc_link.arrays import Array
+from ddmpc_link.linalg import schur
 from ddmpc_ros.identification.predictor import Realisation
 
 __all__ = ["Detectability"]

@@ -19,9 +19,9 @@ The records come scaled, so that each channel's typical change is one.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
 
 from ddmpc_link.arrays import Array
+from ddmpc_link.linalg import lapack, solve_triangular
 from ddmpc_ros.data.hankel import qr_factor, windows
 from ddmpc_ros.data.records import Record
 from ddmpc_ros.identification.presample import Presample

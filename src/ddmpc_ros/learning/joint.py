@@ -19,9 +19,9 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, lapack
 
 from ddmpc_link.arrays import Array, Flags
+from ddmpc_link.linalg import block_diag, lapack
 from ddmpc_ros.data.hankel import qr_factor
 from ddmpc_ros.estimation.filter_model import error_root
 from ddmpc_ros.estimation.interface import UNKNOWN

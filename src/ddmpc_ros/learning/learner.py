@@ -25,9 +25,9 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-from scipy.linalg import block_diag
 
 from ddmpc_link.arrays import Array
+from ddmpc_link.linalg import block_diag
 from ddmpc_link.status import MOST_BEHIND, FaultKind
 from ddmpc_ros.data.hankel import qr_factor
 from ddmpc_ros.estimation.estimate import Fault

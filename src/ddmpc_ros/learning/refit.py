@@ -14,9 +14,9 @@ from collections.abc import Generator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from ddmpc_link.arrays import Array
+from ddmpc_link.linalg import solve_triangular
 from ddmpc_ros.data.hankel import qr_factor
 from ddmpc_ros.learning.joint import Estimate, JointFilter, Segment
 

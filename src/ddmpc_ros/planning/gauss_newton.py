@@ -20,9 +20,9 @@ Shooting Algorithm for Direct Solution of Optimal Control Problems".
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from ddmpc_link.arrays import Array
+from ddmpc_link.linalg import lapack
 from ddmpc_ros.data.hankel import qr_factor
 from ddmpc_ros.identification.model import FINE, Model
 from ddmpc_ros.identification.predictor import Predictor

@@ -13,9 +13,9 @@ controller gives this problem no output limits: `nominal.py` has those.
 """
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from ddmpc_link.arrays import Array
+from ddmpc_link.linalg import solve_triangular
 from ddmpc_ros.planning.constraints import Limits
 from ddmpc_ros.planning.input_sets import pull_inside
 from ddmpc_ros.planning.least_distance import LeastDistance

@@ -5,9 +5,9 @@ the outputs. There is no combination of columns and no slack, and so no penalty 
 """
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from ddmpc_link.arrays import Array
+from ddmpc_link.linalg import solve_triangular
 from ddmpc_ros.data.hankel import qr_factor
 from ddmpc_ros.identification.predictor import Realisation, rollout
 from ddmpc_ros.planning.problem import Objective, Problem

@@ -17,9 +17,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, solve_triangular
 
 from ddmpc_link.arrays import Array
+from ddmpc_link.linalg import block_diag, solve_triangular
 from ddmpc_ros.data.hankel import qr_factor
 from ddmpc_ros.planning.regulator import LOOK_AHEAD
 from ddmpc_ros.planning.terminal import TerminalCost

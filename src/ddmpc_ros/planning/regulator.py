@@ -7,9 +7,9 @@ u = F x, and the cost still to come from x is |S x|².
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from ddmpc_link.arrays import Array
+from ddmpc_link.linalg import solve_triangular
 from ddmpc_ros.data.hankel import qr_factor
 from ddmpc_ros.identification.predictor import Realisation
 

@@ -5,10 +5,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from ddmpc_link.arrays import Array, Flags
 from ddmpc_link.errors import InputError
+from ddmpc_link.linalg import solve_triangular
 from ddmpc_ros.data.hankel import qr_factor
 from ddmpc_ros.identification.diagnosis import has_steady_gain
 from ddmpc_ros.identification.predictor import Predictor

@@ -11,9 +11,9 @@ are found by maximum likelihood. The next guess is the smoothed z = y - V Dáµ€ Î
 """
 
 import numpy as np
-from scipy.linalg import cho_solve_banded, cholesky_banded, lapack
 
 from ddmpc_link.arrays import Array
+from ddmpc_link.linalg import cho_solve_banded, cholesky_banded, lapack
 from ddmpc_ros.data.records import Record
 from ddmpc_ros.identification.model import Model, Noise
 

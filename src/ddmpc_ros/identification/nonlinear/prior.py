@@ -11,10 +11,10 @@ K log σ², and a plant may be as far from linear as its records demand.
 """
 
 import numpy as np
-from scipy.linalg import orth
 
 from ddmpc_link.arrays import Array
 from ddmpc_link.factors import flat
+from ddmpc_link.linalg import orth
 from ddmpc_ros.identification.nonlinear.terms import NonlinearModel
 
 __all__ = ["Prior"]

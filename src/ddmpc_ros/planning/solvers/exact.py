@@ -4,9 +4,9 @@ from contextlib import suppress
 
 import numpy as np
 import scipy
-from scipy.linalg import qr, solve_triangular
 
 from ddmpc_link.arrays import Array
+from ddmpc_link.linalg import qr, solve_triangular
 from ddmpc_ros.planning.solvers.interface import SolverError, check_bounds
 
 __all__ = ["finish"]
