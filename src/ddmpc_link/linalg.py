@@ -23,7 +23,10 @@ __all__ = [
 
 
 def _later(name: str) -> Callable[..., Any]:
-    return lambda *arguments, **keywords: getattr(scipy.linalg, name)(*arguments, **keywords)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        return getattr(scipy.linalg, name)(*arguments, **keywords)
+
+    return call
 
 
 class _Lapack:
