@@ -25,7 +25,8 @@ _TAIL = 0.025
 _CAPTION = (
     "Runs held, with the 95% Clopper-Pearson interval. Errors are the median over the seeds, its "
     "95% interval by order statistics, and the quartiles. The RMS is over the second half of a "
-    "run. A run that was lost or could not be run counts as an infinite error. For one seed and "
+    "run. A run that went astray but stayed bounded is not held, and keeps its error. One that "
+    "was lost or could not be run counts as an infinite error. For one seed and "
     "one attack, all controllers get the same noise and the same packets."
 )
 _HEADINGS = (
@@ -101,7 +102,9 @@ def _label(key: str, value: Any, *, whole: bool) -> str:
 
 def _own(key: str, row: dict[str, Any], rows: list[dict[str, Any]]) -> Any:
     """Return a row's value; of a section, its kind and the entries that not all the rows share."""
-    sections = [other[key] if isinstance(other[key], dict) else {} for other in rows]
+    sections: list[dict[str, Any]] = [
+        other[key] if isinstance(other[key], dict) else {} for other in rows
+    ]
     if not isinstance(value := row[key], dict) or all(other == value for other in sections):
         return value
     return {k: v for k, v in value.items() if k == "kind" or any(o.get(k) != v for o in sections)}

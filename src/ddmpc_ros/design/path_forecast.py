@@ -6,7 +6,9 @@ fᵢ, with the Jacobians A along the path and the filter's own gains K,
 
     ξ̃⁺ = A ξ̃ + (fᵢ - f) + the noise,    and at a packet    ξ̃ ← ξ̃ - K (the innovation).
 
-The noise's part is the filter's covariance. The outage is repeated, with one packet in between.
+The noise's part is the filter's covariance. The outage is repeated, with one packet in between:
+more packets leave the filter no worse off. But the model is worse on some stretches of the path than
+on others, so it matters when an outage begins, and the longest is tried at several phases.
 """
 
 import numpy as np
@@ -23,6 +25,9 @@ __all__ = ["forecast_path"]
 
 _OUTAGES = (0, 2, 4, 6, 8, 10, 12, 15, 20, 25, 30, 40, 60, 100, 200)
 """The lengths that are tried, in steps."""
+
+_PHASES = 4
+"""Any outage then shares seven eighths of its steps with one that is tried."""
 
 _MOST_STEPS = 1500
 """The steps of a reference that are followed. The work takes about a second."""
@@ -59,13 +64,26 @@ def forecast_path(
         return Forecast(0, stable=False, unbounded=False, without=unknown)
     ranges = fit.high - fit.low
     ranges[fit.angles] = np.minimum(ranges[fit.angles], 2 * np.pi)
-    errors, peaks = gains.errors_along(u, y, fit.model.drawn(_DRAWS)), []
-    for outage in _OUTAGES:
-        with np.errstate(all="ignore"):
-            peak = _PEAK * errors(outage + 1, dead_time)
-        if not (peak <= _SURVIVED * ranges).all():
-            break
+    errors = gains.errors_along(u, y, fit.model.drawn(_DRAWS))
+    peaks: list[tuple[int, tuple[float, ...]]] = []
+
+    def survived(outage: int, phases: range, peak: Array) -> bool:
+        """Add the outage to `peaks`, if it is."""
+        for early in {(outage + 1) * phase // _PHASES for phase in phases}:
+            with np.errstate(all="ignore"):
+                peak = np.maximum(peak, _PEAK * errors(outage + 1, dead_time, early))
+            if not (peak <= _SURVIVED * ranges).all():
+                return False
         peaks.append((outage, tuple(peak.tolist())))
+        return True
+
+    for outage in _OUTAGES:
+        if not survived(outage, range(1), np.zeros(len(ranges))):
+            break
+    while peaks:
+        outage, first = peaks.pop()
+        if survived(outage, range(1, _PHASES), np.array(first)):
+            break
     if not peaks:
         return Forecast(0, stable=False, unbounded=False, without=unknown)
     # A delay is one more stretch for which the filter must predict.

@@ -105,11 +105,12 @@ class ExtendedGains(Gains):
 
     def errors_along(
         self, u: Array, y: Array, plants: Sequence[Model]
-    ) -> Callable[[int, int], Array]:
+    ) -> Callable[[int, int, int], Array]:
         """Return a function for the filter's errors along a path, on a plant like one of these.
 
-        It takes the gap between packets, and the steps for which each estimate is carried further.
-        It returns the largest standard deviation of each output's prediction, on the way.
+        It takes the gap between packets, the steps for which each estimate is carried further, and
+        the steps by which all packets come early. It returns the largest standard deviation of each
+        output's prediction, on the way.
         """
         lag, p, n = self.lag, self.outputs, len(self.initial)
         states = np.tile(self.initial, (len(u) - lag, 1))
@@ -121,13 +122,13 @@ class ExtendedGains(Gains):
         )
         misses /= np.sqrt(len(plants))
 
-        def largest(gap: int, delay: int) -> Array:
+        def largest(gap: int, delay: int, early: int) -> Array:
             # The columns of `own` are a root of the filter's covariance, and those of `drawn` of
             # what the models' errors add.
             own, drawn, found = self.first.node.root, np.zeros((n, len(plants))), list[Array]()
             # A lone window has had no time to settle, so the first gap is spent where it starts.
-            for first in range(-gap, len(slopes) - gap - delay + 1, gap):
-                found = found if first else []
+            for first in range(-gap - early, len(slopes) - gap - delay + 1, gap):
+                found = [] if first == -early else found
                 for age in range(gap + delay):
                     step = max(first + age, 0)
                     own = np.hstack(
