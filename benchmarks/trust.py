@@ -29,7 +29,7 @@ def is_stable(scenario: Scenario) -> bool:
     """Return whether the true loop's error stays bounded, by a test that asks no verdict."""
     errors = simulate(scenario, describe=False).errors
     quarter = scenario.steps // 4
-    return (
+    return bool(
         len(errors) == scenario.steps and errors[-quarter:].max() < 5 * errors[: 2 * quarter].max()
     )
 

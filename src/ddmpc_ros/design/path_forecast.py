@@ -7,8 +7,8 @@ fᵢ, with the Jacobians A along the path and the filter's own gains K,
     ξ̃⁺ = A ξ̃ + (fᵢ - f) + the noise,    and at a packet    ξ̃ ← ξ̃ - K (the innovation).
 
 The noise's part is the filter's covariance. The outage is repeated, with one packet in between:
-more packets leave the filter no worse off. But the model is worse on some stretches of the path than
-on others, so it matters when an outage begins, and the longest is tried at several phases.
+more packets leave the filter no worse off. But the model is worse on some stretches of the path
+than on others, so it matters when an outage begins, and the longest is tried at several phases.
 """
 
 import numpy as np

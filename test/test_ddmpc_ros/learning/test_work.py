@@ -136,7 +136,7 @@ def test_whether_a_takeover_is_called_a_change_alters_no_command(monkeypatch):
 def test_the_forecast_follows_what_was_learned(seed):
     changes = [seed, LEARN, outages(35), "steps=2000"]
     before = load_scenario("batch_reactor", changes).mpc.forecast().outage_steps
-    assert before + 5 < drive(changes, nothing)[1].mpc.forecast().outage_steps
+    assert 1.1 * before < drive(changes, nothing)[1].mpc.forecast().outage_steps
 
 
 def test_idle_time_changes_no_command_and_a_reset_forgets_what_was_learned():
