@@ -14,6 +14,7 @@ from support.ros import DDMPC, NODE, without_progress
 
 DISTRIBUTIONS = {"yaml": "pyyaml", "backports": "backports.zstd"}  # where the names differ
 WITH_RCLPY = {"rcl_interfaces", "lifecycle_msgs", "rosgraph_msgs"}  # its wheel depends on these
+WRAPPED = {"gymnasium"}  # an example shows how to use it, and the product never needs it
 NOT_ON_PYPI = {"launch", "launch_ros"}
 KEYS = {entry.text for entry in ElementTree.parse(ROOT / "package.xml").iter("exec_depend")}
 
@@ -33,6 +34,8 @@ def imported():
                 names.add(node.module)
     names.add("bokeh")  # the report takes its script, and imports nothing of it
     ours = {path.parent.name for path in ROOT.glob("src/*/__init__.py")}
+    ours |= {path.stem for path in ROOT.glob("examples/*.py")}
+    names -= WRAPPED
     standard = {*sys.stdlib_module_names, "compression"}  # the latter from Python 3.14
     return {name.partition(".")[0] for name in names} - ours - standard
 

@@ -110,7 +110,8 @@ def test_a_record_that_runs_away_is_blamed_and_not_an_output():
 
 @pytest.mark.slow
 def test_a_forecast_that_a_nonlinear_plant_belies_is_named():
-    word, notes = told("quadrotor", "attack.attacked=60", "steps=400")
+    longest = load_scenario("quadrotor").mpc.forecast().outage_steps
+    word, notes = told("quadrotor", f"attack.attacked={longest}", "steps=400")
     assert word != "held"
     assert ("it is for a linear plant" in notes, "independently" in notes) == (True, False)
 

@@ -56,7 +56,8 @@ def test_a_sweep_goes_beside_the_experiment_that_it_reads(ddmpc, mine):
         assert (result.code, "table: mine/sweep.csv" in result.out) == (0, True)
     after = snapshot("mine")
     assert mine.items() <= after.items()
-    assert {path.name for path in after.keys() - mine} == {"sweep.csv", "survival.png", MANIFEST}
+    tables = {f"sweep.{kind}" for kind in ("csv", "md", "tex", "png")}
+    assert {path.name for path in after.keys() - mine} == {*tables, "survival.png", MANIFEST}
 
 
 RECORD, COLUMNS = "mine/data/record_001.csv", ["--inputs", "u1,u2", "--outputs", "y1,y2"]
