@@ -123,7 +123,7 @@ def summarise(recording: Recording) -> dict[str, Any]:
         model = model and model | {"moved": False}
     elif word == "diverged" or (ending and bounds and bounds.failed):
         # The error's course says nothing more where a sensor or the setpoint explains it.
-        lost = word == "diverged" or mispredicted
+        lost = word == "diverged" or mispredicted or bool(left_the_range(recording))
         causes += (lost and _forecast_failed(recording, attack, forecast)) or (
             _outage_notes(attack, forecast, can_learn=not (nonlinear or outside))
             + no_commands(recording)
