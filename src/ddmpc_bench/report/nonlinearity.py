@@ -8,6 +8,7 @@ import numpy as np
 from ddmpc_bench.logs.advice import nonlinear_remedy
 from ddmpc_bench.runs.recording import Recording
 from ddmpc_link import topics
+from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError
 from ddmpc_ros.design.model_choice import FAR_FROM_LINEAR
 from ddmpc_ros.runtime.setup import unpack_records
@@ -34,11 +35,11 @@ def beyond_records(recording: Recording) -> list[str]:
     ]
 
 
-def left_the_range(recording: Recording) -> str:
-    """Return a sentence if the setpoints lay farther outside the records than those are wide."""
+def left_the_range(recording: Recording, wanted: Array) -> str:
+    """Return a sentence if these outputs lay farther outside the records than those are wide."""
     with suppress(InputError):  # the controller's data was not recorded
         records = unpack_records(recording.setups.get(topics.CONTROLLER_SETUP, {}))
-        recorded, wanted = np.vstack([y for _, y in records]), recording.setpoints
+        recorded = np.vstack([y for _, y in records])
         low, high = recorded.min(axis=0), recorded.max(axis=0)
         outside = np.nan_to_num(np.maximum(low - wanted, wanted - high)).max(axis=0)
         for i in np.flatnonzero(outside > high - low)[:1]:

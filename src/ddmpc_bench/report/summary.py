@@ -110,7 +110,8 @@ def summarise(recording: Recording) -> dict[str, Any]:
     attack, forecast = observed_attack(recording), _forecast(recording, controller.get("forecast"))
     nonlinear = bool(controller.get("nonlinear"))
     mispredicted = bool(model and model["mispredicted_steps"])
-    outside = left_the_range(recording) if mispredicted and not (nonlinear or learns) else ""
+    is_fixed = mispredicted and not (nonlinear or learns)
+    outside = left_the_range(recording, recording.setpoints) if is_fixed else ""
     moves = drift_notes(model, learns=learns, nonlinear=nonlinear, outside=outside)
     causes += beyond_records(recording)
     remedies = [usual_remedy(recording, word)]
@@ -123,8 +124,8 @@ def summarise(recording: Recording) -> dict[str, Any]:
         model = model and model | {"moved": False}
     elif word == "diverged" or (ending and bounds and bounds.failed):
         # The error's course says nothing more where a sensor or the setpoint explains it.
-        lost = word == "diverged" or mispredicted or bool(left_the_range(recording))
-        causes += (lost and _forecast_failed(recording, attack, forecast)) or (
+        lost = word == "diverged" or mispredicted or left_the_range(recording, recording.outputs)
+        causes += (_forecast_failed(recording, attack, forecast) if lost else []) or (
             _outage_notes(attack, forecast, can_learn=not (nonlinear or outside))
             + no_commands(recording)
             + (planned_error(recording, bounds.along) if ending and bounds else [])
