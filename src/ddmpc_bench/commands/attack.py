@@ -17,7 +17,13 @@ from ddmpc_bench.scenarios.loading import load_scenario
 from ddmpc_bench.scenarios.scenario import Scenario
 from ddmpc_bench.simulation.loop import check_simulation, simulate
 from ddmpc_bench.studies.search import RANDOMS, Outages, Score, Scorer, Search, budget_of, under
-from ddmpc_bench.studies.search_result import budget_line, comparison, write_proof, write_trials
+from ddmpc_bench.studies.search_result import (
+    budget_line,
+    comparison,
+    greatest_effect,
+    write_proof,
+    write_trials,
+)
 from ddmpc_bench.studies.workers import Workers
 from ddmpc_link.process import StopRequest
 from dos_channel.patterns import Budgeted, Intervals, WorstCase
@@ -71,6 +77,7 @@ def main(options: Namespace) -> int:
 
     worst, found = under(scenario, Intervals(intervals=search.worst.outages)), comparison(search)
     recording = simulate(worst)
+    recording.notes += greatest_effect(search)
     if stop:
         recording.notes.append("The search was stopped early.")
     entries: dict[str, object] = {"search": found}

@@ -58,6 +58,8 @@ def read_trace(trace: Trace, folder: Path, period: float) -> tuple[Trace, list[s
                 f"{trace.skip:g} s. Check attack.skip and the file's units."
             )
     notes = [_what_was_taken(packets, found.source), *packets.notes]
+    if trace.start:
+        notes.append(f"it begins at step {trace.start}, as attack.start says, and not at step 0")
     if steps > MOST_TRACED:
         notes.append(f"only {MOST_TRACED:,} steps of it are replayed")
     # Each packet stands for one interval, and each step for one period: their middles are compared.

@@ -157,7 +157,8 @@ def _timing(trials: _Trials) -> dict[str, Any]:
     if not tried:
         raise InputError(
             "no input moves any output from where the plant starts. Check plant.inputs and "
-            "plant.outputs, and that the plant is free to move."
+            "plant.outputs, that the plant is free to move, and that it starts from the same "
+            "state each time."
         )
     _, trials.lag, moves, records = min(
         tried, key=lambda each: (each[0], -each[2].any(axis=0).sum(), each[1])

@@ -24,6 +24,7 @@ from ddmpc_link.errors import InputError, located
 from ddmpc_link.link import Link
 from ddmpc_link.packet import HARD_LIMITS, Channels
 from ddmpc_link.schema import build, plain
+from ddmpc_link.status import FORMAT_VERSION
 from ddmpc_link.textfile import read_text
 from ddmpc_link.user_code import names_a_class
 from ddmpc_ros import DataDrivenMPC, MPCSettings, Record
@@ -55,6 +56,7 @@ __all__ = ["Scenario"]
 
 _MOST_LEARNED = 500_000_000  # bytes
 _NAMED = (*CHOSEN, "order", "dead_time")
+_LEFT_OUT = tuple(f"the key '{key}' is missing" for key in CHOSEN)
 _RESERVED = ("step", "time", "received", "mode")
 
 
@@ -183,7 +185,15 @@ class Scenario(Sections):
                 "controller", {k: v for k, v in found.items() if k in _NAMED}
             )
         with self._section("controller", required=False):
-            return build(MPCSettings, entries)
+            try:
+                return build(MPCSettings, entries)
+            except InputError as error:
+                if self.general.choose or not str(error).startswith(_LEFT_OUT):
+                    raise
+                raise InputError(
+                    f"{error} To have it chosen, begin the file with `format: {FORMAT_VERSION}`, "
+                    "and do not set `choose: false`."
+                ) from None
 
     @property
     def _chooses_controller(self) -> bool:

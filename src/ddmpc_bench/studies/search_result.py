@@ -15,7 +15,7 @@ from ddmpc_bench.studies.search import Score, Search, Trial
 from ddmpc_link.schema import plain
 from dos_channel.patterns import Budgeted
 
-__all__ = ["budget_line", "comparison", "write_proof", "write_trials"]
+__all__ = ["budget_line", "comparison", "greatest_effect", "write_proof", "write_trials"]
 
 _SHOWN = ("none", "scenario", "random_median", "random_worst", "worst_case", "found")
 
@@ -49,6 +49,19 @@ def comparison(search: Search) -> dict[str, Any]:
         "random_lost": sum(score.lost_at < math.inf for score in random),
         "attacks": {key: _entry(scores[key]) for key in _SHOWN if key in scores},
     }
+
+
+def greatest_effect(search: Search) -> list[str]:
+    """Return a note if another schedule than the worst moves the plant over twice as far."""
+    worst, other = search.worst.score, max(search.trials, key=lambda trial: trial.score.effect)
+    if worst.lost_at < math.inf or other.score.effect <= 2 * worst.effect:
+        return []
+    note = (
+        f"The attack hardly sets this run's peak. Another schedule has an effect of "
+        f"{other.score.effect:.3g} at step {other.score.effect_at}, against {worst.effect:.3g}. To "
+        f"see it, simulate this result with --set 'attack.intervals={[*map(list, other.outages)]}'."
+    )
+    return [note]
 
 
 def write_trials(folder: Path, trials: Sequence[Trial]) -> None:

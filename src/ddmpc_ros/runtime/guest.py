@@ -78,6 +78,7 @@ class GuestSession(Follower):
             rows = rows.reshape(-1, 1) if len(names) == 1 else rows.reshape(1, -1)
         if rows is None or rows.shape[1:] != (len(names),) or not len(rows):
             remedy = f"Return a number for each of {', '.join(names)}, or several such rows."
+            remedy += "" if rows is None else f" It has the shape {np.shape(given)}."
         elif not (np.abs(rows) < LARGEST_VALUE).all():
             remedy = (
                 "Return finite numbers. A window has NaN for a reading that is missing, unless you "

@@ -131,3 +131,10 @@ def test_a_model_that_nothing_moves_is_refused_with_the_cause(ddmpc):
     shutil.copy(CART_POLE, "model.xml")
     result = ddmpc("simulate", "model.xml", "--set", "period=0.02", "plant.outputs=[shelf]")
     assert (result.code, "no input moves any output" in result.err) == (2, True)
+
+
+def test_a_file_with_no_format_is_told_how_to_have_its_settings_chosen(ddmpc):
+    plant = "plant: {kind: linear, time: discrete, A: [[0.5]], B: [[1]], C: [[1]]}"
+    Path("new.yaml").write_text(f"period: 0.1\n{plant}\ncontroller: {{setpoint: 1}}\n")
+    result = ddmpc("simulate", "new.yaml")
+    assert (result.code, "begin the file with `format: 4`" in result.err) == (2, True)

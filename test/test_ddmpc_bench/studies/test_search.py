@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from ddmpc_bench import load_scenario
 from ddmpc_bench.studies.search import Score, Scorer, Search, budget_of
+from ddmpc_bench.studies.search_result import greatest_effect
 from ddmpc_link.errors import InputError
 from dos_channel import audit
 from dos_channel.audit import outages
@@ -71,6 +72,19 @@ def test_an_outage_is_put_just_after_a_knock():
     peaks = {trial.origin: trial.score.peak for trial in search.trials}
     assert search.worst.score.peak > 2 * peaks["worst_case"]
     assert any(abs(start - 34) <= 2 and end - start == 15 for start, end in search.worst.outages)
+
+
+def test_where_the_start_sets_the_peak_the_schedule_with_the_largest_effect_is_named():
+    def score(schedules):  # the peak falls a hair with each loss, and the effect grows
+        losses = [sum(end - start for start, end in schedule) for schedule in schedules]
+        return [Score(math.inf, 15 - 1e-6 * count, 0, count, 50) for count in losses]
+
+    search = Search(budget_of(load_scenario("batch_reactor"), 100), 100, 0, score)
+    search.run(20, randoms=5)
+    most = max(search.trials, key=lambda trial: trial.score.effect)
+    (note,) = greatest_effect(search)
+    assert search.worst.outages == ()
+    assert f"attack.intervals={[*map(list, most.outages)]}" in note
 
 
 def test_a_lost_plant_is_worse_than_any_peak_and_the_sooner_the_worse():
