@@ -10,7 +10,7 @@ unexport PYTHONPATH AMENT_PREFIX_PATH LD_LIBRARY_PATH RMW_IMPLEMENTATION _ROS_WH
 unexport PYTHONDONTWRITEBYTECODE
 test nodes numerics quick: export MALLOC_TOP_PAD_ = 67108864
 
-.PHONY: demo test nodes numerics quick lint browser bench soak
+.PHONY: demo test nodes numerics quick lint browser compilers bench soak
 
 demo: $(VENV)/.product
 	$(BIN)/ddmpc run batch_reactor
@@ -20,12 +20,13 @@ test:
 
 # Tests of nodes spend much of their time waiting. Those that only compute fill the gaps, at the
 # lowest priority, so that they delay no node.
-NUMERICS := test/test_campaign.py $(filter-out %/runtime %/__pycache__,$(wildcard test/test_ddmpc_ros/*))
+NUMERICS := test/test_campaign.py test/test_ddmpc_bench/export/test_same_as_python.py
+NUMERICS += $(filter-out %/runtime %/__pycache__,$(wildcard test/test_ddmpc_ros/*))
 
-nodes: browser
+nodes: browser compilers
 	$(BIN)/pytest -n 2 --dist worksteal $(addprefix --ignore ,$(NUMERICS))
 
-numerics: $(VENV)/.tools
+numerics: $(VENV)/.tools compilers
 	nice -n 19 $(BIN)/pytest -n 2 --dist worksteal $(NUMERICS)
 
 quick: lint
@@ -42,6 +43,12 @@ browser: $(VENV)/.tools
 	command -v chromium || command -v chromium-browser || command -v google-chrome \
 		|| { test -w /var/lib/dpkg && apt-get update -qq && apt-get install -qqy chromium; } \
 		|| $(BIN)/playwright install chromium
+
+# The exported C is tested with these. Both targets may call apt, so this one waits for the other.
+compilers: browser
+	{ command -v gcc && command -v g++ && command -v clang; } \
+		|| { test -w /var/lib/dpkg && apt-get update -qq && apt-get install -qqy gcc g++ clang; } \
+		|| command -v gcc
 
 # Only these parts need the peers.
 bench: $(VENV)/.tools $(if $(filter all steps peers nonlinear robots,$(or $(ONLY),all)),$(VENV)-peers/.installed)

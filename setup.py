@@ -44,7 +44,10 @@ setup(
     python_requires=">=3.10",
     package_dir={"": "src"},
     packages=find_packages("src"),
-    package_data={"": ["py.typed", "scripts/*.js", "*.xml", "*.css"]},
+    package_data={
+        "": ["py.typed", "scripts/*.js", "*.xml", "*.css"],
+        "ddmpc_bench.export": ["*.c", "c/*.[ch]", "c/Makefile", "c/*/*.h"],
+    },
     data_files=[
         ("share/ament_index/resource_index/packages", ["resource/ddmpc_ros"]),
         ("share/ddmpc_ros", ["package.xml"]),

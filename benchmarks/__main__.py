@@ -10,6 +10,9 @@ from ddmpc_link.process import use_one_thread
 
 _PARTS = {
     "steps": "steps",
+    "c_steps": "c_steps",
+    "c_board": "c_board",
+    "c_cases": "campaign.exported",
     "peers": "solves",
     "scaling": "solves",
     "latency": "over_dds",

@@ -58,6 +58,14 @@ def test_the_guide_to_comparing_runs_as_written(ddmpc):
     assert Path("table/sweep.md").read_text().count("/6 |") == 6
 
 
+@pytest.mark.slow
+def test_the_guide_to_exporting_runs_as_written(ddmpc):
+    for step in commands(ROOT / "docs/export.md"):
+        result = ddmpc(*step)
+        assert result.code == 0, result
+    assert "The plant was held" in result.out
+
+
 def test_the_python_example_runs():
     exec("".join(blocks(ROOT / "docs/method.md", "python")), names := {})
     assert names["plan"].inputs.shape == (10, 2)

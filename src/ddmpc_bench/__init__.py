@@ -6,13 +6,15 @@ from typing import TYPE_CHECKING, Any
 from ddmpc_link.moved import keep_old_paths, old_module
 
 if TYPE_CHECKING:
+    from ddmpc_bench.export.stand_in import ExportedController
     from ddmpc_bench.logs.reading import read_records
     from ddmpc_bench.scenarios.loading import load_scenario
     from ddmpc_bench.simulation.loop import simulate
 
-__all__ = ["load_scenario", "read_records", "simulate"]
+__all__ = ["ExportedController", "load_scenario", "read_records", "simulate"]
 
 _HOMES = {
+    "ExportedController": "export.stand_in",
     "load_scenario": "scenarios.loading",
     "read_records": "logs.reading",
     "simulate": "simulation.loop",

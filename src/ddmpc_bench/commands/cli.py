@@ -93,6 +93,17 @@ def _attack(parser: _Parser) -> None:
     )  # fmt: skip
 
 
+def _export(parser: _Parser) -> None:
+    add = parser.add_argument
+    add("--name", default="ddmpc", help="the prefix of its files and its names in C (ddmpc)")
+    add("--float", action="store_true", help="single precision; implies --small")
+    add("--small", action="store_true", help="remember less of the past, to fit a board's memory")
+    add(
+        "--reference-steps", type=_count, metavar="N",
+        help="how far ahead a reference can be set while it runs; default: 1024, or none if small",
+    )  # fmt: skip
+
+
 def _jam(parser: _Parser) -> None:
     add = parser.add_argument
     add("topics", nargs="+", metavar="TOPIC", help="of any type; all share one schedule")
@@ -222,6 +233,7 @@ _COMMANDS: dict[str, tuple[str, tuple[Callable[[_Parser], None], ...]]] = {
         "search for the worst attack within the budget",
         (_scenario, _attack, _cores, _report),
     ),
+    "export": ("write the controller as C", (_scenario, _export, _output)),
     "jam": ("relay any topics through an attack", (_jam,)),
     "paper": ("redraw the paper's four figures", (_workers,)),
 }

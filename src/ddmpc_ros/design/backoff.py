@@ -82,27 +82,30 @@ class BackOff:
         # The error is at most what it would be with no sensor at all, whatever a fresh start left.
         unaided = self.variances[steps.clip(max=len(self.variances) - 1), np.arange(len(steps))]
         own = np.sqrt(np.minimum(deviations**2, unaided) + self.step_error**2)
-        drift = 0 if self.integral else self._drift(steps == 0, int(steps.max()), at)
+        drift = np.zeros(len(steps))
+        if not self.integral:
+            bias = self._gains.predictor.bias_root(*at)
+            drift = np.linalg.norm(self.drift(steps == 0, int(steps.max())) @ bias, axis=1)
         return np.asarray((steps > 0) * (own + drift) ** 2)
 
-    def _drift(self, read: Flags, steps: int, at: tuple[Array, Array]) -> Array:
-        """Return the standard deviation, (outputs,), of what the fit's error adds to an estimate.
+    def drift(self, read: Flags, steps: int) -> Array:
+        """Return the map, (outputs, outputs), from β to what the fit's error adds to an estimate.
 
-        At rest `at` (u, y), that error biases each prediction by the same β. With only the sensors
+        At rest, that error biases each prediction by the same β. With only the sensors
         `read`, the filter's gain is K, and in these steps the bias adds up to C Σ (A - K C)ʲ β.
         """
         gains = self._gains
         root = gains.settled(1, np.tile(~read, (gains.lag, 1))).node.root
         seen = np.hstack([gains.c @ root, gains.output_noise])[read]
         gain = np.hstack([gains.a @ root, gains.state_noise]) @ np.linalg.pinv(seen)
-        power, bias = gains.a - gain @ gains.c[read], gains.predictor.bias_root(*at)
-        total = np.eye(len(power), len(bias)) @ bias  # it enters where the constant term does
+        power = gains.a - gain @ gains.c[read]
+        total = np.eye(len(power), len(read))  # β enters where the constant term does
         for _ in range((steps - 1).bit_length()):  # up to a power of two, by doubling
             total, power = (
                 (total + power @ total).clip(-_HUGE, _HUGE),
                 (power @ power).clip(-_HUGE, _HUGE),
             )
-        return np.asarray(np.linalg.norm(gains.c @ total, axis=1))
+        return np.asarray(gains.c @ total)
 
     def share_of_room(self, backoff: Array) -> Array:
         """Return a back-off, (outputs,), over the room for it; zero for an output with no limit."""

@@ -37,7 +37,7 @@ class FrozenWindows:
             shared = int(np.clip(len(window) - gap, 0, len(window) - 1)) * (gap > 0)
             if shared and (np.abs(window[:shared] - before[-shared:]) > tolerance).any():
                 self.frozen = True  # the samples that both windows hold have changed
-            elif u.size:
+            elif u.size and not np.isnan(u).any():
                 self.frozen = not self._inputs.as_commanded(step, u) and self._is_stale(
                     u, step - 2 * gap
                 )

@@ -43,6 +43,7 @@ class LimitedProblem:
 
     Attributes:
         gain: (quantities, window): q* from the past. They are those of `limited_quantities`.
+        rows, softness: What `LeastDistance` is given.
     """
 
     def __init__(
@@ -82,9 +83,9 @@ class LimitedProblem:
         self._moves = named["inputs"].response  # u - u* from x
         sent = (self._sending @ self._moves).reshape(-1, m, rows.shape[1])
         self._movable = sent.any(axis=(1, 2))
-        rows, sent = rows[self._used], np.vstack([*sent[self._movable]])
-        soft = np.hstack([*map(softness, named)])[self._used]
-        self._shortest = LeastDistance(rows, soft, limits, sent)
+        self.rows, sent = rows[self._used], np.vstack([*sent[self._movable]])
+        self.softness = np.hstack([*map(softness, named)])[self._used]
+        self._shortest = LeastDistance(self.rows, self.softness, limits, sent)
 
     def at_rest(self, u: Array, y: Array) -> Array:
         """Return the limited quantities of a plan that stays at the steady state (u, y)."""

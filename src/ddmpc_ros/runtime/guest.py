@@ -67,7 +67,8 @@ class GuestSession(Follower):
         given = self._code.call(ask, step, None if window is None else window.copy())
         seconds = time.perf_counter() - started
         command = Packet(self.run or 0, step, self._link.channels.inputs, self._rows(given, step))
-        mode = Mode.REPLAY if window is None else Mode.SOLVE
+        if not isinstance(mode := getattr(self._instance, "mode", None), Mode):
+            mode = Mode.REPLAY if window is None else Mode.SOLVE
         self.last = Decision(command, mode, window, fresh, seconds)
         return self.last
 

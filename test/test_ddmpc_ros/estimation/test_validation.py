@@ -193,3 +193,12 @@ def test_memory_stays_bounded_under_random_gaps(monkeypatch):
     # A line that kept one number for each step would grow by 32 bytes a step.
     worst = max(held[1].compare_to(held[0], "lineno"), key=lambda line: line.size_diff)
     assert worst.size_diff < 24 * (last - first), worst
+
+
+def test_windows_at_rest_whose_inputs_are_nan_are_not_frozen():
+    scenario = load_scenario("four_tank")
+    controller, lag = ResilientController(scenario.mpc), scenario.link.lag
+    y = 0.1 * scenario.mpc.gains.noise_size * np.random.default_rng(0).normal(size=(30, 2))
+    rows = np.hstack([y, np.full((30, 2), np.nan)])
+    modes = {controller.step(step, rows[step - lag : step])[0] for step in range(lag, 30)}
+    assert modes == {Mode.SOLVE}
