@@ -76,7 +76,7 @@ static int trajectory_accepts(ddmpc_state *s, const real *rows, long count, long
 {
     if (!rows || count < 1 || (moment)count + delay > DDMPC_REFERENCE_STEPS || delay < -REPLACEABLE)
         return 0;
-    real largest = -1, farthest[P], point[ROW];
+    real largest = -1, farthest[P] = {0}, point[ROW];
     FOR(k, (int)count)
         FOR(i, P) {
             const real size = ABS(rows[k * P + i]);
