@@ -99,7 +99,7 @@ def _export(parser: _Parser) -> None:
     add("--float", action="store_true", help="single precision; implies --small")
     add("--small", action="store_true", help="remember less of the past, to fit a board's memory")
     add(
-        "--reference-steps", type=_count, metavar="N",
+        "--reference-steps", type=lambda text: 0 if text == "0" else _count(text), metavar="N",
         help="how far ahead a reference can be set while it runs; default: 1024, or none if small",
     )  # fmt: skip
 

@@ -14,10 +14,11 @@ from ddmpc_bench.export.readme import readme, windows_text
 from ddmpc_bench.export.refusals import refuse
 from ddmpc_bench.export.sources import Options, sources, write
 from ddmpc_bench.export.stand_in import stand_in_text
-from ddmpc_bench.export.trial import Run, closed_loop, error_ratio, with_simulated_plant
+from ddmpc_bench.export.trial import Run, closed_loop, error_ratio, provoke, with_simulated_plant
 from ddmpc_bench.scenarios.loading import load_scenario
 from ddmpc_bench.scenarios.scenario import Scenario
 from ddmpc_bench.stages import stage
+from ddmpc_link.arrays import Array, channel_limits
 from ddmpc_link.errors import InputError
 
 _REFERENCE_STEPS = 1024
@@ -36,7 +37,9 @@ def _options(given: Namespace, scenario: Scenario) -> Options:
         for change in scenario.changes
         if change.reference is not None
     ]
-    steps = given.reference_steps or (0 if small else _REFERENCE_STEPS)
+    steps = (
+        _REFERENCE_STEPS * (not small) if given.reference_steps is None else given.reference_steps
+    )
     return Options(given.name, given.float, small, max(steps, *needed))
 
 
@@ -47,6 +50,31 @@ def _code_size(program: Program) -> str:
         if not done.returncode and (text := "".join(done.stdout.split()[6:7])).isdecimal():
             return f", and {int(text) / 1000:,.0f} kB of code and tables"
     return ""
+
+
+def _microseconds(program: Program, run: Compiled) -> Array:
+    repeats = [program.step_times(bytes(run.requests)) for _ in range(_TIMED_RUNS)]
+    return np.asarray(1e6 * np.min(repeats, axis=0))
+
+
+def _left_to_the_program(scenario: Scenario) -> list[str]:
+    """Return a warning of each thing that the scenario does around the controller."""
+    found = [
+        (
+            "the export does not hold the scenario's `changes`. Make them in your program, as its "
+            "trial did, or give controller.setpoint_schedule."
+        )
+    ] * bool(scenario.changes)
+    if scenario.document.get("plant") is not None:
+        plant, own = scenario.plant, scenario.mpc.limits
+        low, high = channel_limits(plant.u_min, plant.u_max, len(own.u_min), "u")
+        found += [
+            (
+                "the plant's input limits are tighter than the controller's, and are not exported. "
+                "Give them as controller.u_min and controller.u_max."
+            )
+        ] * bool((low > own.u_min).any() or (high < own.u_max).any())
+    return found
 
 
 def _tried(scenario: Scenario, options: Options, files: dict[str, str], ours: Run) -> list[str]:
@@ -69,8 +97,9 @@ def _tried(scenario: Scenario, options: Options, files: dict[str, str], ours: Ru
         raise InputError(f"{scenario.name}: {precision} the controller {worse}. {remedy}")
     warn([f"the export {worse}. {remedy * options.small}".strip()] * (ratio > _WARNED))
 
-    replies = [program.step_times(bytes(compiled.requests)) for _ in range(_TIMED_RUNS)]
-    times = 1e6 * np.min(replies, axis=0)
+    with stage("timing the C"):
+        provoke(scenario, provoked := Compiled(program, recorded=True), run)
+        times, hard = (_microseconds(program, each) for each in (compiled, provoked))
     usual = np.median(times[run.came] if run.came.any() else times)
     error = f"; its RMS error is {ratio:.3f} times Python's" * bool(np.isfinite(ratio))
     return [
@@ -80,7 +109,8 @@ def _tried(scenario: Scenario, options: Options, files: dict[str, str], ours: Ru
         ),
         (
             f"on the machine that exported it, a step with a window takes {usual:.2g} µs at the "
-            f"median, and the slowest step {times.max():,.1f} µs"
+            f"median, and the slowest step {times.max():,.1f} µs. With wild readings, long outages "
+            f"and far setpoints, one has taken {hard.max(initial=times.max()):,.0f} µs"
         ),
         f"memory: {compiled.state_size / 1000:,.1f} kB of state{_code_size(program)}",
     ]
@@ -94,10 +124,10 @@ def main(given: Namespace) -> int:
     options, mpc = _options(given, scenario), scenario.mpc
     with stage("working out the tables"):
         files = sources(mpc, scenario.link, options)
-    files["stand_in.py"] = stand_in_text(options.name, scenario.link, mpc.objective.horizon)
+    files["stand_in.py"] = stand_in_text(options.name, scenario)
     written = [*files, "README.md", "windows.txt"]
     output = output_of(given, written, scenario.files(), f"{scenario.title}_c")
-    warn(mpc.warnings)
+    warn(mpc.warnings + _left_to_the_program(scenario))
 
     with stage("running Python's controller"):
         ours = closed_loop(simulated := with_simulated_plant(scenario))

@@ -34,6 +34,9 @@ A window has one row for each of the last steps, oldest first, with the columns 
 are those that were applied. `ddmpc.h` describes each function, and `make run` builds and runs
 `example.c`. The first call is step `DDMPC_LAG` of the scenario's setpoints and reference.
 
+In a long outage it goes to the input that holds the setpoint, and stays there. To clamp the
+actuator, to stop the plant, and to apply a safe input are up to your program.
+
 The C gives no warnings and no forecast. To judge it on the scenario, with a report:
 
 ```sh

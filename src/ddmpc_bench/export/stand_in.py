@@ -1,5 +1,7 @@
 """An exported controller in the place of ours, as a class that `baseline` can name."""
 
+import json
+import zlib
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, ClassVar
@@ -10,18 +12,24 @@ from ddmpc_bench.export.compiled import Compiled, Program
 from ddmpc_bench.scenarios.scenario import Scenario
 from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError
-from ddmpc_link.link import Link
+from ddmpc_link.schema import plain
 from ddmpc_link.status import Mode
 
 __all__ = ["ExportedController", "stand_in_text"]
 
+_SETPOINTS = "setpoints, whose checksum is"
 
-def _facts(link: Link) -> dict[str, Any]:
+
+def _facts(scenario: Scenario) -> dict[str, Any]:
+    """Return what a scenario must share with an export. It judges the run by its own setpoints."""
+    link, settings = scenario.link, plain(scenario.controller)
     inputs, outputs = link.channels
-    return {"period": link.period, "lag": link.lag, "inputs": [*inputs], "outputs": [*outputs]}
+    wanted = [settings.get(key) for key in ("setpoint", "setpoint_schedule", "reference")]
+    found = {"period": link.period, "lag": link.lag, "inputs": [*inputs], "outputs": [*outputs]}
+    return found | {_SETPOINTS: zlib.crc32(json.dumps(wanted).encode())}
 
 
-def stand_in_text(name: str, link: Link, horizon: int) -> str:
+def stand_in_text(name: str, scenario: Scenario) -> str:
     """Return the file `stand_in.py` of an export."""
     return f'''"""Runs the C of this folder: --set baseline=FOLDER/stand_in.py:Controller"""
 
@@ -29,8 +37,8 @@ from ddmpc_bench import ExportedController
 
 
 class Controller(ExportedController):
-    file, name, horizon = __file__, {name!a}, {horizon}
-    link = {_facts(link)!a}
+    file, name, horizon = __file__, {name!a}, {scenario.controller.horizon}
+    link = {_facts(scenario)!a}
 '''
 
 
@@ -48,7 +56,7 @@ class ExportedController:
     link: ClassVar[dict[str, Any]]
 
     def __init__(self, scenario: Scenario) -> None:
-        for key, value in _facts(scenario.link).items():
+        for key, value in _facts(scenario).items():
             if value != self.link[key]:
                 raise InputError(
                     f"it was exported with the {key} {self.link[key]}, and this scenario has "

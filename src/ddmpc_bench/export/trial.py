@@ -3,6 +3,7 @@
 from collections import deque
 from contextlib import suppress
 from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,10 @@ from dos_channel.rounds import whole_steps
 from plant_sim.settings import SimulatedPlant
 from plant_sim.simulator import Simulator
 
-__all__ = ["Run", "closed_loop", "error_ratio", "with_simulated_plant"]
+__all__ = ["Run", "closed_loop", "error_ratio", "provoke", "with_simulated_plant"]
+
+_PROVOKING, _PROVOKED = (0.03, 0.3, 3, 30), 6
+"""The errors that are put on readings, over a run's range, and the windows that get each."""
 
 _NO_ERROR = 1e-4
 
@@ -101,6 +105,22 @@ def closed_loop(scenario: Scenario, exported: Compiled | None = None) -> Run:
         raise InputError(f"{scenario.name}: its run ends before the first window. Raise steps.")
     modes, inputs, outputs, targets, beside = map(np.array, zip(*rows, strict=True))
     return Run(windows, modes, inputs, outputs, targets, beside, plant.diverged)
+
+
+def provoke(scenario: Scenario, exported: Compiled, run: Run) -> None:
+    """Give an export what makes its steps slow: far setpoints, long outages, and wild readings."""
+    rng, step, p = np.random.default_rng(0), scenario.link.lag, run.outputs.shape[1]
+    windows, spans = [w for w in run.windows if w is not None], np.ptp(run.outputs, axis=0)
+    for size, outage in product(_PROVOKING, (0, scenario.controller.horizon)) if windows else ():
+        with suppress(InputError):
+            exported.set_setpoint(run.targets[-1] + size * spans * rng.normal(size=p))
+        for window in (each.copy() for each in windows[-_PROVOKED:]):
+            step += outage + 1
+            window[:, :p] += size * spans * rng.normal(size=window[:, :p].shape)
+            window[:, p:] = np.nan if scenario.controller.missing == "use" else window[:, p:]
+            for lost in range(step - outage, step):
+                exported.step(lost, None)
+            exported.step(step, window)
 
 
 def error_ratio(ours: Run, exported: Run) -> float:

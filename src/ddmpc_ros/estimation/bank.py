@@ -5,7 +5,7 @@ the hypothesis branches (`branches.py`):
 
     it was noise after all
     a spike: the worst reading is left out, and the rest of the packet is judged anew
-    a jump, a knock, a load, or a model that is off
+    a jump, a knock, a load, or a model that is off; or, if it is too large for those, a fresh start
 
 A hypothesis's score is the logarithm of its prior times the likelihood of all readings. A fault
 that is real goes on predicting the packets that follow. The others must assume ever more faults,
@@ -15,14 +15,15 @@ and so fall behind. `stuck.py` sets a stuck sensor against the whole bank.
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
-from math import inf
+from math import inf, log
 
+from ddmpc_link.packet import LARGEST_VALUE
 from ddmpc_link.status import FaultKind
 from ddmpc_ros.estimation.branches import Branches, Surprise
 from ddmpc_ros.estimation.estimate import StateEstimate
 from ddmpc_ros.estimation.interface import UNKNOWN, Gains
 from ddmpc_ros.estimation.kalman import KalmanFilter, Measurement
-from ddmpc_ros.estimation.priors import EVENTS
+from ddmpc_ros.estimation.priors import EVENTS, log_prior
 
 __all__ = ["FilterBank", "Hypotheses"]
 
@@ -57,6 +58,8 @@ class FilterBank:
             if prior := self.filter.predict(last, seen, keep and len(hypotheses) == 1):
                 if (new := self.filter.update(last, prior, seen)).rms < UNKNOWN:
                     found.append(new)
+                elif last is hypotheses[0]:
+                    found.append(self._afresh(last, seen, new.rms))
                 if not new.calm:
                     # Two events at once are too rare to follow, so only the best may have another.
                     kinds = (FaultKind.MODEL, *(EVENTS if last is hypotheses[0] else ()))
@@ -69,6 +72,17 @@ class FilterBank:
         best = next((each for each in found if not each.has_spike_from(since)), None)
         best = best or self.filter.restart(hypotheses[0] if hypotheses else None, seen)
         return _survivors(best, found)
+
+    def _afresh(self, last: StateEstimate, seen: Measurement, rms: float) -> StateEstimate:
+        """Return the hypothesis that x and δ are wholly wrong, at the price of so large a jump.
+
+        Beyond `UNKNOWN`, no digits are left to size a fault. Without this rival, such readings
+        would be left out as spikes for ever.
+        """
+        new = self.filter.restart(replace(last, state=self.filter.gains.initial), seen)
+        size = rms if rms < LARGEST_VALUE else LARGEST_VALUE
+        score = last.score + log_prior(FaultKind.JUMP, 0, seen.step, ()) - 2 * log(size)
+        return replace(new, score=score, calm=0)
 
     def _branch(
         self, surprise: Surprise, kinds: tuple[FaultKind, ...], floor: float

@@ -2,7 +2,7 @@
 
 seen                                       done
 an infinite value, or no reading at all    the window is lost
-NaN for an input                           it is taken as commanded
+NaN or a wild value for an input           it is taken as commanded
 a frozen window (`frozen.py`)              it is lost
 a sensor that has been found stuck         its readings are missing, until two in a row have moved
 sensors that cannot show an unstable mode  the window is lost (`identification/detectability.py`)
@@ -11,7 +11,7 @@ sensors that cannot show an unstable mode  the window is lost (`identification/d
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from operator import eq
+from operator import eq, gt, lt
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +25,10 @@ from ddmpc_ros.estimation.interface import Gains
 from ddmpc_ros.estimation.thresholds import GATE
 
 __all__ = ["ALL_WELL", "SensorStatus", "Validation"]
+
+_WILD = 100.0
+"""No plant has applied an input that misses its command by this many times the largest of: the
+records' typical change, and how far that command and the safe input lie from the records."""
 
 _FIRST_TRIAL = 50
 """A dead actuator looks like a stuck sensor, and an integrator would never move again once its loop
@@ -92,6 +96,8 @@ class Validation:
         self._inputs, self._suffice, self._partial, self.watch = inputs, suffice, partial, watch
         self._outputs, self._link_noise = gains.outputs, gains.network_noise
         self._frozen = FrozenWindows(gains.noise_size, inputs)
+        self._centre, self._scale = gains.predictor.input_centre, gains.predictor.input_scale
+        self._usual: dict[int, tuple[list[float], list[float]]] = {}  # by a window's width
         self._stuck: dict[int, _Stuck] = {}
         self._before: list[float] = []
         self.status, self.repeats, self._trial = ALL_WELL, False, _FIRST_TRIAL
@@ -103,6 +109,9 @@ class Validation:
         """
         # On a few dozen numbers, Python's floats are quicker than NumPy, and warn of no overflow.
         values, before, width = window.ravel().tolist(), self._before, window.shape[1]
+        low, high = self._usual.get(width) or self._usual_range(window)
+        if any(map(lt, values, low)) or any(map(gt, values, high)):
+            values = (window := self._without_wild_inputs(step, window)).ravel().tolist()
         self._before = values
         self.repeats = self.watch and any(map(eq, values[-width:], before[-width:]))
         if math.hypot(*values) < LARGEST_VALUE and not self.repeats and self.status is ALL_WELL:
@@ -124,6 +133,28 @@ class Validation:
             self.status = ALL_WELL._replace(missing=missing if missing.any() else None)
             self.note(np.isnan(window[:, :p]), unused)
         return None if unused else window
+
+    def _usual_range(self, window: Array) -> tuple[list[float], list[float]]:
+        """Return the bounds, for each value of such a window, beyond which it may be wild."""
+        spread, centre = np.full(window.shape, np.inf), np.zeros(window.shape)
+        if window.shape[1] > (p := self._outputs):
+            m = self._inputs.width
+            spread[:, p : p + m], centre[:, p : p + m] = _WILD * self._scale[:m], self._centre[:m]
+        found = (centre - spread).ravel().tolist(), (centre + spread).ravel().tolist()
+        return self._usual.setdefault(window.shape[1], found)
+
+    def _without_wild_inputs(self, step: int, window: Array) -> Array:
+        """Return a copy with NaN for them. A value that counts as infinite is left as it is."""
+        inputs, window = self._inputs, window.copy()
+        centre, scale = self._centre[: inputs.width], self._scale[: inputs.width]
+        for k, shown in enumerate(
+            window[:, self._outputs :][:, : inputs.width], step - len(window)
+        ):
+            if (sent := inputs.applied.get(k)) is not None:
+                usual = np.abs([scale, sent - centre, inputs.idle - centre]).max(axis=0)
+                wild = np.minimum(np.abs(shown - sent), np.abs(shown - centre)) > _WILD * usual
+                shown[wild & (np.abs(shown) < LARGEST_VALUE)] = np.nan
+        return window
 
     def lack(self, window: Array) -> Unused:
         """Return why a window's readings are too few to go by, if they are."""

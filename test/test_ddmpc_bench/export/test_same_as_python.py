@@ -56,6 +56,10 @@ CASES = {
         "plant.jump_start=300", "plant.gain=0.7", "plant.gain_start=400",
         "controller.setpoint_schedule=[{step: 420, value: 0.5}]",
     ],
+    "a jump too large for any fault": [
+        "plant.A=[[-1, 0, 0, 0], [0, -2, 0, 0], [0, 0, -3, 0], [0, 1, 0, -4]]", HALF_LOST, AT_REST,
+        "plant.jump=[1e6, 0]", "plant.jump_start=50", "plant.diverged_above=1e12", "steps=100",
+    ],
     "stuck sensors": [
         HALF_LOST, AT_REST, f"controller.reference={SWINGS}", "steps=600",
         f"attack.faults=[{fault('y2', 'last', 100, 160)}, {fault('y2', 0.2, 300, 380, 'true')}]",
@@ -160,6 +164,7 @@ def test_bad_and_frozen_windows_and_skipped_steps_count_as_in_python(limited):
     given = dict(enumerate((window.copy() for window in windows[:120]), scenario.link.lag))
     given[20][0, 0], given[22][:, :2], given[24][1, 3] = np.inf, np.nan, 1e200
     given |= dict.fromkeys(range(40, 46), given[39])
+    given[33][0, 2], given[100][:] = 65535, 1e9 * given[100]
     given[30][1, 0] = np.nan  # which the next window has
     for step in range(60, 90):
         given[step][:, 2:] = np.nan

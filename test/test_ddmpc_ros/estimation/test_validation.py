@@ -202,3 +202,24 @@ def test_windows_at_rest_whose_inputs_are_nan_are_not_frozen():
     rows = np.hstack([y, np.full((30, 2), np.nan)])
     modes = {controller.step(step, rows[step - lag : step])[0] for step in range(lag, 30)}
     assert modes == {Mode.SOLVE}
+
+
+def test_an_input_that_no_plant_can_have_applied_is_taken_as_commanded():
+    def garbled(step, window, _plant):
+        if step == 100:
+            window[-1, -1] = 65535
+
+    changes = ["attack={kind: none, network_noise: 1e-3}", "controller.offset_free=true"]
+    clean, spoiled = (drive(changes, spoil)[0] for spoil in (lambda *_: None, garbled))
+    assert spoiled == pytest.approx(clean, abs=1e-12)
+
+
+def test_a_disturbance_that_explains_no_window_is_forgotten():
+    scenario = load_scenario("four_tank")
+    controller, lag = ResilientController(scenario.mpc), scenario.link.lag
+    rows = 1e-4 * np.random.default_rng(0).normal(size=(40, 4))
+    for step in range(lag, 40):
+        controller.step(step, rows[step - lag : step])
+        if step == 20:
+            controller.estimator.estimate.state[-3:-1] = 1e12
+    assert np.abs(controller.estimator.estimate.state[-3:-1]).max() < 1

@@ -32,7 +32,8 @@ typedef struct {
 /* Begin a run, with the setpoints or the reference that were exported. */
 void ddmpc_init(ddmpc_state *state);
 
-/* Write this step's DDMPC_INPUTS inputs to u. They are finite, and within their limits.
+/* Write this step's DDMPC_INPUTS inputs to u. They are finite, and within their limits. A rate
+ * limit counts from the input that the window shows as applied, or with no window from the last u.
  *
  * The window has a row for each of the last DDMPC_LAG steps, oldest first: the outputs, and then
  * the inputs that were applied. It is NULL if the packet is lost. NaN is a reading that is missing,
@@ -56,8 +57,9 @@ int ddmpc_set_setpoint(ddmpc_state *state, const ddmpc_real *setpoint);
 
 #if DDMPC_REFERENCE_STEPS
 /* Follow these rows of outputs, and then hold the last. They are copied, and replace any reference
- * from `delay` steps after the next step on. A column that is all NaN keeps its setpoint.
- * Returns as ddmpc_set_setpoint does. It is -1 too if delay + count > DDMPC_REFERENCE_STEPS. */
+ * from `delay` steps after the next step on; that may be up to 1,000 steps in the past. A column
+ * that is all NaN keeps its setpoint, but one must have values. Returns as ddmpc_set_setpoint does.
+ * It is -1 too if delay + count > DDMPC_REFERENCE_STEPS. */
 int ddmpc_set_reference(ddmpc_state *state, const ddmpc_real *rows, long count, long delay);
 #endif
 

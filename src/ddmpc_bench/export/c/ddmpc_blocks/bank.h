@@ -18,6 +18,19 @@ static void accept_candidate(ddmpc_candidates *found)
         copy_estimate(found->each + worst, found->each + DDMPC_CANDIDATES);
 }
 
+/* Add the hypothesis that x and delta are wholly wrong, at the price of so large a jump. */
+static RARE void bank_afresh(ddmpc_state *s, const ddmpc_estimate *last, const measurement *seen,
+                             real rms)
+{
+    ddmpc_estimate blank, *now = s->work.candidates.each + s->work.candidates.count;
+    copy_estimate(&blank, last);
+    fill(blank.state, 0, N - 1);
+    kalman_restart(s, &blank, seen, now);
+    now->score += (double)(LOG_PRIOR[JUMP] - 2 * LOG(rms < LARGEST ? rms : LARGEST));
+    now->calm = 0;
+    accept_candidate(&s->work.candidates);
+}
+
 /* Add the hypothesis with each kind of fault. Then leave the worst reading out, and begin again. */
 static RARE void bank_branch(ddmpc_state *s, surprise *it, int with_events)
 {
@@ -104,6 +117,8 @@ static int bank_update(ddmpc_state *s, ddmpc_estimate *hypotheses, int count, in
         if (it.now.rms < UNKNOWN) {
             copy_estimate(found->each + found->count, &it.now);
             accept_candidate(found);
+        } else if (i == 0) {
+            bank_afresh(s, hypotheses, seen, it.now.rms);
         }
         it.last = hypotheses + i;
         it.seen = *seen;

@@ -74,8 +74,8 @@ static moment trajectory_end(ddmpc_state *s)
 #if DDMPC_REFERENCE_STEPS
 static int trajectory_accepts(ddmpc_state *s, const real *rows, long count, long delay)
 {
-    if (!rows || count < 1 || (moment)count + delay > DDMPC_REFERENCE_STEPS || delay < -REPLACEABLE)
-        return 0;
+    if (!rows || count < 1 || delay < -REPLACEABLE || delay > DDMPC_REFERENCE_STEPS) return 0;
+    if (count > DDMPC_REFERENCE_STEPS - delay) return 0;
     real largest = -1, farthest[P] = {0}, point[ROW];
     FOR(k, (int)count)
         FOR(i, P) {

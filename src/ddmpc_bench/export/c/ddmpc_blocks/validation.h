@@ -1,6 +1,7 @@
 /* What is wrong with a window that needs no model to be seen: estimation/validation.py and
  * frozen.py. */
 
+#define WILD 100
 #define FIRST_TRIAL 50
 
 static void validation_init(ddmpc_validation *v)
@@ -119,19 +120,39 @@ static RARE int validate_in_full(ddmpc_state *s, moment step, real *window, cons
     return !lacks_readings(window);
 }
 
+/* Put NaN in the place of each input that no plant can have applied. */
+static RARE void leave_out_wild_inputs(const ddmpc_inputs *inputs, moment step, real *window)
+{
+    FOR(row, LAG) {
+        const real *sent = input_at(inputs, step - LAG + row, NULL), *centre = CENTRE + P;
+        real *shown = window + row * ROW + P;
+        FOR(i, sent ? M : 0) {
+            const real usual = larger(
+                INPUT_SCALE[i], larger(ABS(sent[i] - centre[i]), ABS(inputs->idle[i] - centre[i])));
+            const real off = smaller(ABS(shown[i] - sent[i]), ABS(shown[i] - centre[i]));
+            if (off > WILD * usual && ABS(shown[i]) < LARGEST) shown[i] = REAL(NAN);
+        }
+    }
+}
+
 /* Copy a window, with NaN for each reading to go without. Returns 0 if it counts as lost. */
 static inline int validate(ddmpc_state *s, moment step, const real *given, real *window,
                            const real *rest)
 {
     ddmpc_validation *v = &s->validation;
-    int usual = v->all_well;
+    int usual = v->all_well, far = 0;
+    real taken[WINDOW];
     copy(window, given, WINDOW);
+    FOR(row, LAG)
+        FOR(i, M) far |= ABS(window[row * ROW + P + i] - CENTRE[P + i]) > WILD * INPUT_SCALE[i];
+    if (far) leave_out_wild_inputs(&s->inputs, step, window);
+    copy(taken, window, WINDOW);
     FOR(i, WINDOW) usual &= ABS(window[i]) < LARGEST;
     v->repeats = 0;
     if (WATCHES && v->has_before)
         FOR(i, ROW) v->repeats |= window[WINDOW - ROW + i] == v->before[WINDOW - ROW + i];
     const int usable = (usual && !v->repeats) || validate_in_full(s, step, window, rest);
-    copy(v->before, given, WINDOW);
+    copy(v->before, taken, WINDOW);
     v->has_before = 1;
     return usable;
 }
