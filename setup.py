@@ -17,7 +17,7 @@ NODES = (
     "ddmpc_player",
 )
 MESSAGES = ("std-msgs", "std-srvs", "sensor-msgs", "trajectory-msgs", "diagnostic-msgs")
-ROBOT_MESSAGES = ("geometry-msgs", "nav-msgs")  # the bridge imports whatever type a rig has
+ROBOT_MESSAGES = ("geometry-msgs", "nav-msgs")  # for paths, and for the types of a rig
 HERE = Path(__file__).resolve().parent  # colcon may run a link to this file
 FOR_PIP = bool({"bdist_wheel", "editable_wheel", "dist_info"} & set(sys.argv))
 

@@ -78,7 +78,7 @@
         <profile ns="&namespace;" node="plant_bridge">
           &node; &plant;
           <topics subscribe="ALLOW">&from_rig;</topics>
-          <topics publish="ALLOW">&to_rig;</topics>
+          <topics publish="ALLOW">&to_rig;<topic>frame</topic></topics>
         </profile>
       </profiles>
     </enclave>
@@ -123,10 +123,19 @@
             <topic>controller_status</topic>
             <topic>learned</topic>
             <topic>plan</topic>
+            <topic>plan_path</topic>
+            <topic>reference_path</topic>
             <topic>~/transition_event</topic>
           </topics>
+          <actions execute="ALLOW">
+            <action>~/follow_joint_trajectory</action>
+          </actions>
           <topics subscribe="ALLOW">
+            <topic>/tf</topic>
+            <topic>/tf_static</topic>
+            <topic>frame</topic>
             <topic>measured</topic>
+            <topic>path</topic>
             <topic>received</topic>
             <topic>reference</topic>
             <topic>setpoint</topic>
@@ -181,9 +190,13 @@
         <profile ns="&namespace;" node="_operator">
           &other_node;
           <topics publish="ALLOW">
+            <topic>path</topic>
             <topic>reference</topic>
             <topic>setpoint</topic>
           </topics>
+          <actions call="ALLOW">
+            <action>ddmpc_controller/follow_joint_trajectory</action>
+          </actions>
           <topics subscribe="ALLOW">
             <topic>*</topic>
             <topic>/diagnostics</topic>

@@ -233,7 +233,11 @@ class ResilientController:
 
     def reference_at(self, step: int) -> Array:
         """Return the setpoint or the reference for a step, as things stand."""
-        return np.asarray(self._reference.values(step, step + 1)[0])
+        return np.asarray(self.reference_over(step, 1)[0])
+
+    def reference_over(self, step: int, count: int) -> Array:
+        """Return the same for `count` steps from this one on, (count, outputs)."""
+        return self._reference.values(step, step + count)
 
     def learn(self) -> bool:
         """Do one small piece of the learning that is due before the next step; False if none is."""

@@ -6,23 +6,16 @@ from matplotlib.figure import Figure
 from ddmpc_bench.report.sensors import true_outputs
 from ddmpc_bench.report.style import COLOURS, panels
 from ddmpc_bench.runs.recording import Recording
+from ddmpc_link.vehicle import place_of
 
 __all__ = ["plane_figure"]
 
 _MOST_POINTS = 5000
 
 
-def _axes_of(names: tuple[str, ...]) -> list[int] | None:
-    """Return the first two outputs that are called x and y, after the same prefix if any."""
-    for index, name in enumerate(names):
-        if (name == "x" or name.endswith((".x", "_x", "/x"))) and f"{name[:-1]}y" in names:
-            return [index, names.index(f"{name[:-1]}y")]
-    return None
-
-
 def plane_figure(run: Recording) -> Figure | None:
     """Draw y against x, with the reference, if two outputs have such names."""
-    if not (both := _axes_of(names := run.link.channels.outputs)):
+    if not (both := place_of(names := run.link.channels.outputs)):
         return None
     every = slice(None, None, len(run.steps) // _MOST_POINTS + 1)
     path, wanted = true_outputs(run)[every, both], run.setpoints[every, both]

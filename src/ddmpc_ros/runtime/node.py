@@ -2,7 +2,9 @@
 
 import json
 import math
+import time
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -21,6 +23,8 @@ from ddmpc_ros.estimation.validation import ALL_WELL, SensorStatus
 from ddmpc_ros.planning.settings import MPCSettings
 from ddmpc_ros.runtime.changes import check_changes
 from ddmpc_ros.runtime.learned import pack_learned
+from ddmpc_ros.runtime.planners.action_node import GoalServer
+from ddmpc_ros.runtime.planners.path_node import PathTopics
 from ddmpc_ros.runtime.response import Response
 from ddmpc_ros.runtime.session import Decision, Session
 from ddmpc_ros.runtime.setup import ControllerSetup
@@ -28,6 +32,9 @@ from ddmpc_ros.runtime.steering import Steering
 from ddmpc_ros.runtime.study import Study
 
 __all__ = ["ControllerRole"]
+
+_SPARE = 0.05
+"""Seconds. Planners are served just after a command, or else if no step is due for this long."""
 
 
 class _Lifecycle(LifecycleNode):  # type: ignore[misc]
@@ -96,6 +103,10 @@ class ControllerRole(Role):
         self._failures = self._spikes = 0
         self._slowest = 0.0
         self._steering = Steering(self, self._session, setup.link)
+        self._paths = PathTopics(self, self._session, self._steering, setup.link)
+        self._goals: GoalServer | None = None
+        with suppress(ImportError, RuntimeError):  # no control_msgs, or keys that forbid it
+            self._goals = GoalServer(self, self._session, self._steering, setup)
         self._declare_deadline(setup.settings)
 
         self.describe(topics.CONTROLLER_SETUP, setup.link, setup.description(mpc))
@@ -157,6 +168,8 @@ class ControllerRole(Role):
             while session.outgoing:
                 self._commands.send(session.outgoing.popleft())
             if decision is None:
+                if decided or session.cadence.due() - self.now() > _SPARE:
+                    self._serve_planners()
                 if decided and not self.lockstep:
                     self._study.learn()
                 return session.cadence.due()
@@ -167,9 +180,16 @@ class ControllerRole(Role):
                 self._plans.send(plan)
             self._note(decision)
             self._steering.decided()
+            if self._goals:
+                self._goals.decided()
             decided = True
             if not self.lockstep:
                 session.controller.prepare(session.timing.trip.delay, learn=False)
+
+    def _serve_planners(self) -> None:
+        self._paths.serve(steady := time.monotonic())
+        if self._goals:
+            self._goals.serve(steady)
 
     def _note(self, decision: Decision) -> None:
         controller, health = self._session.controller, self.health
@@ -276,6 +296,8 @@ class ControllerRole(Role):
         self._tell_learned()
         self.wait_until_heard([self._learned, self._steering.publisher], 0.5)
         self._study.close()
+        if self._goals:
+            self._goals.close()
 
     def diagnose(self) -> dict[str, Any]:
         """Return the mode, the counts, and the slowest step since the last call."""

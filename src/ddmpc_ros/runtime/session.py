@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ddmpc_link.angles import nearest_turn
 from ddmpc_link.arrays import Array, Flags
 from ddmpc_link.link import Link
 from ddmpc_link.packet import Packet, Receipt
@@ -24,6 +25,7 @@ from ddmpc_ros.estimation.validation import ALL_WELL, SensorStatus
 from ddmpc_ros.runtime.changes import Change, Script
 from ddmpc_ros.runtime.follower import Decision, Follower, window_of
 from ddmpc_ros.runtime.inbox import NOTHING, News
+from ddmpc_ros.runtime.planners.goals import Sight
 
 __all__ = ["Decision", "Session", "window_of"]
 
@@ -113,6 +115,37 @@ class Session(Follower):
             self._to_tell += (f for f in faults if f not in known and f.kind is not FaultKind.SPIKE)
         if shown and len(self._to_tell) > 1:
             self._to_tell.popleft()
+
+    def sight(self) -> Sight | None:
+        """Return what is known of the outputs after the last decision; None before any window."""
+        controller, last = self.controller, self.last
+        if not last or not (plan := controller.policy.plan):
+            return None
+        step, p, lag = last.command.step, len(controller.target.y), self._link.lag
+        is_new = last.window is not None and not controller.sensors.unused
+        if is_new:
+            estimator = controller.estimator
+            step, estimate = int(estimator.newest) - 1, estimator.estimate
+            seen = estimate.window[-lag * p :] if estimate else estimator.readings[:, :p]
+            actual = seen.reshape(lag, p)
+        else:
+            followed, age = controller.policy.in_force(step) or (plan, len(plan.inputs))
+            actual = followed.trajectory[1][: lag + age + 1]
+        # Where a window is too short for the rates, the error is taken to have stayed as it is.
+        desired, count = controller.reference_over(step - 2, 3), min(len(actual), 3)
+        errors = actual[-count:] - desired[-count:]
+        angles = controller.mpc.settings.angle_indices
+        errors[:, angles] -= nearest_turn(0.0, errors[-1, angles])
+        actual = desired + np.pad(errors, ((3 - count, 0), (0, 0)), "edge")
+        has_plan = last.mode is not Mode.ZERO
+        return Sight(step, actual, desired, is_new, has_plan, controller.prediction_lost)
+
+    def expected_ahead(self) -> Array | None:
+        """Return the outputs that are expected at the next step, and at the last; None if none."""
+        if not self.last or not (found := self.controller.policy.in_force(self.last.command.step)):
+            return None
+        outputs = found[0].outputs
+        return outputs.take([found[1] + 1, found[1]], axis=0, mode="clip")
 
     def plan(self, decision: Decision) -> Packet | None:
         """Return the new plan's outputs and inputs, if this decision made one."""

@@ -14,15 +14,17 @@ from std_msgs.msg import Float64MultiArray, String
 from trajectory_msgs.msg import JointTrajectory
 
 from ddmpc_link import checks, topics
+from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError
 from ddmpc_link.link import Link
 from ddmpc_link.node.base import Role
 from ddmpc_link.node.twins import TwinSubscription
 from ddmpc_link.status import FORMAT_VERSION
 from ddmpc_ros.runtime.changes import Change, in_force
+from ddmpc_ros.runtime.planners.stream import Stream
 from ddmpc_ros.runtime.session import Session
 from ddmpc_ros.runtime.setpoint_store import SetpointStore
-from ddmpc_ros.runtime.waypoints import sample_trajectory
+from ddmpc_ros.runtime.waypoints import last_point, sample_trajectory
 
 __all__ = ["Steering"]
 
@@ -37,7 +39,11 @@ _LIMITS = {
 
 
 class Steering:
-    """Takes them from topics and parameters, keeps them for a restart, and tells the recorder."""
+    """Takes them from topics and parameters, keeps them for a restart, and tells the recorder.
+
+    Attributes:
+        on_steered: Each is called when a setpoint or a reference has taken over.
+    """
 
     def __init__(self, role: Role, session: Session, link: Link) -> None:
         self._role, self._session, self._link = role, session, link
@@ -46,6 +52,8 @@ class Steering:
         self._made: list[Change] = []  # those in force
         self._early: Any = None  # a trajectory that has come before the first step
         self._decided_at = 0.0
+        self._stream = Stream(link.period, session.controller.mpc.settings.horizon)
+        self.on_steered: list[Callable[[], None]] = []
         qos = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
         self.publisher = role.node.create_publisher(String, topics.CHANGES, qos)
         session.script.on_change = self._remember
@@ -109,11 +117,15 @@ class Steering:
         mpc = self._session.controller.mpc
         target = mpc.target(setpoint)
         self._make(Change(setpoint=tuple(target.setpoint.tolist())))
-        self._early = None
+        self._taken_over()
         if not target.reached and not mpc.settings.learn:
             self._role.health.warn("unreachable", mpc.shortfall(target))
 
-    def _set_reference(self, message: Any) -> None:
+    def sampled(self, message: Any) -> tuple[Array, float]:
+        """Return a JointTrajectory's rows from the next step on, and its time zero from the first.
+
+        Raises InputError.
+        """
         session, period, stamp = self._session, self._link.period, message.header.stamp
         step, begins, lead = self._next_step, 0.0, 0.0
         if stamp.sec or stamp.nanosec:
@@ -121,14 +133,47 @@ class Steering:
             lead = (2 + session.timing.trip.delay) * period - (self._role.now() - self._decided_at)
             lead, now = max(lead, 0) * bool(session.last), self._role.node.get_clock().now()
             begins = (stamp.sec * 10**9 + stamp.nanosec - now.nanoseconds) / 1e9
-        before = np.array([session.controller.reference_at(step + k) for k in (0, 1)])
+        before = session.controller.reference_over(step, 2)
         angles = session.controller.mpc.settings.angle_indices
         outputs = self._link.channels.outputs
         rows = sample_trajectory(message, outputs, period, begins, before, lead=lead, angles=angles)
-        if session.last is None:
+        return rows, begins - lead
+
+    def follow(self, rows: Array) -> tuple[int, int]:
+        """Let these rows take over at the next step. Return their first step and their last."""
+        self._make(Change(start=(step := self._next_step), reference=rows))
+        self._taken_over()
+        return step, step + len(rows) - 1
+
+    def hold(self) -> None:
+        """Stay where the plant is expected to be. If that is unknown, where the reference is."""
+        now = self._session.expected_ahead()
+        with suppress(InputError):
+            self.follow(
+                self._session.controller.reference_over(self._next_step, 1)
+                if now is None
+                else now[:1]
+            )
+
+    def _taken_over(self, *, by_stream: bool = False) -> None:
+        self._early = None
+        if not by_stream:
+            self._stream.forget()
+        for tell in self.on_steered:
+            tell()
+
+    def _set_reference(self, message: Any) -> None:
+        rows, zero = self.sampled(message)
+        if self._session.last is None:
             self._early = message
-        else:
-            self._make(Change(start=step, reference=rows))
+            return
+        seconds, velocities = last_point(message, self._link.channels.outputs)
+        # A stamp gives the first row's time. With none, that row counts as now.
+        stamp, now = message.header.stamp, self._role.now()
+        first = self._decided_at + self._link.period if stamp.sec or stamp.nanosec else now
+        rows = self._stream.carried(rows, first, (zero + seconds, rows[-1], velocities))
+        self._make(Change(start=self._next_step, reference=rows))
+        self._taken_over(by_stream=True)
 
     def _keep(self) -> None:
         if self._run is None or not self._made:
@@ -161,6 +206,7 @@ class Steering:
             if len(again) < len(own):
                 again.append(Change(setpoint=tuple(self._session.controller.target.setpoint)))
         self._made, self._run = [], run
+        self._stream.forget()
         for change in in_force(again):
             with suppress(InputError):
                 script.make(change)
@@ -172,6 +218,10 @@ class Steering:
             content = {"ddmpc_change": FORMAT_VERSION, "run": self._session.run}
             content |= done.pop(0).entry(packed=True)
             self.publisher.publish(String(data=json.dumps(content)))
+        if self._stream.is_over(self._decided_at):
+            now = self._session.controller.reference_at(self._next_step)
+            with suppress(InputError):
+                self.follow(self._stream.way_back(now))
         if self._early:
             message, self._early = self._early, None
             try:

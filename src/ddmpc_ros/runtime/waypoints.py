@@ -16,7 +16,7 @@ from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError, suggest
 from ddmpc_ros.planning.trajectory import MOST_STEPS
 
-__all__ = ["sample_trajectory"]
+__all__ = ["last_point", "sample_trajectory"]
 
 _FIELDS = ("positions", "velocities", "accelerations")
 
@@ -62,6 +62,14 @@ def _points(message: Any, outputs: tuple[str, ...]) -> tuple[Array, Array]:
     if len(back := np.flatnonzero(np.diff(times) <= 0)):
         raise InputError(f"time_from_start must rise, and that of point {back[0] + 2} does not.")
     return times, values
+
+
+def last_point(message: Any, outputs: tuple[str, ...]) -> tuple[float, Array]:
+    """Return its time and the velocity of each output: NaN if not given, and 0 if not named."""
+    times, values = _points(message, outputs)
+    velocities = np.zeros(len(outputs))
+    velocities[[*map(outputs.index, message.joint_names)]] = values[-1, 1]
+    return float(times[-1]), velocities
 
 
 def sample_trajectory(

@@ -4,13 +4,18 @@ import math
 import time
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
+
+from std_msgs.msg import String
 
 from ddmpc_link import topics
 from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError
 from ddmpc_link.node.handshake import PATIENCE
+from ddmpc_link.node.ports import LATCHED
 from ddmpc_link.status import Source
+from ddmpc_link.vehicle import place_of
 from plant_sim.node.base import PlantRole
 from plant_sim.node.wiring import Wiring
 from plant_sim.pilot import PilotedStation
@@ -62,6 +67,8 @@ class BridgeRole(PlantRole):
         self.station = Station(self.setup, self.run, self._driver.actuator)
         self._begun: deque[_Step] = deque()
         self._wiring = Wiring(self, rig, period, self._on_message)
+        place = place_of(self.setup.link.channels.outputs)
+        self._odometry = rig.sensed[place[0]].topic if place else None  # until its frame is told
         self._by_signals = bool(rig.read or rig.write)
         self._stale = self._skipped = 0
         self._idle_at = -math.inf
@@ -90,6 +97,8 @@ class BridgeRole(PlantRole):
 
     def _on_message(self, topic: str, message: Any) -> None:
         actuator, now = self.station.actuator, self.now()
+        if topic == self._odometry:
+            self._tell_frame(message)
         was_latched = actuator.latched
         actuator.watch(self._sensors.update(message, now, topic))
         if self._load:
@@ -100,6 +109,15 @@ class BridgeRole(PlantRole):
                 self._fall_back()  # until the run begins, the pilot keeps its own rate
         if actuator.latched and not was_latched:
             self.on_latch()
+
+    def _tell_frame(self, message: Any) -> None:
+        """Tell the controller in which frame a vehicle's place is read."""
+        self._odometry = None
+        if frame := getattr(getattr(message, "header", None), "frame_id", ""):
+            with suppress(RuntimeError):  # keys that forbid the topic
+                self.node.create_publisher(String, topics.FRAME, LATCHED).publish(
+                    String(data=frame)
+                )
 
     def _hear_pilot(self) -> None:
         if self._piloted and self._pilot:

@@ -21,6 +21,9 @@ LOOP = ["plant_sim", "dos_channel", "ddmpc_controller", "ddmpc_recorder"]
 OPERATOR, RIG = "/ddmpc/operator", "/ddmpc/rig"
 # rclcpp's TimeSource always makes the first, and with use_sim_time the second, as rclpy's does.
 TIME_SOURCE = {("subscribe", "/parameter_events"), ("subscribe", "/clock")}
+# What exists only for a while, for a vehicle on a rig, or where control_msgs is installed.
+AT_TIMES = {("subscribe", "/tf"), ("subscribe", "/tf_static"), ("publish", "frame")}
+AT_TIMES |= {("execute", "ddmpc_controller/follow_joint_trajectory")}
 
 
 def empty_keys(*nodes):
@@ -54,7 +57,7 @@ def in_use(observer):
     }
     used = defaultdict(set)
     for node, namespace in observer.get_node_names_and_namespaces():
-        if namespace != "/":
+        if namespace != "/" and not node.endswith("_goals"):
             used[RIG if node == "pendulum" else enclave_of(node)] |= {
                 (verb, name.removeprefix(f"{namespace}/"))
                 for verb, query in queries.items()
@@ -66,9 +69,9 @@ def in_use(observer):
 def test_the_policy_allows_what_the_nodes_use_and_no_more(graph, probe):
     # With no /clock the loops stand still. Only attack.command makes use of `delivered`.
     lossy = "attack.command={kind: bernoulli, probability: 0.2}"
-    waiting = {"use_sim_time": True}
+    waiting, vehicle = {"use_sim_time": True}, "plant.outputs=[x, y]"
     for name in LOOP[:3]:
-        graph.node(name, lossy, remap="__ns:=/lossy", scenario="four_tank", **waiting)
+        graph.node(name, lossy, vehicle, remap="__ns:=/lossy", scenario="four_tank", **waiting)
     graph.node("ddmpc_recorder", remap="__ns:=/lossy", **waiting)
     probe.node.create_publisher(Float64MultiArray, "/lossy/setpoint", 1)
     probe.node.create_publisher(JointTrajectory, "/lossy/reference", 1)
@@ -77,7 +80,7 @@ def test_the_policy_allows_what_the_nodes_use_and_no_more(graph, probe):
     graph.start(*DDMPC, "collect", "pendulum_rig", "--namespace", "lab", "--use-sim-time")
     graph.script("pendulum_rig.py", "slow", "--ros-args", "-r", "__ns:=/lab")
 
-    allowed = {path: rights for path, rights in policy().items() if path != OPERATOR}
+    allowed = {path: rights - AT_TIMES for path, rights in policy().items() if path != OPERATOR}
     allowed[RIG] -= TIME_SOURCE  # this driver is in Python, and on the host's clock
 
     def all_are_up():
@@ -99,6 +102,8 @@ def test_the_policy_allows_what_the_nodes_use_and_no_more(graph, probe):
         ("publish", "joint_states", ["rig"]),
         ("publish", "setpoint", ["operator"]),
         ("publish", "reference", ["operator"]),
+        ("publish", "path", ["operator"]),
+        ("call", "ddmpc_controller/follow_joint_trajectory", ["operator"]),
         ("request", "reset", ["operator"]),
         ("request", "ddmpc_controller/set_parameters", ["operator"]),
         ("request", "ddmpc_controller/change_state", ["operator"]),
@@ -123,7 +128,7 @@ def test_a_users_node_may_be_in_cpp_and_follow_a_simulator_in_any_namespace(encl
 def test_the_operator_only_addresses_what_a_node_serves():
     rights = policy()
     own, others = rights.pop(OPERATOR), set().union(*rights.values())
-    answers = {"request": "reply", "publish": "subscribe"}
+    answers = {"request": "reply", "publish": "subscribe", "call": "execute"}
     for verb, pattern in own - others:
         if verb in answers:
             assert any(v == answers[verb] and fnmatchcase(n, pattern) for v, n in others), pattern

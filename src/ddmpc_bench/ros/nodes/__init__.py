@@ -21,7 +21,8 @@ _NODES = {
     topics.RECORDER: ("ddmpc_bench.ros.nodes.recorder", "RecorderRole", None),
     topics.PLAYER: ("ddmpc_bench.ros.nodes.player", "PlayerRole", None),
 }
-_PACKAGES = ("rclpy", "std_msgs", "std_srvs", "sensor_msgs", "trajectory_msgs", "diagnostic_msgs")
+_MESSAGES = ("std_msgs", "sensor_msgs", "trajectory_msgs", "diagnostic_msgs", "nav_msgs")
+_PACKAGES = ("rclpy", "std_srvs", *_MESSAGES)
 
 
 def require_ros() -> None:

@@ -1,0 +1,1 @@
+"""What lets Nav2 and MoveIt steer the loop. Only the modules `*_node` import ROS."""
