@@ -16,6 +16,7 @@ _PARTS = {
     "peers": "solves",
     "scaling": "solves",
     "latency": "over_dds",
+    "watch": "over_dds",
     "rate": "over_dds",
     "jam": "jamming",
     "attacks": "attacks",

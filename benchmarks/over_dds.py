@@ -19,9 +19,9 @@ _NO_ATTACK = "attack={kind: none, network_noise: 1e-3}"
 _STEPS = 3000
 
 
-def _recorded(rate: float, steps: int) -> np.ndarray:
+def _recorded(rate: float, steps: int, *, page: bool = False) -> np.ndarray:
     """Return each step's latency; NaN where its command was late."""
-    run = run_live(rate, steps + 2, _NO_ATTACK)
+    run = run_live(rate, steps + 2, _NO_ATTACK, page=page)
     in_time = run.column(topics.PLANT_STATUS, "source") == Source.COMMAND
     latencies = np.where(in_time, run.column(topics.PLANT_STATUS, "latency"), np.nan)[2:]
     return np.pad(latencies, (0, steps - len(latencies)), constant_values=np.nan)
@@ -55,6 +55,18 @@ def latency() -> None:
         rows.append([run, *cells])
     head = ["run", "median", "bare relay", "ratio", "p99", "bare relay", "ratio"]
     table("Window out to command in, with the recorder", head, rows)
+
+
+def watch() -> None:
+    """Print the latency at 50 Hz with the live page, and without."""
+    turns = [[_recorded(50, 400, page=page) for page in (True, False)] for _ in range(6)]
+    rows = []
+    for name, share in (("median", 0.5), ("p95", 0.95)):
+        watched, alone = np.nanquantile(np.hstack(turns), share, axis=1)
+        rows.append(
+            [name, duration(watched), duration(alone), judged(watched / alone, at_most=1.1)]
+        )
+    table("Window out to command in", ["", "watched", "not watched", "ratio"], rows)
 
 
 def rate() -> None:

@@ -11,19 +11,25 @@ NAMES = ("chromium", "chromium-browser", "google-chrome")
 
 @contextmanager
 def chromium():
-    """Yield a function that opens a report and returns its page, once the plots are drawn."""
+    """Yield a function that opens a report or a live page, and returns it once it is drawn."""
     installed = next(filter(None, map(shutil.which, NAMES)), None)
     with sync_playwright() as playwright:
         browser, trouble = playwright.chromium.launch(executable_path=installed), []
 
         def show(path, width=1200):
-            page = browser.new_page(viewport={"width": width, "height": 1700}, offline=True)
+            is_served = str(path).startswith("http://127.0.0.1:")
+            own = path if is_served else Path(path).absolute().as_uri()
+            size = {"width": width, "height": 1700}
+            page = browser.new_page(viewport=size, offline=not is_served)
             page.set_default_timeout(120_000)
             page.on("pageerror", trouble.append)
             page.on("dialog", trouble.append)
             page.on("console", lambda line: line.type == "error" and trouble.append(line.text))
-            page.on("request", lambda sent: sent.url.startswith("http") and trouble.append(sent))
-            page.goto(Path(path).absolute().as_uri())
+            page.on(
+                "request",
+                lambda sent: sent.url.startswith((own, "data:", "blob:")) or trouble.append(sent),
+            )
+            page.goto(own)
             page.wait_for_selector("body[data-ready]")
             return page
 

@@ -22,7 +22,7 @@ from ddmpc_link.schema import build
 from ddmpc_link.status import FORMAT_VERSION
 from ddmpc_ros.runtime.changes import Change
 
-__all__ = ["RawRun", "Scan", "Setup", "last_name", "scan_bag"]
+__all__ = ["RawRun", "Scan", "Setup", "change_in", "last_name", "scan_bag", "setup_in"]
 
 _TRAJECTORY = "trajectory_msgs/JointTrajectory"
 
@@ -78,7 +78,7 @@ def _check_setup(content: dict[str, Any]) -> None:
         raise TypeError
 
 
-def _setup(data: bytes) -> dict[str, Any] | None:
+def setup_in(data: bytes) -> dict[str, Any] | None:
     """Return the description in a string message, or None if it is some other string."""
     if b'"ddmpc_format"' not in data[:40]:
         return None
@@ -103,7 +103,7 @@ def _learned(data: bytes) -> dict[int, dict[str, Any]]:
         raise BadPacketError("size", "a message of what was learned is damaged") from None
 
 
-def _change(data: bytes) -> tuple[int, dict[str, Any]] | None:
+def change_in(data: bytes) -> tuple[int, dict[str, Any]] | None:
     """Return the run and the change in a string message, or None if it is some other string."""
     if b'"ddmpc_change"' not in data[:40]:
         return None
@@ -166,10 +166,10 @@ class _Scanner:
         if topic == topics.DIAGNOSTICS:
             self.logged += _logged(time, data)
             return
-        if content := _setup(data):
+        if content := setup_in(data):
             self.setups.append(Setup(topic, time, content))
         self.learned |= _learned(data)
-        if change := _change(data):
+        if change := change_in(data):
             self.changes.setdefault(change[0], []).append(change[1])
 
     def _decoded(self, topic: str, batch: Batch, chosen: Array) -> Iterator[Frames]:

@@ -124,6 +124,17 @@ def _run(parser: _Parser) -> None:
     parser.add_argument(
         "--no-channel", action="store_true", help="connect plant and controller directly"
     )
+    parser.add_argument("--watch", action="store_true", help="serve a page that shows it live")
+
+
+def _page(parser: _Parser) -> None:
+    add = parser.add_argument
+    add("--host", default="127.0.0.1", help="the address at which the page is served (127.0.0.1)")
+    add("--port", type=_count, metavar="N", help="default: 7070, or else a free one")
+
+
+def _watch(parser: _Parser) -> None:
+    parser.add_argument("--namespace", help="of the loop; default: the first that is found")
 
 
 def _check(parser: _Parser) -> None:
@@ -222,7 +233,8 @@ def _analyze(parser: _Parser) -> None:
 
 
 _COMMANDS: dict[str, tuple[str, tuple[Callable[[_Parser], None], ...]]] = {
-    "run": ("run the nodes over DDS, and record", (_scenario, _run, _nodes, _report)),
+    "run": ("run the nodes over DDS, and record", (_scenario, _run, _page, _nodes, _report)),
+    "watch": ("serve a page that shows a running loop", (_watch, _page)),
     "simulate": ("run the same loop in one process, without ROS", (_scenario, _report)),
     "check": ("say whether logged data is fit for a controller", (_check,)),
     "collect": ("record an experiment", (_scenario, _collect, _nodes, _output)),

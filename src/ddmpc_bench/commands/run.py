@@ -5,6 +5,7 @@ import select
 import sys
 import time
 from argparse import Namespace
+from contextlib import ExitStack
 from importlib import import_module
 from threading import Thread
 
@@ -17,6 +18,7 @@ from ddmpc_bench.report.summary import summarise
 from ddmpc_bench.ros.processes import Processes, free_namespace, keep_apart, prepare_ros
 from ddmpc_bench.ros.security import require_security
 from ddmpc_bench.ros.topology import awaited, loop_nodes, specify
+from ddmpc_bench.ros.watching import watching
 from ddmpc_bench.scenarios.loading import load_scenario
 from ddmpc_bench.scenarios.outlook import outlook
 from ddmpc_link import topics
@@ -26,7 +28,7 @@ from ddmpc_link.process import StopRequest
 _START_PATIENCE = 60.0  # seconds, besides the time that the controller takes to build
 
 
-def _watch(nodes: Processes, steps: int | None, stop: StopRequest, patience: float) -> str | None:
+def _follow(nodes: Processes, steps: int | None, stop: StopRequest, patience: float) -> str | None:
     """Show progress until the run is over. Returns what went wrong, if anything did."""
     pipe, plant = nodes.children[topics.RECORDER].stdout, next(iter(nodes.children))
     give_up = time.monotonic() + patience
@@ -56,6 +58,11 @@ def main(options: Namespace) -> int:
         raise InputError(
             "in lockstep no clock is followed. Leave out --lockstep or --use-sim-time."
         )
+    if options.watch and options.keystore:
+        raise InputError(
+            "the page has no keys, so it would show to anyone what --keystore protects. Leave out "
+            "--watch or --keystore."
+        )
     prepare_ros(confined=(confined := not is_rig and not options.network))
     wanted, warnings = keep_apart(options.namespace) if confined else (options.namespace, [])
     output = output_of(options, REPORT + SCENARIO + BAG, scenario.files(), scenario.name)
@@ -63,8 +70,11 @@ def main(options: Namespace) -> int:
     expected = outlook(scenario, channel=wiring["channel"])
     patience = _START_PATIENCE + 5 * (time.monotonic() - started)
     # A rig is in one place, and keys are for one namespace, so there a second run is refused.
-    with free_namespace(wanted or ("/" if is_rig or options.keystore else None)) as namespace:
+    place = wanted or ("/" if is_rig or options.keystore else None)
+    with free_namespace(place) as namespace, ExitStack() as page:
         require_security(options.keystore, [*names, topics.RECORDER], namespace)
+        if options.watch:
+            page.enter_context(watching(namespace, options.host, options.port))
         name = save_scenario(output.folder, scenario).name
         folder = output.begin(BAG)
         tell_outlook(expected)
@@ -86,7 +96,7 @@ def main(options: Namespace) -> int:
             for spec in specs:
                 nodes.start(spec)
             waits = is_rig or options.use_sim_time or theirs  # for what the user starts
-            problem = _watch(nodes, scenario.steps, stop, float("inf") if waits else patience)
+            problem = _follow(nodes, scenario.steps, stop, float("inf") if waits else patience)
             # Matplotlib loads while the nodes end. Any earlier, it would take their processor.
             loading = Thread(target=import_module, args=["ddmpc_bench.report.page"])
             loading.start()

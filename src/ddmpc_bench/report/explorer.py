@@ -13,13 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from ddmpc_bench.report.lanes import Curve, lanes_of
+from ddmpc_bench.report.lanes import Curve, Lane, lanes_of
 from ddmpc_bench.report.style import MODE_COLOURS
 from ddmpc_bench.report.timeline import loss_kinds
 from ddmpc_bench.runs.recording import MODE_NAMES, Recording, known
 from ddmpc_link.arrays import Array
 
-__all__ = ["INNER_PLOTS", "explorer"]
+__all__ = ["INNER_PLOTS", "PLOTS", "explorer", "packed_lanes", "plot_scripts"]
 
 _MOST_VALUES = 12_000_000
 """In all curves together. More would take over a second to unpack, so they are thinned first."""
@@ -29,9 +29,10 @@ _LARGEST = 1e38  # of single precision
 INNER_PLOTS = '<div class="explorer" id="inner-plots"><div></div><div class="readout"></div></div>'
 """Where the lanes with a caption are drawn, if a page has it."""
 
-_SCRIPTS = ("curves", "outages", "plots", "page")
-_MARKUP = """<div id="chooser" hidden></div><div class="explorer" id="explorer">
-<div id="plots"></div><div class="readout" id="readout"></div></div>
+PLOTS = """<div class="explorer" id="explorer">
+<div id="plots"></div><div class="readout" id="readout"></div></div>"""
+
+_MARKUP = f"""<div id="chooser" hidden></div>{PLOTS}
 <noscript><p class="note">These plots need JavaScript, or --figures png.</p></noscript>
 <div id="outages" hidden><h3>Outages</h3><div class="scroll"><table><thead><tr>
 <th><button data-order="start">From</button></th><th><button data-order="length">Steps</button></th>
@@ -62,18 +63,22 @@ def _curve(curve: Curve, stride: int, *, centred: bool) -> dict[str, Any]:
     return curve._asdict() | {"values": _packed(planes), "centre": centre}
 
 
-def explorer(
-    run: Recording, other: Recording | None, attack: dict[str, float], judged: str = ""
-) -> tuple[str, list[str]] | None:
-    """Return the markup, which holds the data, and the scripts; None if Bokeh is not installed."""
+def plot_scripts(*names: str) -> list[str]:
+    """Return the scripts that draw lanes, and then these; none if Bokeh is not installed."""
     if not (spec := find_spec("bokeh")) or not spec.origin:
-        return None
+        return []
     folder = Path(spec.origin).parent / "server/static/js"
     scripts = [folder / "bokeh.min.js", folder / "bokeh-api.min.js"]
-    scripts += [Path(__file__).parent / f"scripts/{name}.js" for name in _SCRIPTS]
-    lanes, kinds = lanes_of(run, other, attack, judged), loss_kinds(run)
-    stride = -(-len(run.steps) * sum(len(lane.curves) for lane in lanes) // _MOST_VALUES) or 1
-    content = {
+    scripts += [Path(__file__).parent / f"scripts/{n}.js" for n in ("curves", "plots", *names)]
+    return [script.read_text(encoding="utf-8") for script in scripts]
+
+
+def packed_lanes(run: Recording, lanes: list[Lane], most: int, ahead: int = 0) -> dict[str, Any]:
+    """Return what the scripts draw, in at `most` values. The curves are `ahead` steps longer."""
+    stride = -(-len(run.steps) * sum(len(lane.curves) for lane in lanes) // most) or 1
+    kinds = [(np.pad(flags, (0, ahead)), colour, name) for flags, colour, name in loss_kinds(run)]
+    colours = [MODE_COLOURS[k] * bool(n) for k, n in enumerate(np.bincount(run.modes))]
+    return {
         "first": int(run.steps[0]),
         "period": run.link.period,
         "stride": stride,
@@ -82,13 +87,22 @@ def explorer(
             | {"curves": [_curve(c, stride, centred=not lane.logarithmic) for c in lane.curves]}
             for lane in lanes
         ],
-        "lost": _packed(run.lost),
+        "lost": _packed(np.pad(run.lost, (0, ahead))),
         "shades": [{"flags": _packed(f), "colour": c, "name": n} for f, c, n in kinds if f.any()],
-        "modes": _packed(run.modes),
-        "modeNames": MODE_NAMES,
-        "modeColours": [MODE_COLOURS[k] * bool(n) for k, n in enumerate(np.bincount(run.modes))],
+        # The steps to come have a code of their own, with no name and no colour.
+        "modes": _packed(np.pad(run.modes, (0, ahead), constant_values=len(colours))),
+        "modeNames": [*MODE_NAMES[: len(colours)], ""],
+        "modeColours": [*colours, None],
     }
+
+
+def explorer(
+    run: Recording, other: Recording | None, attack: dict[str, float], judged: str = ""
+) -> tuple[str, list[str]] | None:
+    """Return the markup, which holds the data, and the scripts; None if Bokeh is not installed."""
+    if not (scripts := plot_scripts("outages", "page")):
+        return None
+    content = packed_lanes(run, lanes_of(run, other, attack, judged), _MOST_VALUES)
     # With no < in it, nothing that a user has named can end the element.
     data = json.dumps(content, allow_nan=False).replace("<", "\\u003c")
-    markup = f'{_MARKUP}<script type="application/json" id="run">{data}</script>'
-    return markup, [script.read_text(encoding="utf-8") for script in scripts]
+    return f'{_MARKUP}<script type="application/json" id="run">{data}</script>', scripts

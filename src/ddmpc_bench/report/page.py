@@ -21,7 +21,7 @@ from ddmpc_bench.runs.recording import Recording
 from ddmpc_link import topics
 from ddmpc_link.yaml_text import dump_yaml
 
-__all__ = ["write_report"]
+__all__ = ["html_page", "write_report"]
 
 _MOST_SETTINGS = 20_000  # characters; scenario.yaml has them all
 _GOOD, _BAD = ("held", "identical"), (*FAILED, "differs")
@@ -134,12 +134,20 @@ def _save_figures(
             figure.savefig(folder / f"{name}.{kind}", dpi=200)
 
 
-def _policy(scripts: list[str]) -> str:
-    """Return the content security policy: no request, and no script but these."""
+def html_page(title: str, body: str, scripts: list[str], *, asks_own_server: bool = False) -> str:
+    """Return a page whose content security policy allows no request, and no script but these."""
     digests = (base64.b64encode(hashlib.sha256(s.encode()).digest()).decode() for s in scripts)
     allowed = " ".join(f"'sha256-{digest}'" for digest in digests) or "'none'"
+    policy = "default-src 'none'; img-src data: blob:; style-src 'unsafe-inline'"
+    policy += f"; script-src {allowed}" + "; connect-src 'self'" * asks_own_server
     return (
-        f"default-src 'none'; img-src data: blob:; style-src 'unsafe-inline'; script-src {allowed}"
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f'<meta http-equiv="Content-Security-Policy" content="{policy}">'
+        f'<title>{escape(title)}</title><link rel="icon" href="data:,">'
+        f"<style>{_CSS.read_text(encoding='utf-8')}</style></head>\n"
+        f"<body><main>\n{body}</main>{''.join(f'<script>{s}</script>' for s in scripts)}"
+        "</body></html>\n"
     )
 
 
@@ -258,15 +266,6 @@ def write_report(
         _table(settings),
         f"<details><summary>Settings</summary><pre>{document}</pre></details>",
     )
-    path = folder / "report.html"
-    path.write_text(
-        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f'<meta http-equiv="Content-Security-Policy" content="{_policy(scripts)}">'
-        f"<title>{escape(summary.get('name') or 'ddmpc')}: {escape(summary['verdict'])}</title>"
-        f"<style>{_CSS.read_text(encoding='utf-8')}</style></head>\n"
-        f"<body><main>\n{body}</main>{''.join(f'<script>{s}</script>' for s in scripts)}"
-        "</body></html>\n",
-        encoding="utf-8",
-    )
+    path, title = folder / "report.html", f"{summary.get('name') or 'ddmpc'}: {summary['verdict']}"
+    path.write_text(html_page(title, body, scripts), encoding="utf-8")
     return path

@@ -22,6 +22,17 @@ function floats(planes) {
   return new Float32Array(bits.buffer);
 }
 
+async function unpacked(run) {
+  await Promise.all([
+    ...run.lanes
+      .flatMap((lane) => lane.curves)
+      .map(async (c) => (c.values = floats(await unpack(c.values)))),
+    ...run.shades.map(async (shade) => (shade.flags = await unpack(shade.flags))),
+    ...["lost", "modes"].map(async (key) => (run[key] = await unpack(run[key]))),
+  ]);
+  return run;
+}
+
 // The edges of at most BINS stretches that cover these rows.
 function bins(from, to) {
   const count = Math.min(BINS, to - from);

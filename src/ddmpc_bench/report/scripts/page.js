@@ -1,18 +1,6 @@
 // Unpacks the run, and draws the signals and the later plots on one time axis.
 "use strict";
 
-async function unpacked() {
-  const run = JSON.parse(document.getElementById("run").textContent);
-  await Promise.all([
-    ...run.lanes
-      .flatMap((lane) => lane.curves)
-      .map(async (c) => (c.values = floats(await unpack(c.values)))),
-    ...run.shades.map(async (shade) => (shade.flags = await unpack(shade.flags))),
-    ...["lost", "modes"].map(async (key) => (run[key] = await unpack(run[key]))),
-  ]);
-  return run;
-}
-
 function follow(leader, follower) {
   leader.onZoom(() => follower.range.setv({ start: leader.range.start, end: leader.range.end }));
 }
@@ -56,7 +44,7 @@ function offerLanes(lanes, redraw) {
 }
 
 (async () => {
-  const run = await unpacked();
+  const run = await unpacked(JSON.parse(document.getElementById("run").textContent));
   let drawing = drawAll(run);
   const redraw = () => (drawing = drawing.then(() => drawAll(run)));
   NARROW.onchange = redraw;

@@ -90,6 +90,17 @@ class Explorer {
     this.view = await Bokeh.Plotting.show(grid, this.element);
   }
 
+  // Show all of a later stretch of the same lanes.
+  update(run) {
+    run.lanes.forEach((lane, i) =>
+      lane.curves.forEach((curve, k) => Object.assign(this.lanes[i].curves[k], curve)),
+    );
+    Object.assign(this, { run, rows: run.lost.length });
+    const [start, end] = [this.time(0), this.time(this.rows)];
+    this.range.setv({ bounds: [start, end], start, end, reset_start: start, reset_end: end });
+    this.refresh();
+  }
+
   onZoom(act) {
     this.range.on_change([this.range.properties.start, this.range.properties.end], act);
   }

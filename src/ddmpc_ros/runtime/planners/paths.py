@@ -175,7 +175,7 @@ def _joined(start: Array, points: Array, spacing: float, span: float) -> Array:
     for _ in range(2):
         sums = np.pad(points, ((half, half), (0, 0)), "reflect", reflect_type="odd").cumsum(axis=0)
         points = (sums[2 * half :] - np.vstack([[0, 0], sums[: len(points) - 1]])) / (2 * half + 1)
-    return np.asarray(points)
+    return points
 
 
 def _with_headings(
@@ -190,7 +190,7 @@ def _with_headings(
 
     def turn(place: Array, begin: float, end: float) -> Array:
         count = int(min(np.ceil(2 * abs(end - begin) * radius / spacing), _MOST_PIECES)) + 1
-        return np.c_[np.tile(place, (count, 1)), np.linspace(begin, end, count)]
+        return np.column_stack([np.tile(place, (count, 1)), np.linspace(begin, end, count)])
 
     before, after = (
         turn(points[0], first, along[0]),

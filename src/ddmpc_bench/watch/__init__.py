@@ -1,0 +1,1 @@
+"""A page that shows a running loop. `ros/nodes/watcher.py` feeds it."""
