@@ -36,6 +36,8 @@ _PARTS = {
     "quiet": "learning",
     "robots": "robots",
     "campaign": "campaign.tally",
+    "incidents": "campaign.incidents",
+    "what_ifs": "campaign.incidents",
     "switches": "campaign.switches",
     "forecasts": "trust",
     "verdicts": "trust",

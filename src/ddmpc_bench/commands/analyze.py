@@ -1,7 +1,10 @@
 """`ddmpc analyze`."""
 
 from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from ddmpc_bench.bags.reader import bag_location
 from ddmpc_bench.bags.runs import read_run
@@ -9,8 +12,9 @@ from ddmpc_bench.commands.telling import output_of, tell_result, tell_summary, w
 from ddmpc_bench.links.reading import write_trace
 from ddmpc_bench.report.output import LINK, REPORT, SCENARIO, Output
 from ddmpc_bench.report.results import save_recorded_scenario, write_results
-from ddmpc_bench.report.summary import summarise
+from ddmpc_bench.report.summary import jsonable, summarise
 from ddmpc_bench.report.verdict import FAILED
+from ddmpc_bench.runs.recording import Recording
 from ddmpc_link.errors import InputError
 
 
@@ -30,6 +34,19 @@ def output_for_bags(
     return output_of(options, REPORT + SCENARIO + more, reads, label)
 
 
+def _incident(recording: Recording, options: Namespace) -> tuple[dict[str, Any], Callable[[], Any]]:
+    """Return the summary's entry for --at, and what draws its picture."""
+    from ddmpc_bench.incident.account import account
+    from ddmpc_bench.incident.causes import explain
+    from ddmpc_bench.incident.figure import incident_figure
+    from ddmpc_bench.incident.stretch import row_at
+    from ddmpc_bench.simulation.replay import recorded_scenario
+
+    step = int(recording.steps[row_at(recording, options.at, "--at")])
+    found = explain(recording, recorded_scenario(recording, (), str(options.bag)), step)
+    return {"incident": jsonable(account(found))}, partial(incident_figure, found)
+
+
 def main(options: Namespace) -> int:
     """Write the trace, the summary, the link and the report of a recording."""
     remap = remappings(options)
@@ -43,7 +60,8 @@ def main(options: Namespace) -> int:
             for bag, run in ((options.bag, options.run), (second, options.compare_run))
         )
         labels = (first_label, second_label)
-    summary, other_summary = summarise(recording), summarise(other) if other else None
+    told, picture = ({}, None) if options.at is None else _incident(recording, options)
+    summary, other_summary = summarise(recording) | told, summarise(other) if other else None
     save_recorded_scenario(output.folder, recording)
     write_trace(output.folder / LINK[0], recording.delays, recording.link.period)
     report = write_results(
@@ -54,6 +72,7 @@ def main(options: Namespace) -> int:
         labels=labels,
         figures=options.figures,
         other_summary=other_summary,
+        incident=picture,
     )
     report = output.finish() / report.name
     if other_summary:

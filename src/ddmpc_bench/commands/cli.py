@@ -227,7 +227,15 @@ def _sweep(parser: _Parser) -> None:
     )  # fmt: skip
 
 
+def _replay(parser: _Parser) -> None:
+    add = parser.add_argument
+    add("--closed-loop", action="store_true", help="run a stand-in that meets what the plant met")
+    add("--from", dest="start", type=float, metavar="SECONDS", help="where the stand-in takes over")
+    add("--to", dest="stop", type=float, metavar="SECONDS", help="default: up to 2,000 steps later")
+
+
 def _analyze(parser: _Parser) -> None:
+    parser.add_argument("--at", type=float, metavar="SECONDS", help="say why the error was so then")
     parser.add_argument("--compare", type=Path, metavar="BAG", help="set a second run beside it")
     parser.add_argument("--compare-run", type=_count, metavar="N", help="which run is the second")
 
@@ -239,7 +247,10 @@ _COMMANDS: dict[str, tuple[str, tuple[Callable[[_Parser], None], ...]]] = {
     "check": ("say whether logged data is fit for a controller", (_check,)),
     "collect": ("record an experiment", (_scenario, _collect, _nodes, _output)),
     "analyze": ("report on a recording", (_bag, _analyze, _report)),
-    "replay": ("run the controller again on a recording's packets", (_bag, _overrides, _report)),
+    "replay": (
+        "run the controller again on a recording's packets",
+        (_bag, _overrides, _replay, _report),
+    ),
     "sweep": ("simulate a grid of settings over many seeds", (_scenario, _sweep, _workers)),
     "attack": (
         "search for the worst attack within the budget",

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from copy import copy
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,13 @@ from ddmpc_bench.runs.recording import Recording
 from ddmpc_bench.scenarios.scenario import Scenario
 from ddmpc_bench.simulation.replay import Replayed, compare, rebuild, replay
 from ddmpc_link import topics
+from ddmpc_link.errors import InputError
 from ddmpc_link.schema import plain
 
 _OPEN_LOOP = (
     "This is open loop: the inputs are what these settings would have commanded on the recorded "
     "packets. The plant never got them, so the outputs are still the recorded ones. "
-    "For the closed loop, use `ddmpc simulate`."
+    "For the closed loop, add --closed-loop."
 )
 
 
@@ -35,7 +37,13 @@ def _with_replayed(recording: Recording, replayed: Replayed, scenario: Scenario)
 def main(options: Namespace) -> int:
     """Recompute a recording's commands, and compare."""
     output = output_for_bags(options, [options.bag], "replay")
+    if not options.closed_loop and (options.start, options.stop) != (None, None):
+        raise InputError("--from and --to are for a closed loop. Add --closed-loop.")
     recording = read_run(options.bag, options.run, remappings(options))
+    if options.closed_loop:
+        return int(
+            import_module("ddmpc_bench.commands.closed_loop").main(options, recording, output)
+        )
     scenario, exact = rebuild(recording, options.overrides, str(options.bag))
     what_if = bool(options.overrides)
     surprises: set[int] = set()

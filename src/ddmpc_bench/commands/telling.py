@@ -47,6 +47,8 @@ def tell_summary(summary: dict[str, Any]) -> None:
     for remedy in summary.get("to_try", ()):
         if remedy not in summary["notes"]:
             print(f"try: {remedy}")
+    if incident := summary.get("incident"):
+        print("", *incident["sentences"], sep="\n")
 
 
 def tell_result(summary: dict[str, Any], report: Path) -> None:

@@ -43,7 +43,8 @@ __all__ = [
     "make_folder",
 ]
 
-_FIGURES = ("signals", "sensors", "prediction", "model", "attack", "timing", "comparison")
+_PLOTS = ("signals", "plane", "sensors", "prediction", "model", "attack", "timing")
+_FIGURES = (*_PLOTS, "comparison", "incident")
 LEARNED = "learned.json"
 REFERENCE = "data/reference.csv"
 REPORT = (

@@ -117,11 +117,11 @@ def _beside(name: str, draw: _Drawing, rows: list[Any]) -> str:
 
 
 def _save_figures(
-    folder: Path, kind: str, run: Recording, summary: dict[str, Any], comparison: Figure | None
+    folder: Path, kind: str, run: Recording, summary: dict[str, Any], extra: dict[str, Any]
 ) -> None:
     folder.mkdir(exist_ok=True)
     for name, figure in {
-        "comparison": comparison,
+        **extra,
         "signals": timeline.signals_figure(run),
         "plane": plane_figure(run),
         "prediction": statistics.prediction_figure(run, summary.get("prediction_error")),
@@ -220,6 +220,8 @@ def write_report(
     labels: tuple[str, str],
     figures: str | None,
     other_summary: dict[str, Any] | None = None,
+    *,
+    incident: _Drawing | None = None,
 ) -> Path:
     """Write report.html and, with `figures` (png or pdf), each figure as a file."""
     channels = run.link.channels
@@ -235,8 +237,13 @@ def write_report(
     if figures:
         with styled():
             comparison = timeline.comparison_figure(run, other, labels) if other else None
-            _save_figures(folder / "figures", figures, run, summary, comparison)
+            extra = {"comparison": comparison, "incident": incident() if incident else None}
+            _save_figures(folder / "figures", figures, run, summary, extra)
     body = _header(summary)
+    if incident:
+        told = summary["incident"]
+        lead, picture = " ".join(told["sentences"]), _image("incident", incident)
+        body += _section(f"Why, at {told['time']:g} s", lead, picture)
     if search := summary.get("search"):
         body += _section(
             "The search",

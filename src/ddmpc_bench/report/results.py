@@ -1,6 +1,7 @@
 """The files of a result."""
 
 import json
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -122,8 +123,12 @@ def write_results(
     labels: tuple[str, str] = ("", ""),
     figures: str | None = None,
     other_summary: dict[str, Any] | None = None,
+    incident: Callable[[], Any] | None = None,
 ) -> Path:
-    """Write the trace, the summary and the report. Returns the report's path."""
+    """Write the trace, the summary and the report. Returns the report's path.
+
+    `incident` draws the figure for the summary's entry of that name.
+    """
     names = recording.link.channels
     modes = np.array(MODE_NAMES, dtype=object)[recording.modes]
     columns = [recording.steps, recording.time, recording.received.astype(int), modes]
@@ -146,4 +151,6 @@ def write_results(
 
     from ddmpc_bench.report.page import write_report
 
-    return write_report(folder, recording, summary, other, labels, figures, other_summary)
+    return write_report(
+        folder, recording, summary, other, labels, figures, other_summary, incident=incident
+    )

@@ -24,11 +24,14 @@ from dos_channel.audit import outages
 
 __all__ = [
     "comparison_figure",
+    "draw_lane",
+    "draw_modes",
     "groups_of",
     "limits_of",
     "loss_kinds",
     "sensors_figure",
     "shade",
+    "shade_losses",
     "signals_figure",
 ]
 
@@ -65,7 +68,8 @@ def loss_kinds(run: Recording) -> list[tuple[Flags, str, str]]:
     return [(jammed, ATTACK, "attack"), (run.lost & ~jammed, _OTHER_LOSS, "other loss")]
 
 
-def _shade_losses(axes: Any, run: Recording) -> list[tuple[Any, str]]:
+def shade_losses(axes: Any, run: Recording) -> list[tuple[Any, str]]:
+    """Shade the steps with no window, and return the legend's entries."""
     kinds = loss_kinds(run)
     for flags, colour, _ in kinds:
         shade(axes, flags, run.time, run.link.period, colour)
@@ -92,7 +96,8 @@ def limits_of(run: Recording, prefix: str, index: int) -> list[float]:
     return [value for value in set(found) if np.isfinite(value)]
 
 
-def _draw_lane(axes: Any, time: Array, lane: Lane) -> None:
+def draw_lane(axes: Any, time: Array, lane: Lane) -> None:
+    """Draw a lane's curves and marks, with its legend."""
     entries = []
     for name, values, colour, style in lane.curves:
         look = {"color": colour, "drawstyle": "default" if style == "line" else "steps-post"}
@@ -105,7 +110,8 @@ def _draw_lane(axes: Any, time: Array, lane: Lane) -> None:
     axes.set_ylabel(lane.title)
 
 
-def _draw_modes(axes: Any, run: Recording) -> None:
+def draw_modes(axes: Any, run: Recording) -> None:
+    """Draw a strip with the mode at each step."""
     entries = []
     floor: Any = 0.0
     busy = np.count_nonzero(np.diff(run.modes)) > _MOST_SPANS
@@ -136,11 +142,11 @@ def signals_figure(run: Recording) -> Figure:
     heights = [1.3] * (len(lanes) + 1) + [0.35]
     figure, axes = panels(len(heights), 1, sum(heights) + 0.8, sharex=True, height_ratios=heights)
     for panel, lane in zip(axes, lanes, strict=False):
-        _draw_lane(panel, run.time, lane)
-        _shade_losses(panel, run)
+        draw_lane(panel, run.time, lane)
+        shade_losses(panel, run)
     _draw_norm(axes[-2], run, color="#222222")
-    legend(axes[-2], _shade_losses(axes[-2], run))
-    _draw_modes(axes[-1], run)
+    legend(axes[-2], shade_losses(axes[-2], run))
+    draw_modes(axes[-1], run)
     axes[-1].set_xlim(run.time[0], run.time[-1] + run.link.period)
     return figure
 
@@ -184,7 +190,7 @@ def comparison_figure(first: Recording, second: Recording, labels: tuple[str, st
             panel.plot(*thinned(run.time, column), color=colour)
             panel.set_ylabel(name[:20])
     for panel in axes:
-        shading = _shade_losses(panel, first)
+        shading = shade_losses(panel, first)
     legend(axes[0], entries + shading)
     axes[-1].set_xlabel("time (s)")
     return figure

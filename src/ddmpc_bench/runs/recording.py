@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -94,6 +94,16 @@ class Recording:
             with suppress(InputError):
                 _ = self.predictor
         return vars(self) | {"fit": None}
+
+    def between(self, first: int, stop: int) -> "Recording":
+        """Return the part from the step `first` to the one before `stop`."""
+        series = {
+            topic: [cut for s in parts if (cut := s.between(first, stop, self.link.period)).times]
+            for topic, parts in self.series.items()
+        }
+        part = replace(self, series=series, notes=[], warnings=[])
+        part.steps, part._samples_from = np.arange(first, stop), self._samples_from
+        return part
 
     def has(self, topic: str) -> bool:
         """Return whether anything was recorded on this topic."""

@@ -37,6 +37,13 @@ class Series:
             self._steps[1].flags.writeable = False
         return self._steps[1]
 
+    def between(self, first: int, stop: int, period: float) -> "Series":
+        """Return a copy of the packets that hold any of these steps."""
+        steps, found = self.steps(period), Series(self.names, self.rows)
+        if (kept := (steps + self.rows > first) & (steps < stop)).any():
+            found.extend(np.frombuffer(self.times)[kept], self.values()[kept])
+        return found
+
     def values(self) -> Array:
         """Return (packets, rows, names), without a copy."""
         return np.frombuffer(self.flat).reshape(len(self.times), self.rows, len(self.names))

@@ -80,7 +80,11 @@ def _answering(session: Follower) -> _Respond:
 
 
 def _rows(
-    scenario: Scenario, respond: _Respond, stop: object, on_command: _Watcher | None
+    scenario: Scenario,
+    respond: _Respond,
+    stop: object,
+    on_command: _Watcher | None,
+    on_window: _Watcher | None,
 ) -> Iterator[tuple[str, _Row]]:
     plant = Simulator(scenario.plant_setup(), _RUN)
     channel = Channel(scenario.channel_setup(), lockstep=True)
@@ -91,7 +95,10 @@ def _rows(
         if stop:
             return
         if window:
-            answer, status = respond([packet for _, packet in channel.carry_window(window)])
+            answer, status = respond(arrived := [p for _, p in channel.carry_window(window)])
+            for packet in arrived:
+                if on_window and not packet.is_marker:
+                    on_window(packet)
             for sent in answer:
                 if on_command and not sent.is_marker:
                     on_command(sent)
@@ -136,6 +143,7 @@ def simulate(
     stop: object = False,
     describe: bool = True,
     on_command: _Watcher | None = None,
+    on_window: _Watcher | None = None,
 ) -> Recording:
     """Run a scenario without ROS. The result equals that of the nodes in lockstep.
 
@@ -144,12 +152,13 @@ def simulate(
         stop: The run ends early once this is true.
         describe: False leaves out the forecast and the data, which only a report needs.
         on_command: Is given each command as the controller sends it.
+        on_window: Is given each window as it reaches the controller.
     """
     (respond, session), link = _checked_controller(scenario), scenario.link
     series: dict[str, list[Series]] = {}
     step, steps = 0, scenario.steps
     with np.errstate(all="ignore"), stage(lambda: f"simulating step {step:,} of {steps:,}"):
-        for topic, (names, step, values) in _rows(scenario, respond, stop, on_command):
+        for topic, (names, step, values) in _rows(scenario, respond, stop, on_command, on_window):
             if topic not in series:
                 series[topic] = [Series(names, 1)]
             series[topic][0].add(step * link.period, values)

@@ -88,7 +88,7 @@ def rebuild(recording: Recording, overrides: Sequence[str], name: str) -> tuple[
     if recording.baseline:
         raise InputError(
             f"{name}: it was recorded with the baseline {recording.baseline!r:.200}. Only our own "
-            "controller is replayed, and code that a bag names is never run. To run it again, use "
+            "controller is run again, and code that a bag names is never run. To run it again, use "
             "`ddmpc simulate` on the scenario.yaml that `analyze` writes."
         )
     if setup is None or "controller" not in setup["scenario"]:

@@ -68,7 +68,7 @@ class Follower(ABC):
         self._begin(settings.deadline)
 
     @abstractmethod
-    def _decide(self, step: int, news: News) -> Decision:
+    def decide(self, step: int, news: News) -> Decision:
         """Decide a step, and keep the decision as `last`."""
 
     @abstractmethod
@@ -171,7 +171,7 @@ class Follower(ABC):
     def poll(self, now: float) -> Decision | None:
         """Decide the next step that is due, if there is one, and add to `outgoing`."""
         while turn := self.timing.next_turn(now):
-            decision = None if turn.step is None else self._decide(turn.step, turn.news)
+            decision = None if turn.step is None else self.decide(turn.step, turn.news)
             self._answer = [decision.command] if decision else []
             if turn.closes not in (None, turn.step):  # a plant in lockstep waits for its own step
                 self._answer.append(no_command(self.run or 0, turn.closes or 0))

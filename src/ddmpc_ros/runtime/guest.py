@@ -54,7 +54,8 @@ class GuestSession(Follower):
         self._taken: list[int] = []
         super().__init__(setup.given.settings, setup.given.link, lockstep=lockstep)
 
-    def _decide(self, step: int, news: News) -> Decision:
+    def decide(self, step: int, news: News) -> Decision:
+        """Have the user's class decide a step."""
         fresh = self.last is None or step <= self.last.command.step
         if fresh and self._used:
             self._instance = self._code.build(self._scenario)

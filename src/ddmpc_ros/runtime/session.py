@@ -84,7 +84,8 @@ class Session(Follower):
             return None
         return self.controller.history.infer(step - 1, applied)
 
-    def _decide(self, step: int, news: News) -> Decision:
+    def decide(self, step: int, news: News) -> Decision:
+        """Decide a step with this news. `poll` does so when one is due."""
         started = time.perf_counter()
         fresh = self.last is None or step <= self.last.command.step
         if fresh:

@@ -1,0 +1,116 @@
+"""Which causes a stretch shows, what each one was, and when it first showed."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ddmpc_bench.incident.disturbances import Disturbances
+from ddmpc_bench.incident.events import Event
+from ddmpc_bench.incident.stretch import Cause, Stretch
+from ddmpc_bench.scenarios.scenario import Scenario
+from ddmpc_link.arrays import Flags
+from ddmpc_link.packet import HARD_LIMITS
+from dos_channel.audit import outages
+
+__all__ = ["FIT", "Sign", "first_sign", "marks"]
+
+FIT = "the error of the model's fit, which more records would lower"
+
+_ON = 1e-6
+"""Of an input's typical change: one that is this near to a limit is on it."""
+
+
+class Sign(NamedTuple):
+    """A noun phrase, and the first row that showed it; None if it was there from the start."""
+
+    text: str
+    row: int | None
+
+
+def _on_a_limit(stretch: Stretch, scenario: Scenario) -> Flags:
+    """Return (steps, inputs). A set that limits several inputs at once marks them all."""
+    run, u, limits = stretch.run, stretch.run.inputs, scenario.mpc.limits
+    near = _ON * scenario.mpc.predictor.input_scale[: u.shape[1]]
+    found = (u >= run.limits("u_max") - near) | (u <= run.limits("u_min") + near)
+    found |= np.abs(np.diff(u, axis=0, prepend=u[:1])) >= limits.rate - near
+    for key, sign in (("u_max", 1), ("u_min", -1)):
+        if (own := run.scenario.get("plant", {}).get(key)) is not None:
+            found |= sign * (u - np.array(own, dtype=float)) >= -near
+    if region := scenario.controller.input_set:
+        found |= np.array([[np.max(region.excess(row)) >= -near.min()] for row in u])
+    return np.asarray(found)
+
+
+def _faulty(stretch: Stretch, found: Disturbances) -> dict[str, Flags]:
+    return {
+        "the sensor of {}, which was stuck": found.stuck,
+        "the sensor of {}, which gave no reading": stretch.silent,
+        "a wrong reading of {}": stretch.wrong & ~found.stuck,
+    }
+
+
+def marks(
+    stretch: Stretch, found: Disturbances, scenario: Scenario, stale: dict[int, Cause]
+) -> dict[Cause, Flags]:
+    """Return each cause that may have acted, with the rows at which the recording marks it."""
+    flags = {cause: np.zeros(len(stretch.inputs), bool) for cause in Cause}
+    for end, why in stretch.withheld.items():
+        flags[why][end - stretch.first] = True
+    for row, why in stale.items():
+        flags[why][row] = True
+    flags[Cause.OUTAGE] |= stretch.jammed
+    flags[Cause.LATE] |= stretch.run.window_ages > 0
+    flags[Cause.SENSOR] |= np.any([*_faulty(stretch, found).values()], axis=(0, 2))
+    flags[Cause.LIMITS] |= _on_a_limit(stretch, scenario).any(axis=1)
+    # A limit shapes a plan, also where the input that is applied does not reach it.
+    acted = {event.cause for event in found.events}
+    if any(getattr(scenario.controller, key) is not None for key in HARD_LIMITS):
+        acted.add(Cause.LIMITS)
+    return {cause: rows for cause, rows in flags.items() if rows.any() or cause in acted}
+
+
+def _showed(event: Event, found: Disturbances, stop: int) -> int:
+    """Return the row at which an event first reached the noise, or a tenth of its largest."""
+    sizes = np.abs(event.effect[:stop] / found.noise).max(axis=1)
+    return max(int((sizes >= min(1, sizes.max() / 10)).argmax()), event.onset)
+
+
+def _of_marks(cause: Cause, stretch: Stretch, flags: Flags, stop: int) -> Sign:
+    """Return the longest spell that was marked in the last horizon, or else the last before."""
+    run, spells = stretch.run, [spell for spell in outages(flags).tolist() if spell[0] < stop - 1]
+    recent = [spell for spell in spells if spell[1] >= stop - run.settings.horizon]
+    start, end = max(recent or spells[-1:] or [[0, 0]], key=lambda spell: spell[1] - spell[0])
+    age = np.nan_to_num(run.window_ages[start:end]).max(initial=0) * run.link.period
+    text = {
+        Cause.OUTAGE: f"an outage of {(end - start) * run.link.period:.3g} s",
+        Cause.LIMITS: "the limits of the inputs",
+        Cause.LATE: "late commands" + f", from windows up to {age:.3g} s old" * bool(age),
+    }
+    return Sign(text[cause], start if end and start > stretch.lag * bool(stretch.first) else None)
+
+
+def first_sign(
+    cause: Cause, stretch: Stretch, found: Disturbances, flags: Flags | None, felt: range
+) -> Sign:
+    """Return the sign of a cause whose effect on the error lasts through the rows `felt`."""
+    if cause in (Cause.OUTAGE, Cause.LATE, Cause.LIMITS) and flags is not None:
+        return _of_marks(cause, stretch, flags, felt.stop)
+    run, early = stretch.run, found.first + 1 if stretch.first else -1
+    # Each candidate is weighed by its largest effect, in standard deviations of the noise.
+    signs = []
+    for event in (event for event in found.events if event.cause is cause):
+        weight = np.abs(event.effect[: felt.stop] / found.noise).max()
+        signs.append((weight, event.text, _showed(event, found, felt.stop)))
+    apart = np.nan_to_num(np.abs(stretch.readings - found.outputs) / found.noise)
+    for text, faulty in _faulty(stretch, found).items() if cause is Cause.SENSOR else ():
+        for output, name in enumerate(run.link.channels.outputs):
+            for start, stop in outages(faulty[: felt.stop, output]):
+                weight = max(apart[start:stop, output].max(), stop - start)
+                signs.append((weight, text.format(name), start))
+    if not (signs := [sign for sign in signs if sign[0] > 0]):
+        return Sign(FIT, None)
+    # It is the last one of weight that came before the effect was felt.
+    before = [sign for sign in signs if sign[2] <= felt.start] or signs
+    heavy = [sign for sign in before if sign[0] >= max(before)[0] / 5]
+    _, text, row = max(heavy, key=lambda sign: sign[2])
+    return Sign(text, int(row) if row > early else None)
