@@ -11,7 +11,6 @@ from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 
 from ddmpc_bench.incident.disturbances import Disturbances
 from ddmpc_bench.incident.rerun import Reruns
@@ -97,14 +96,6 @@ def shapley(
     return found
 
 
-def _since(effect: Array, row: int, steps: int) -> int:
-    """Return the row from which an effect has not been slight for that many steps."""
-    lately = maximum_filter1d(np.nan_to_num(np.abs(effect)), steps + 1)
-    return int(
-        min(np.flatnonzero(lately[: row + 1] <= lately[row] / 20).max(initial=0) + steps, row)
-    )
-
-
 @stage("looking for the causes")
 def explain(recording: Recording, scenario: Scenario, step: int) -> Incident:
     """Return why the error was what it was, for the `scenario` that was recorded."""
@@ -144,8 +135,8 @@ def explain(recording: Recording, scenario: Scenario, step: int) -> Incident:
     whole, causes = course(frozenset()), []
     for cause, share in shares.items():
         other = course(frozenset([cause, None] if cause is Cause.MODEL else [cause]))
-        felt = range(_since(whole - other, row, unit // 2), rows.stop)
-        sign = first_sign(cause, stretch, found, present.get(cause), felt)
+        effect = np.abs(np.nan_to_num(whole) - np.nan_to_num(other))
+        sign = first_sign(cause, stretch, found, present.get(cause), effect)
         causes.append(Share(cause, share, *sign, other))
     missed = float(size(whole - actual))
     return Incident(stretch, found, row, output, float(sizes[output]), missed, causes)

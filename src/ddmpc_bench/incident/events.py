@@ -22,6 +22,9 @@ reading, and 20 times that for a wrong model. The last is for a kind that mimics
 _DRAWS = 64
 """Of the model. Their differences from it stand for the uncertainty of its fit."""
 
+_NOISE = 4.0
+"""Standard deviations. A knock or a bad reading within them only makes up for an inexact fit."""
+
 _MOTIONS = 6
 """The principal components of the model's arguments, on which a change of its dynamics is told."""
 
@@ -186,6 +189,9 @@ class Explanation:
             ).ravel()
             if self._is_slight(lasting, effect.ravel()):
                 cause, text = Cause.LOAD, "a knock to {}, or a jump of its reading"
+        is_sudden = family is self._jumps or isinstance(family, Brief)
+        if is_sudden and np.abs(effect / found.size).max() < _NOISE:
+            return Event(None, "", onset, effect)
         at_inputs = family.space is self._inputs
         signal = np.abs(family.shape(chosen.candidate) @ theta).max(axis=0)
         most = (signal / (self._u_size if at_inputs else self._y_size)[: len(signal)]).argmax()

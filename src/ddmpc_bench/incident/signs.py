@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from ddmpc_bench.incident.disturbances import Disturbances
 from ddmpc_bench.incident.events import Event
 from ddmpc_bench.incident.stretch import Cause, Stretch
 from ddmpc_bench.scenarios.scenario import Scenario
-from ddmpc_link.arrays import Flags
+from ddmpc_link.arrays import Array, Flags
 from ddmpc_link.packet import HARD_LIMITS
 from dos_channel.audit import outages
 
@@ -75,11 +76,16 @@ def _showed(event: Event, found: Disturbances, stop: int) -> int:
     return max(int((sizes >= min(1, sizes.max() / 10)).argmax()), event.onset)
 
 
-def _of_marks(cause: Cause, stretch: Stretch, flags: Flags, stop: int) -> Sign:
-    """Return the longest spell that was marked in the last horizon, or else the last before."""
-    run, spells = stretch.run, [spell for spell in outages(flags).tolist() if spell[0] < stop - 1]
-    recent = [spell for spell in spells if spell[1] >= stop - run.settings.horizon]
-    start, end = max(recent or spells[-1:] or [[0, 0]], key=lambda spell: spell[1] - spell[0])
+def _of_marks(cause: Cause, stretch: Stretch, flags: Flags, effect: Array) -> Sign:
+    """Return the marked spell, of the last two horizons, after whose start the effect grew most."""
+    run, stop = stretch.run, len(effect)
+    spells = [spell for spell in outages(flags).tolist() if spell[0] < stop - 1]
+    recent = [spell for spell in spells if spell[1] >= stop - 2 * run.settings.horizon]
+
+    def growth(spell: list[int]) -> float:
+        return float(effect[spell[0] : spell[1] + stretch.lag].max() - effect[spell[0]])
+
+    start, end = max(recent or spells[-1:] or [[0, 0]], key=growth)
     age = np.nan_to_num(run.window_ages[start:end]).max(initial=0) * run.link.period
     text = {
         Cause.OUTAGE: f"an outage of {(end - start) * run.link.period:.3g} s",
@@ -90,11 +96,15 @@ def _of_marks(cause: Cause, stretch: Stretch, flags: Flags, stop: int) -> Sign:
 
 
 def first_sign(
-    cause: Cause, stretch: Stretch, found: Disturbances, flags: Flags | None, felt: range
+    cause: Cause, stretch: Stretch, found: Disturbances, flags: Flags | None, effect: Array
 ) -> Sign:
-    """Return the sign of a cause whose effect on the error lasts through the rows `felt`."""
+    """Return the sign of a cause that has moved the output this far, up to the last row."""
     if cause in (Cause.OUTAGE, Cause.LATE, Cause.LIMITS) and flags is not None:
-        return _of_marks(cause, stretch, flags, felt.stop)
+        return _of_marks(cause, stretch, flags, effect)
+    # The cause has been felt since its effect was last slight for half a horizon.
+    steps = stretch.run.settings.horizon // 2
+    lately = maximum_filter1d(effect, steps + 1)
+    felt = range(np.flatnonzero(lately <= lately[-1] / 20).max(initial=0) + steps, len(effect))
     run, early = stretch.run, found.first + 1 if stretch.first else -1
     # Each candidate is weighed by its largest effect, in standard deviations of the noise.
     signs = []

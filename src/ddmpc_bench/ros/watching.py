@@ -2,7 +2,6 @@
 
 import errno
 import ipaddress
-import os
 import socket
 import subprocess
 import sys
@@ -47,7 +46,7 @@ def watching(namespace: str, host: str, port: int | None) -> Iterator[subprocess
             stdin=subprocess.DEVNULL,
             pass_fds=[listener.fileno()],
             start_new_session=True,
-            preexec_fn=_step_back,  # noqa: PLW1509
+            preexec_fn=end_with_parent,  # noqa: PLW1509
         )
     found = ipaddress.ip_address(address)
     shown = socket.gethostname() if found.is_unspecified else f"[{host}]" if ":" in host else host
@@ -62,11 +61,3 @@ def watching(namespace: str, host: str, port: int | None) -> Iterator[subprocess
             child.wait(5)
         child.kill()
         child.wait()
-
-
-def _step_back() -> None:
-    """Leave the processor to the loop. Threads that are started later inherit this."""
-    end_with_parent()
-    os.nice(19)
-    with suppress(AttributeError, OSError):
-        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))

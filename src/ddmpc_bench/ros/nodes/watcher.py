@@ -3,10 +3,12 @@
 Arguments: the file descriptor of a listening socket, its address, and a namespace or nothing.
 """
 
+import os
 import socket
 import sys
 import threading
 import time
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -101,10 +103,19 @@ class Watcher:
         self._spinner.close()
 
 
+def _schedule(policy: str) -> None:
+    """Set that of this thread, and of those that it starts from now on."""
+    with suppress(AttributeError, OSError):
+        os.sched_setscheduler(0, getattr(os, policy), os.sched_param(0))
+
+
 def main(descriptor: str, host: str, namespace: str) -> int:
     """Serve until a signal comes."""
     stop = StopRequest()
     use_short_heartbeats()
+    # The middleware's threads share locks with the loop's nodes, so they must not starve. They only
+    # give up the right to interrupt. Ours then run on what time is left.
+    _schedule("SCHED_BATCH")
     try:
         arguments = ["ddmpc", "--ros-args", "--disable-external-lib-logs"]
         rclpy.init(args=arguments, signal_handler_options=SignalHandlerOptions.NO)
@@ -112,6 +123,7 @@ def main(descriptor: str, host: str, namespace: str) -> int:
     except RuntimeError as error:
         print(f"error: ROS could not start: {error}. Check the ROS_* variables.", file=sys.stderr)
         return 2
+    _schedule("SCHED_IDLE")
     server = PageServer(socket.socket(fileno=int(descriptor)), host, page(), watcher.content)
     threading.Thread(target=server.serve_forever, daemon=True).start()
     watcher.spin(stop)
