@@ -92,6 +92,7 @@ class FaultKind(IntEnum):
     LOAD = 4  # a lasting disturbance has changed
     STUCK = 5  # a sensor no longer follows the plant
     MODEL = 6  # the plant does not move as the predictor says
+    NO_READING = 7  # a sensor gives one fixed value when it has no reading
 
 
 class Source(IntEnum):

@@ -371,6 +371,7 @@ class ResilientController:
             self._first.detects_without,
             partial=settings.missing == "use",
             watch=watch,
+            no_reading=self._first.no_reading,
         )
         self.estimator = Estimator(
             self._gains,

@@ -127,7 +127,10 @@ class Estimator:
         """
         validation, inputs, p = self._validation, self._inputs, self._gains.outputs
         was_whole = validation.status is ALL_WELL
-        if (window := validation.take(step, given, self.newest, rest)) is None:
+        window = validation.take(step, given, self.newest, rest)
+        while validation.no_readings.found:
+            self._list([validation.no_readings.found.pop()])
+        if window is None:
             return False
         if inputs.delayed or window.shape != self._shapes[0]:
             window = inputs.observe(step, window[:, :p], window[:, p:], rest)
@@ -147,7 +150,7 @@ class Estimator:
         last, new = self.estimate, self.hold(self._bank.update(self._hypotheses, seen))
         if last and (new.faults is not self._listed or self._mean.mean is not None):
             self._mean.update(last, new)
-            self._note_faults(new)
+            self._note_faults(new, window)
         doubted = validation.repeats or self._stuck.rivals or is_surprised(new)
         if doubted and validation.watch and self._finds_stuck_sensor(new):
             return self._can_go_on(step)
@@ -240,7 +243,7 @@ class Estimator:
             self.hold(self._bank.update((), Measurement(int(self.newest), self._raw, {})))
         return whole
 
-    def _note_faults(self, new: StateEstimate) -> None:
+    def _note_faults(self, new: StateEstimate, window: Array) -> None:
         rivals = [{*each.faults} for each in self._hypotheses[1:]]
         self._list(fault for fault in new.faults if all(fault in other for other in rivals))
         if new.calm and not rivals:
@@ -248,6 +251,9 @@ class Estimator:
         if self._rejects:
             self._validation.note(new.left_out(self._gains.outputs))
             self.spikes = max(self.spikes, new.spikes * bool(new.calm))
+        for fault in new.faults if self._rejects and self._validation.watch else ():
+            if fault.kind is FaultKind.SPIKE and (row := fault.onset - new.step) >= -len(window):
+                self._validation.no_readings.suspect(fault, float(window[row, fault.channel]))
 
     def _list(self, faults: Iterable[Fault]) -> None:
         known = {fault[:3] for fault in self.faults}  # a late window may change a size

@@ -135,6 +135,7 @@ class DataDrivenMPC:
                 reference_rows(settings.reference, p)
         self.limits = Limits(settings, m, p)
         self._noise = per_channel(settings.noise_bound, p, "noise_bound")
+        self.no_reading = per_channel(settings.no_reading, p, "no_reading", np.inf)
         if not settings.tracks and not self.limits.admits(np.zeros(m)):
             raise InputError(
                 "the input limits exclude zero, which is sent when a plan runs out. "

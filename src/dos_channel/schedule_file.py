@@ -1,6 +1,7 @@
 """Reads an attack schedule from a text file."""
 
 import re
+from itertools import takewhile
 from pathlib import Path
 
 from ddmpc_link.errors import InputError
@@ -14,25 +15,52 @@ _NUMBER = re.compile(r"[0-9]{1,9}(\.0*|(\.[0-9]*)?[eE]\+?0*[0-8])?")
 _COMMENT = re.compile(f"{COMMENT_MARK}.*")
 _FORMS = "Write one 0 or 1 a line (1: lost), or one `start, end` pair of steps a line."
 
+_NO_NAME = re.compile(
+    r"\W*|\w|\W*(n/?a|nan|null|none|nil|inf|err(or)?|missing|unknown|true|false|yes|no)\W*",
+    re.IGNORECASE,
+)
+"""What stands in the place of a value, and is no column's name."""
+
+_NAME = re.compile(r"los[ts]|attack|jam|drop|dos|flag|outage|start|begin|from", re.IGNORECASE)
+"""What a column of this file is called. Below such a header, every line is data."""
+
+
+def _is_bad_value(line: str, cells: list[str], above: list[str]) -> bool:
+    """Return whether text above the first number is data that has gone wrong, and no header."""
+    follows_header = 0 < len(above) == len(cells) <= 2 and _NAME.match(above[0])
+    return bool(
+        re.match(r"[-+.]?\d", cells[0])
+        or re.search(r"[,;\t]\s*\d+\s*$", line)
+        or (len(cells) == 1 and len(line.strip(" -=")) and _NO_NAME.fullmatch(cells[0]))
+        or line.strip() == "-"
+        or (
+            follows_header
+            and not _NAME.match(cells[0])
+            and not re.match(r"[(\[-]|steps?$", cells[0])
+        )
+    )
+
 
 def read_intervals(path: Path) -> tuple[tuple[int, int], ...]:
-    """Return the outages as (start, end) pairs. Text above the first number is a header."""
+    """Return the outages as (start, end) pairs. Words after a line's numbers are a remark."""
     rows: list[list[int]] = []
-    blank = None
+    blank, above = None, list[str]()
     for number, line in enumerate(read_text(path, _MOST_BYTES).split("\n"), 1):
         cells = re.findall(r"""[^\s,;|"']+""", _COMMENT.sub("", line))
         if re.match(r"\s*[,;]", line) and cells and rows:
             raise InputError(f"line {number}: the first value is missing. {_FORMS}")
+        values = [*takewhile(lambda c: _NUMBER.fullmatch(c) and float(c).is_integer(), cells)]
         if not cells:
             blank = blank or (number if rows and line.strip() == '""' else None)
-        elif all(_NUMBER.fullmatch(cell) and float(cell).is_integer() for cell in cells):
-            if len(cells) > 2 or (rows and len(cells) != len(rows[0])) or blank:
+        elif values and not re.match(r"[-+.]?\d", "".join(cells[len(values) :][:1])):
+            if len(values) > 2 or (rows and len(values) != len(rows[0])) or blank:
                 raise InputError(f"line {blank or number}: wrong number of values. {_FORMS}")
-            rows.append([int(float(cell)) for cell in cells])
-            if rows[-1][0] > 1 if len(cells) == 1 else rows[-1][0] >= rows[-1][1]:
+            rows.append([int(float(cell)) for cell in values])
+            if rows[-1][0] > 1 if len(values) == 1 else rows[-1][0] >= rows[-1][1]:
                 raise InputError(f"line {number}: '{line.strip()}' fits neither form. {_FORMS}")
-        elif rows or re.match(r"[-+.]?\d", cells[0]) or re.search(r"[,;\t]\s*\d+\s*$", line):
+        elif rows or _is_bad_value(line, cells, above):
             raise InputError(f"line {number}: '{line.strip()[:40]}' is not whole numbers. {_FORMS}")
+        above = cells
     if not rows:
         raise InputError(f"holds no schedule. {_FORMS}")
     if len(rows[0]) == 1:

@@ -2,8 +2,10 @@
 
 import csv
 import json
+import math
 import textwrap
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +16,8 @@ from ddmpc_bench.data_check.fitness import AHEAD, Fitness, assess
 from ddmpc_bench.data_check.starter import rig_scenario, starter_scenario
 from ddmpc_bench.logs.constants import find_constants
 from ddmpc_bench.logs.reading import Logs, is_bag, read_logs
-from ddmpc_bench.logs.settings import Source
+from ddmpc_bench.logs.settings import Source, named_values
+from ddmpc_bench.logs.wrapping import find_period
 from ddmpc_bench.report.facts import number
 from ddmpc_bench.report.output import Output
 from ddmpc_bench.report.summary import jsonable
@@ -79,6 +82,7 @@ def _findings(result: Fitness) -> dict[str, Any]:
         "disturbances": logs.disturbances,
         "period": logs.period,
         "suggested_period": result.suggested_period,
+        "wraps": logs.wraps,
         "left_out": len(logs.left_out),
         "range": dict(zip(logs.channels.outputs, np.transpose(result.covered), strict=True)),
         "reference_covered": result.reference_covered,
@@ -154,6 +158,28 @@ def _listed(text: str) -> list[str]:
     return [name.strip() for name in next(csv.reader([text.replace("\n", " ")]))] or [""]
 
 
+def _unwrapped(
+    sources: list[Source], period: float | None, depth: int
+) -> tuple[list[Source], Logs]:
+    """Read the logs, and again with `wraps` for each output that is then seen to wrap."""
+    logs, found = read_logs(sources, period, depth), {}
+    for output, name in enumerate(logs.channels.outputs):
+        is_named = name in logs.angles or name in logs.wraps
+        if not is_named and (turn := find_period([y[:, output] for _, y in logs.records])):
+            found[name] = turn
+    if not found:
+        return sources, logs
+    sources = [replace(source, wraps=(source.wraps or {}) | found) for source in sources]
+    logs = read_logs(sources, period, depth)
+    for name, turn in found.items():
+        heading = f". If a turn more is the same place, give --angles {name}" * (turn == math.tau)
+        logs.notes.append(
+            f"{name} wraps at {turn:,.10g}, and is unwrapped. What is written has it in `wraps`. "
+            f"If its period is another, give --wraps {name}=PERIOD{heading}"
+        )
+    return sources, logs
+
+
 def main(options: Namespace) -> int:
     """Judge the files, and write the plot and the scenario that were asked for."""
     scenario, plot = _targets(options)
@@ -174,6 +200,10 @@ def main(options: Namespace) -> int:
     if options.wraps:
         with located("--wraps"):
             reading["wraps"] = periods([item for text in options.wraps for item in _listed(text)])
+    if options.no_reading:
+        with located("--no-reading"):
+            texts = [item for text in options.no_reading for item in _listed(text)]
+            reading["no_reading"] = named_values(texts)
     with located("--command-timeout"):
         timeout = options.command_timeout
         reading["command_timeout"] = (
@@ -187,7 +217,7 @@ def main(options: Namespace) -> int:
     with located("--dead-time"):
         steps = options.dead_time and options.dead_time.split(",")
         dead_time = checks.dead_time(steps if len(steps) > 1 else steps[0]) if steps else None
-    logs = read_logs(sources, period, least_depth(options.lag, options.horizon))
+    sources, logs = _unwrapped(sources, period, least_depth(options.lag, options.horizon))
     given = {key: getattr(options, key) for key in ("lag", "order", "horizon", "model")}
     result = assess(
         logs, **given, dead_time=dead_time, reference=_reference(options.reference, logs)

@@ -163,9 +163,15 @@ def _check(parser: _Parser) -> None:
         action="append",
         metavar="NAME=PERIOD",
         help="an output that wraps and whose turns count, such as wheel=2pi or count=65536; "
-        "several are allowed",
+        "default: found",
     )
-    add("--time", metavar="COLUMN", help="the time column, or none; default: found by its name")
+    add(
+        "--no-reading",
+        action="append",
+        metavar="NAME=VALUE",
+        help="the value that an output has when its sensor has none; default: found",
+    )
+    add("--time", metavar="COLUMN", help="the time column, or none; default: found")
     add("--time-unit", metavar="UNIT", help="ns, us, ms, s, min, h or d; default: by name or size")
     add("--period", type=float, metavar="SECONDS", help="resample to it; default: the log's own")
     add(

@@ -9,6 +9,7 @@ import numpy as np
 from ddmpc_bench.data_check.influence import Influence
 from ddmpc_bench.data_check.nonlinear import prediction_of
 from ddmpc_bench.data_check.pace import suggest_thinning
+from ddmpc_bench.data_check.starter import holds_a_move
 from ddmpc_bench.data_check.suggestion import for_starter
 from ddmpc_bench.data_check.trial import working_controller
 from ddmpc_bench.logs.advice import records_advice
@@ -24,6 +25,7 @@ from ddmpc_ros.design.suggestion import LEAST_EXCITATION, has_room, quick_fit, s
 from ddmpc_ros.identification import diagnosis
 from ddmpc_ros.identification.dead_time import LONGEST_SOUGHT, find_dead_time
 from ddmpc_ros.identification.fitting import sample_of
+from ddmpc_ros.identification.modes import false_growth
 from ddmpc_ros.identification.nonlinear.fitting import MOST_LAG, NonlinearFit
 from ddmpc_ros.identification.predictor import Predictor
 from ddmpc_ros.planning.settings import MOST_HORIZON
@@ -37,6 +39,16 @@ _POOR, _USELESS = 70.0, 10.0  # ten-step fits, in percent
 _NOT_NOISE = 3.0
 """Noise spoils the predictions of both halves alike. Held-out errors this many times larger are
 those of a fit that does not carry over."""
+
+_AS_OPTIONS = {
+    "Set controller.lag=": "Give --lag ",
+    "set controller.model=": "give --model ",
+    "plant.outputs": "--outputs",
+    " (three times data.amplitude)": ", three times as large",
+    " (a third of data.amplitude)": ", a third as large",
+    ": raise data.samples or data.records": "",
+}
+"""Advice on a scenario's own experiment, in the words for a log."""
 
 _RECORD_AGAIN = "Record again with random or PRBS inputs (see `ddmpc collect`)"
 
@@ -61,7 +73,7 @@ class Fitness:
     dead_time: list[int] = field(default_factory=list)
     suggested_period: float | None = None
     patience: int = 1
-    wanders: bool = False
+    wanders: float = 0
     reference_covered: bool | None = None
 
     @property
@@ -211,7 +223,9 @@ def _in_doubt(result: Fitness) -> bool:
 
 def _remedy(result: Fitness, sample: list[data.Record], otherwise: str) -> str:
     found = records_advice(sample, result.lag, result.logs.channels.outputs)
-    return found.replace("Set controller.lag=", "Give --lag ") or otherwise
+    for key, option in _AS_OPTIONS.items():
+        found = found.replace(key, option)
+    return found or otherwise
 
 
 def _judge_signals(result: Fitness, records: list[data.Record], sample: list[data.Record]) -> None:
@@ -265,7 +279,7 @@ def _judge_prediction(result: Fitness, predictor: Predictor, sample: list[data.R
     if result.faults:
         return
     # Feedback keeps an unstable plant near rest, whereas a prediction's error runs away.
-    stable = predictor.is_stable
+    stable = predictor.is_stable or false_growth(predictor, sample).any()
     fits = prediction.fits[-1] if stable else prediction.fits.max(axis=0)
     named = zip(result.logs.channels.outputs, fits, strict=True)
     if poor := [f"{name} {fit:.0f}%" for name, fit in named if fit < _POOR]:
@@ -361,10 +375,18 @@ def _try_controller(
     except InputError as error:
         result.faults.append(str(error))
         return result
+    others = "Try fewer outputs, or a" if len(result.logs.channels.outputs) > 1 else "Try a"
+    if not result.mpc.nonlinear and not holds_a_move(result.mpc):
+        result.weaknesses.append(
+            f"a constant input has no lasting effect on {', '.join(result.logs.channels.outputs)} "
+            "that stands out from the noise, so the controller can damp the plant, but hold it "
+            "only at rest. The starter does that, after a knock. To move it, log an output that "
+            "stays where it is put, such as a position."
+        )
     if failure:
         result.faults.append(
             "no settings were found that work, even on a stand-in fitted to this data "
-            f"({failure}). {_remedy(result, sample, 'Try fewer outputs, or a longer --period.')}"
+            f"({failure}). {_remedy(result, sample, f'{others} longer --period.')}"
         )
     result.forecast = result.mpc.forecast()
     result.weaknesses += result.mpc.warnings

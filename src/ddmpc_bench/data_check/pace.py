@@ -7,6 +7,7 @@ from ddmpc_ros.identification.diagnosis import response_time
 from ddmpc_ros.identification.feedback import room_for_lags
 from ddmpc_ros.identification.fitting import fit_predictor, sample_of
 from ddmpc_ros.identification.modes import without_false_gain
+from ddmpc_ros.identification.predictor import Predictor, rollout
 
 __all__ = ["suggest_thinning"]
 
@@ -30,6 +31,18 @@ def _thinned(records: list[Record], factor: int) -> list[Record]:
     ]
 
 
+def _cycle(predictor: Predictor, steps: int) -> float:
+    """Return 2π / ω for the RMS frequency of the impulse response h, ω = ‖Δh‖ / ‖h‖.
+
+    A lightly damped plant rings for long, and yet moves quickly.
+    """
+    plant = predictor.realisation()
+    pulse = [np.diag(predictor.input_scale) * (step == 0) for step in range(steps)]
+    h = np.array(rollout(plant, 0 * plant.b, pulse, predictor.lag + 1)[1])
+    h /= predictor.output_scale[:, None]
+    return float(2 * np.pi * np.linalg.norm(h) / max(np.linalg.norm(np.diff(h, axis=0)), 1e-300))
+
+
 def suggest_thinning(records: list[Record]) -> float | None:
     """Return by what factor to lengthen the period; None if it suits.
 
@@ -47,7 +60,8 @@ def suggest_thinning(records: list[Record]) -> float | None:
         )
         if np.abs(predictor.poles).max() ** looked > 1e3:
             break
-        if (steps := response_time(predictor, looked)) < _SETTLES * looked:
+        steps = min(response_time(predictor, looked), _cycle(predictor, looked))
+        if steps < _SETTLES * looked:
             found = steps * factor
             break
         factor *= 5

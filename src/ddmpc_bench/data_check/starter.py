@@ -10,6 +10,7 @@ import numpy as np
 
 from ddmpc_bench.data_check.nonlinear import example_path
 from ddmpc_bench.data_check.suggestion import input_range
+from ddmpc_bench.logs.no_reading import no_reading_by_output
 from ddmpc_bench.logs.reading import Logs
 from ddmpc_bench.logs.settings import Source
 from ddmpc_link.arrays import Array
@@ -21,8 +22,9 @@ from ddmpc_link.status import FORMAT_VERSION
 from ddmpc_link.yaml_text import dump_yaml
 from ddmpc_ros import DataDrivenMPC
 from ddmpc_ros.design.suggestion import CHOSEN
+from ddmpc_ros.identification.predictor import rollout
 
-__all__ = ["rig_scenario", "starter_document", "starter_scenario"]
+__all__ = ["holds_a_move", "recorded_range", "rig_scenario", "starter_document", "starter_scenario"]
 
 _MOVE_AT = 20
 _STEPS = 200
@@ -33,6 +35,9 @@ _HORIZONS = 8
 _CLEAR, _CLEAR_IF_UNSTABLE = 10.0, 100.0
 """The example's move is this many times the one-step error at least, if the limits allow. An
 unstable plant swings by far more than that error in every outage."""
+
+_LASTING = 0.2
+"""A move that can be held counts from this share of a clear one, or of the plant's own swing."""
 
 _SPARE = 0.25
 """The share of each input's range that the example setpoint leaves free at either end."""
@@ -47,14 +52,32 @@ _HEAD = """\
 # Written by `ddmpc check`. Try it with `ddmpc simulate` or `ddmpc run`.
 # The plant is a stand-in fitted to the same data, so it flatters the controller.
 # For the rig itself, set plant.kind to rig and add safe_input and the signals (docs/bench.md).
-# The moves and the attack are examples; any input limits are the range of the log.
+# The moves and the attack are examples; the input limits are the range of the log.
 """
 
 
-def _example_setpoint(mpc: DataDrivenMPC, *, far: bool) -> list[float]:
+def recorded_range(mpc: DataDrivenMPC) -> tuple[Array, Array]:
+    """Return the lowest and the highest of each output, in the records and at rest."""
+    outputs = np.vstack([*(y for _, y in mpc.records), mpc.default_target.y])
+    return outputs.min(axis=0), outputs.max(axis=0)
+
+
+def holds_a_move(mpc: DataDrivenMPC) -> bool:
+    """Return False for a plant that its inputs move clearly, but only for a while."""
+    fit, weight = mpc.predictor, np.diag(mpc.objective.output_weight) ** 0.5
+    move = np.linalg.norm((_example_setpoint(mpc, far=0) - mpc.default_target.y) * weight)
+    # The swing that the recorded inputs alone give it within some horizons.
+    plant, sizes = fit.realisation(), np.vstack([u for u, _ in mpc.records]).std(axis=0)
+    pulse = [np.diag(sizes) * (step == 0) for step in range(_HORIZONS * mpc.settings.horizon)]
+    swing = np.linalg.norm(np.array(rollout(plant, 0 * plant.b, pulse)[1]) * weight[:, None])
+    noise = np.linalg.norm(fit.noise_size * weight)
+    return bool(move > _LASTING * min(swing, _CLEAR * noise) or swing < noise)
+
+
+def _example_setpoint(mpc: DataDrivenMPC, *, far: float) -> list[float]:
     """Return a steady state up to one deviation of the outputs away, where that is easiest.
 
-    If `far`, it is up to half of the range that the log covers away.
+    With `far`, it is up to that share of half of the range that the log covers away.
     At rest M_u Δu + M_y Δy = 0. The direction is the one with the most Δy for its Δu.
     """
     start, limits, m = mpc.default_target, mpc.limits, mpc.objective.inputs
@@ -68,17 +91,27 @@ def _example_setpoint(mpc: DataDrivenMPC, *, far: bool) -> list[float]:
     move = size * direction / direction[np.abs(direction).argmax()]
     if far:
         covered = np.ptp(np.vstack([y for _, y in mpc.records]), axis=0)
-        move /= min(np.abs(2 * move / covered).max(), 1)
+        move *= far / min(np.abs(2 * move / covered).max(), 1)
     spare = np.nan_to_num(_SPARE * (limits.u_max - limits.u_min), posinf=0)
     lowest, highest = (
         np.minimum(limits.u_min + spare, start.u),
         np.maximum(limits.u_max - spare, start.u),
     )
+    low, high = recorded_range(mpc)
     for share in (0.8**k * sign for k in range(20) for sign in (1, -1)):
         target = mpc.target(start.y + share * move)
-        if ((lowest <= target.u) & (target.u <= highest)).all():
+        is_covered = ((low <= target.y) & (target.y <= high)).all()
+        if is_covered and ((lowest <= target.u) & (target.u <= highest)).all():
             break
     return _rounded(target.y, size)
+
+
+def _knock(mpc: DataDrivenMPC) -> float:
+    """Return what, added to each state of the stand-in, swings it over a part of its range."""
+    plant, (low, high) = mpc.predictor.realisation(), recorded_range(mpc)
+    still = [np.zeros(plant.b.shape[1])] * mpc.settings.horizon
+    swing = np.abs(rollout(plant, np.ones(len(plant.a)), still)[1]).max(axis=0)
+    return float(f"{_SPARE * ((high - low) / swing).min():.2g}")
 
 
 def _rounded(outputs: Array, size: Array) -> list[float]:
@@ -108,6 +141,12 @@ def _data(sources: list[Source], folder: Path) -> dict[str, Any]:
     return {"files": [relative(source.file) for source in sources], **reading}
 
 
+def _no_reading(source: Source, outputs: tuple[str, ...]) -> dict[str, Any]:
+    """Return the controller's key for the values that the user has named in the log."""
+    named = no_reading_by_output(source, outputs)
+    return {"no_reading": [named.get(k, math.inf) for k in range(len(outputs))]} if named else {}
+
+
 def starter_document(
     mpc: DataDrivenMPC,
     names: Channels,
@@ -115,22 +154,24 @@ def starter_document(
     period: float,
     patience: int,
     *,
-    wanders: bool = False,
+    wanders: float = 0,
 ) -> dict[str, Any]:
     """Return the starter without its `data`: a move under attack, `patience` times as long.
 
-    If noise makes the loop wander by much of the usual move, it gets a longer move and outages of
-    half the length.
+    If noise makes the loop wander by much of the usual move, it gets outages of half the length, and
+    a move of its own size: `wanders` is the `far` of `_example_setpoint`.
     """
-    controller, horizon = _controller(mpc), mpc.settings.horizon
+    controller, horizon, knock = _controller(mpc), mpc.settings.horizon, {}
     if mpc.nonlinear and mpc.iterated:
         size = np.diag(mpc.objective.output_weight) ** -0.5
         controller["reference"] = [
             _rounded(y, size) for y in example_path(mpc, mpc.nonlinear, mpc.iterated)
         ]
-    else:
+    elif holds_a_move(mpc):
         setpoint = _example_setpoint(mpc, far=wanders)
         controller["setpoint_schedule"] = [{"step": _MOVE_AT, "value": setpoint}]
+    else:
+        knock = {"kick": _knock(mpc), "kick_step": _MOVE_AT}
     outage = min(mpc.forecast().outage_steps // 2, horizon + 2)
     plant = {"kind": "fitted", "inputs": list(names.inputs), "outputs": list(names.outputs)}
     return {
@@ -139,7 +180,7 @@ def starter_document(
         "period": float(f"{period:.4g}"),
         "steps": patience * max(_STEPS, _HORIZONS * horizon, len(controller.get("reference", ())))
         + 3 * int(mpc.dead_time.max()),
-        "plant": plant | ({"disturbances": list(disturbances)} if disturbances else {}),
+        "plant": plant | knock | ({"disturbances": list(disturbances)} if disturbances else {}),
         "attack": {
             "kind": "periodic",
             "attacked": outage // 2 if wanders else outage,
@@ -161,12 +202,13 @@ def starter_scenario(
     disturbances: tuple[str, ...] = (),
     patience: int = 1,
     *,
-    wanders: bool = False,
+    wanders: float = 0,
     wraps: dict[str, float] | None = None,
 ) -> str:
     """Return the YAML of a scenario to be saved in `folder`."""
     document = starter_document(mpc, names, disturbances, period, patience, wanders=wanders)
     document["plant"] |= {"wraps": wraps} if wraps else {}  # for when it is made a rig
+    document["controller"] |= _no_reading(sources[0], names.outputs)
     return _HEAD + dump_yaml(document | {"data": _data(sources, folder)})
 
 
@@ -180,6 +222,7 @@ def rig_scenario(
     """Return the YAML of a scenario that drives the signals that a bag was read by."""
     limits = {k: [*v] for k, v in input_range(logs.records, mpc.objective.inputs).items()}
     controller = _controller(mpc) | limits | {"affine": True}
+    controller |= _no_reading(sources[0], logs.channels.outputs)
     for key in ("setpoint", "angles"):  # the plant names its angles
         controller.pop(key, None)
     plant: dict[str, Any] = {

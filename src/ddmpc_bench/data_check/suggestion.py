@@ -37,14 +37,14 @@ def input_range(records: list[Record], inputs: int) -> dict[str, tuple[float, ..
 
 
 def for_starter(settings: MPCSettings, predictor: Predictor, records: list[Record]) -> MPCSettings:
-    """Return the settings as a starter has them. An unstable linear plant may need any input."""
+    """Return the settings as a starter has them. Its inputs keep to the range of the log."""
     rounded = {
         key: tuple(float(f"{value:.{digits}g}") for value in np.ravel(getattr(settings, key)))
         for key, digits in _DIGITS.items()
     }
     if settings.model == "nonlinear":
         rounded |= input_range(records, predictor.inputs - (settings.disturbances or 0))
-    elif predictor.is_stable:
+    else:
         commanded = predictor.without_last_inputs(settings.disturbances or 0)
         parts = [u[:, : commanded.inputs] for u, _ in records]
         used = np.vstack([*parts, commanded.operating_point(records)[0]])

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from ddmpc_bench.data_check.starter import starter_document
+from ddmpc_bench.data_check.starter import recorded_range, starter_document
 from ddmpc_bench.logs.reading import Logs
 from ddmpc_bench.report.verdict import verdict
 from ddmpc_bench.scenarios.scenario import Scenario
@@ -25,6 +26,12 @@ _CALMER = (1, 10, 100)
 _PATIENCE = (1, 5)
 """Factors on the run's length. A plant that first moves the wrong way takes far longer."""
 
+_FAR = (1, 0.5, 0.25)
+"""The moves for a loop that wanders, as shares of the longest. That one may swing too far."""
+
+_OUTSIDE, _WITHIN = "it leaves the range of the log", 0.6
+"""Of the log's range, from its middle: the range itself, and a tenth for overshoot."""
+
 _ARRIVED = 0.25
 """The share of the move that the mean error over the last quarter of the run may be."""
 
@@ -38,7 +45,7 @@ class Trial(NamedTuple):
     mpc: DataDrivenMPC
     failure: str
     patience: int = 1
-    wanders: bool = False
+    wanders: float = 0
 
 
 def _candidates(settings: MPCSettings) -> Iterator[MPCSettings]:
@@ -48,7 +55,7 @@ def _candidates(settings: MPCSettings) -> Iterator[MPCSettings]:
             yield replace(settings, input_weight=weight, offset_free=offset_free)
 
 
-def _failure(mpc: DataDrivenMPC, logs: Logs, patience: int, *, wanders: bool) -> str:
+def _failure(mpc: DataDrivenMPC, logs: Logs, patience: int, *, wanders: float) -> str:
     inputs, outputs = (
         tuple(f"{kind}{k}" for k in range(len(side)))
         for kind, side in zip("uy", logs.channels, strict=True)
@@ -62,6 +69,14 @@ def _failure(mpc: DataDrivenMPC, logs: Logs, patience: int, *, wanders: bool) ->
     run = simulate(scenario, describe=False)
     if (word := verdict(run)[0]) != "held":
         return f"its verdict is {word}"
+    low, high = recorded_range(mpc)
+    if (
+        not mpc.nonlinear
+        and (np.abs(run.outputs - (low + high) / 2) > _WITHIN * (high - low)).any()
+    ):
+        return _OUTSIDE
+    if "kick" in document["plant"]:
+        return ""
     weight = np.diag(mpc.objective.output_weight) ** 0.5
     errors = (run.outputs - run.setpoints) * weight
     move = np.linalg.norm((run.setpoints[-1] - run.setpoints[0]) * weight)
@@ -71,9 +86,9 @@ def _failure(mpc: DataDrivenMPC, logs: Logs, patience: int, *, wanders: bool) ->
     return f"it ends {left / move:.0%} of its move away" if left > _ARRIVED * move else ""
 
 
-def _tried(mpc: DataDrivenMPC, logs: Logs, *, wanders: bool = False) -> Trial:
+def _tried(mpc: DataDrivenMPC, logs: Logs, *, wanders: float = 0) -> Trial:
     for patience in _PATIENCE:
-        if not (failure := _failure(mpc, logs, patience, wanders=wanders)):
+        if (failure := _failure(mpc, logs, patience, wanders=wanders)) in ("", _OUTSIDE):
             break
     return Trial(mpc, failure, patience, wanders)
 
@@ -101,7 +116,7 @@ def working_controller(logs: Logs, settings: MPCSettings) -> Trial:
             stable.append(mpc)
     # A stable loop may have failed only because it amplifies the noise, as that of a very unstable
     # plant must. Then the example is at fault, and not the data.
-    for mpc in stable:
-        if not (trial := _tried(mpc, logs, wanders=True)).failure:
+    for mpc, far in product(stable, _FAR):
+        if not (trial := _tried(mpc, logs, wanders=far)).failure:
             return trial
     return min(trials, key=lambda trial: bool(trial.failure))

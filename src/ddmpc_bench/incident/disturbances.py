@@ -8,7 +8,7 @@ import numpy as np
 from ddmpc_bench.incident.events import Explanation
 from ddmpc_bench.incident.residuals import Residuals
 from ddmpc_bench.incident.stretch import Stretch
-from ddmpc_bench.report.sensors import sensor_use
+from ddmpc_bench.report.sensors import no_reading_values, sensor_use
 from ddmpc_link import topics
 from ddmpc_link.arrays import Array, Flags
 from ddmpc_ros import DataDrivenMPC
@@ -58,7 +58,7 @@ class Disturbances:
         is_plants = run.has(topics.PLANT_STATUS) or run.has(topics.MEASURED)
         self._link_noise = mpc.predictor.network_noise(mpc.settings.noise_bound) * (not is_plants)
 
-        stuck = np.zeros(self._y.shape, bool)
+        stuck = self._y == no_reading_values(run)
         residuals, found = self._read(stuck)
         suspects = self._suspects(sensor_use(run).stuck[rows], residuals.size)
         for suspect in suspects if len(found.events) > 1 else ():

@@ -1,6 +1,7 @@
 """Reads .npz and .mat files, whose variables are whole arrays."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -18,6 +19,8 @@ from ddmpc_link.errors import InputError
 __all__ = ["mat_variables", "npz_variables", "read_variables"]
 
 _MOST_COLUMNS = 10_000
+_SAMPLED = 2000  # values in which a clock is looked for
+_LABELS = ("name", "label", "signalname", "title")
 _SAVE = "save('log.mat', '-struct', 's', '-v7')"
 _CONVERSIONS = {
     "table": "writetable({0}, 'log.csv')",
@@ -48,6 +51,15 @@ class _Object(NamedTuple):
     """A MATLAB object, which only MATLAB can read."""
 
     kind: str
+
+
+class _Signal(NamedTuple):
+    """`values` are (samples, channels). An element is part of a struct array or a cell array."""
+
+    path: str
+    values: Array
+    label: str = ""
+    is_element: bool = False
 
 
 def _opaque(value: Any) -> tuple[str, _Object] | None:
@@ -90,6 +102,9 @@ def _objects(name: str, value: Any) -> Iterator[tuple[str, str]]:
     if isinstance(value, dict):
         for key, item in value.items():
             yield from _objects(f"{name}.{key}", item)
+    elif isinstance(value, list):
+        for number, item in enumerate(value, 1):
+            yield from _objects(f"{name}({number})", item)
     elif isinstance(found := (_opaque(value) or ("", value))[1], _Object):
         yield name, found.kind
 
@@ -99,30 +114,59 @@ def _how_to_save(name: str, kind: str) -> str:
     return f"To use {name}, type in MATLAB: {steps.format(name)}"
 
 
-def _signals(name: str, value: Any) -> Iterator[tuple[str, Array]]:
-    """Yield the real arrays in a variable as (samples, channels); time is the longer side."""
+def _label(value: Any) -> str:
+    """Return the name that a struct gives its signal, as those of dSPACE and of scopes do."""
+    fields = value.items() if isinstance(value, dict) else ()
+    texts = {key.casefold(): item.strip() for key, item in fields if isinstance(item, str)}
+    return next(filter(None, map(texts.get, _LABELS)), "") or ""
+
+
+def _signals(name: str, value: Any) -> Iterator[_Signal]:
+    """Yield the real arrays in a variable; time is the longer side."""
     if isinstance(value, dict):
-        for key, item in value.items():
-            yield from _signals(f"{name}.{key}", item)
+        found = [
+            signal for key, item in value.items() for signal in _signals(f"{name}.{key}", item)
+        ]
+        longest = max(found, key=lambda signal: signal.values.size, default=None)
+        for signal in found:
+            yield signal._replace(label=signal.label or _label(value) * (signal is longest))
+    elif isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype == object):
+        for number, item in enumerate(value if isinstance(value, list) else value.flat, 1):
+            yield from (s._replace(is_element=True) for s in _signals(f"{name}({number})", item))
     elif isinstance(value, np.ndarray) and value.dtype.names and not _opaque(value):
         for key in value.dtype.names:
             yield from _signals(key, value[key])
+    elif hasattr(value, "_fieldnames"):  # SciPy leaves a struct within a matrix of them as it is
+        yield from _signals(name, {key: getattr(value, key) for key in value._fieldnames})
     elif isinstance(value, np.ndarray) and value.dtype.kind in "fiub" and value.size > 1:
-        signal = np.atleast_2d(value.squeeze())
-        if signal.ndim == 2 and min(signal.shape) <= _MOST_COLUMNS:
-            yield name, signal.T if signal.shape[1] > signal.shape[0] else signal
+        table = np.atleast_2d(value.squeeze())
+        if table.ndim == 2 and min(table.shape) <= _MOST_COLUMNS:
+            yield _Signal(name, table.T if table.shape[1] > table.shape[0] else table)
+
+
+def _columns(variables: dict[str, Any]) -> tuple[list[str], list[Array], dict[str, list[int]]]:
+    """Return each column's name and values, and the columns that each path or label stands for."""
+    names, columns, groups = list[str](), list[Array](), dict[str, list[int]]()
+    found = [signal for key, value in variables.items() for signal in _signals(key, value)]
+    taken = Counter(text for signal in found for text in {signal.path, signal.label})
+    # Elements come last, so that the other columns have the numbers that they would have alone.
+    for path, values, label, is_element in sorted(found, key=lambda signal: signal.is_element):
+        own, width = label if label and taken[label] == 1 else path, values.shape[1]
+        groups[path] = groups[own] = list(range(len(names), len(names) + width))
+        name = own if is_element else path
+        names += [name] if width == 1 else [f"{name}{index + 1}" for index in range(width)]
+        columns += list(values.T)
+    return names, columns, groups
 
 
 def read_variables(variables: dict[str, Any], reading: Reading) -> Table:
     """Read the chosen variables. `y` means all its channels, and `y2` the second."""
-    names: list[str] = []
-    columns: list[Array] = []
-    groups = {}
-    for name, signal in (s for key, value in variables.items() for s in _signals(key, value)):
-        width = signal.shape[1]
-        groups[name] = list(range(len(names), len(names) + width))
-        names += [name] if width == 1 else [f"{name}{index + 1}" for index in range(width)]
-        columns += list(signal.T)
+    names, columns, groups = _columns(variables)
+
+    def sample(index: int, chosen: list[int]) -> Array:
+        """A file may have a clock for each rate."""
+        return columns[index][: _SAMPLED * (len(columns[index]) == len(columns[chosen[0]]))]
+
     objects = [found for key, value in variables.items() for found in _objects(key, value)]
     listed = ", ".join(f"{name} ({kind})" for name, kind in objects[:10])
     notes = [f"skipped what only MATLAB can read: {listed}"] * bool(objects)
@@ -131,7 +175,7 @@ def read_variables(variables: dict[str, Any], reading: Reading) -> Table:
         remedy = remedy or "Save the signals as plain arrays."
         raise InputError(f"it holds no arrays of real numbers. {remedy}")
     try:
-        chosen = select(names, reading, groups)
+        chosen = select(names, reading, groups, sample)
     except InputError as error:
         raise type(error)(f"{error} {remedy}".strip()) from None
     lengths = {names[index]: len(columns[index]) for index in chosen.signals}
@@ -142,5 +186,5 @@ def read_variables(variables: dict[str, Any], reading: Reading) -> Table:
         raise InputError(f"the signals differ in length: {lengths}. Save them equally long.")
     values = np.column_stack([columns[index] for index in chosen.signals]).astype(float)
     unit = "" if chosen.time is None else unit_of(names[chosen.time])
-    rows = np.arange(1, len(values) + 1)
+    rows, notes = np.arange(1, len(values) + 1), [*chosen.notes, *notes]
     return Table(chosen.channels, values, rows, time, unit, "sample", notes, chosen.disturbances)

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from ddmpc_bench.logs.rising import find_clock
 from ddmpc_bench.logs.settings import Reading
 from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError, suggest
@@ -55,6 +56,7 @@ class Selection(NamedTuple):
     channels: Channels
     disturbances: int = 0
     date: int | None = None
+    notes: tuple[str, ...] = ()
 
     @property
     def signals(self) -> list[int]:
@@ -123,8 +125,10 @@ def short_unit(unit: str) -> str:
 
 def unit_of(name: str) -> str:
     """Return the unit in a time column's name: 'ms' for 'time (ms)' or 'time_millis'."""
-    match = _UNIT.search(name) or _TIME.fullmatch(fold(name))
-    return short_unit(fold(match[1] or match[2] or "")) if match else ""
+    if match := _UNIT.search(name) or _TIME.fullmatch(fold(name)):
+        return short_unit(fold(match[1] or match[2] or ""))
+    last = short_unit(fold(re.split(r"[\W_]+", name.strip())[-1]))
+    return last if last in _UNITS else ""
 
 
 def find_column(wanted: str, names: Sequence[str]) -> list[int]:
@@ -169,10 +173,20 @@ def _is_unit(name: str) -> bool:
 
 
 def select(
-    names: Sequence[str], reading: Reading, groups: dict[str, list[int]] | None = None
+    names: Sequence[str],
+    reading: Reading,
+    groups: dict[str, list[int]] | None = None,
+    sample: Callable[[int, list[int]], Array] | None = None,
 ) -> Selection:
-    """Choose among `names`, which are empty without a header. A group's name means all of it."""
+    """Choose among `names`, which are empty without a header. A group's name means all of it.
+
+    `sample` gives some values of a column, as a time beside the chosen columns would be read.
+    """
     named = reading.outputs or ()
+    if reading.optional and not named:
+        if len(names) > 1:
+            raise NoSuchColumnError("it has several columns.")
+        return Selection([], [0], None, Channels((), (names[0],)))
     if reading.optional:
         named = tuple(
             name
@@ -209,7 +223,11 @@ def select(
             timely, key=lambda i: (_bare(names[i]) in _DATE, _is_unit(names[i])), default=None
         )
     elif reading.time.casefold() != "none":
-        time = _resolve(reading.time, names, {})[0]
+        time = _resolve(reading.time, names, groups or {})[0]
+    notes: tuple[str, ...] = ()
+    if sample and reading.time is None:
+        others = [i for i in range(len(names)) if i not in signals and _bare(names[i]) not in _DATE]
+        time, notes = find_clock({i: (names[i], sample(i, signals)) for i in others}, time)
 
     labels = [*named] if reading.optional else [" ".join(names[i].split()) for i in signals]
     if not all(labels) or len(set(labels)) < len(labels):
@@ -218,4 +236,4 @@ def select(
         ]
     channels = Channels(tuple(labels[: len(inputs)]), tuple(labels[len(inputs) :]))
     dates = (i for i, name in enumerate(names) if _bare(name) in _DATE and i != time)
-    return Selection(inputs, outputs, time, channels, len(loads), next(dates, None))
+    return Selection(inputs, outputs, time, channels, len(loads), next(dates, None), notes)

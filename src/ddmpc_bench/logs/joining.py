@@ -1,4 +1,4 @@
-"""Joins files that each hold some of the columns, such as one for each topic, on their time."""
+"""Joins files that each hold some of the columns: on their time, or else side by side."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from ddmpc_bench.logs.clock import in_seconds
-from ddmpc_bench.logs.columns import Table
+from ddmpc_bench.logs.columns import Table, find_column, select, unit_of
 from ddmpc_bench.logs.settings import SECONDS, Source
 from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError, located
 from ddmpc_link.packet import Channels
 
-__all__ = ["join"]
+__all__ = ["join", "join_columns"]
 
 Part = tuple[Source, Table]
 """A file, and as the table's outputs those of the chosen columns that it has."""
@@ -33,11 +33,57 @@ def _times(parts: Sequence[Part]) -> tuple[list[Array], str]:
     return times, "s" if len(units) > 1 else units.pop()
 
 
+def _side_by_side(parts: Sequence[Part]) -> Table:
+    """Return all columns of files that have no time, row beside row."""
+    if len({len(table.values) for _, table in parts}) > 1:
+        counts = ", ".join(f"{Path(source.file).name} {len(t.values):,}" for source, t in parts)
+        raise InputError(
+            f"the files have no time, and differ in their numbers of rows: {counts}. Cut them to "
+            "the same samples, or give each a time column."
+        )
+    notes = [f"in {Path(source.file).name}, {note}" for source, t in parts for note in t.notes]
+    notes.append("they each hold some of the columns and no time, and are joined side by side")
+    values = np.hstack([table.values for _, table in parts])
+    return parts[0][1]._replace(values=values, notes=notes)
+
+
+def join_columns(parts: Sequence[Part]) -> Table:
+    """Return the chosen ones of files with one column each. One with no header goes by its file."""
+    whole, reading = _side_by_side(parts), parts[0][0]
+    names = [table.channels.outputs[0] or Path(source.file).stem for source, table in parts]
+    wanted = [*(reading.inputs or ()), *(reading.disturbances or ()), *(reading.outputs or ())]
+    is_bare = not any(table.channels.outputs[0] for _, table in parts)
+    is_new = not any(name.isdigit() or find_column(name, names) for name in wanted)
+    if is_bare and is_new and len(wanted) == len(names):
+        pairs = (
+            f"{Path(s.file).name} as {name}" for (s, _), name in zip(parts, wanted, strict=True)
+        )
+        whole.notes.append(f"they name no columns, so they are taken in order: {', '.join(pairs)}")
+        names = wanted
+    chosen = select(names, reading)
+    time = None if chosen.time is None else whole.values[:, chosen.time]
+    return whole._replace(
+        channels=chosen.channels,
+        values=whole.values[:, chosen.signals],
+        time=time,
+        time_unit="" if chosen.time is None else unit_of(names[chosen.time]),
+        disturbances=chosen.disturbances,
+    )
+
+
 def join(parts: Sequence[Part]) -> Table:
     """Return one table with a row for each time in any file. Cells without a value are NaN."""
     first = parts[0][0]
     inputs, outputs = (*(first.inputs or ()), *(first.disturbances or ())), first.outputs or ()
-    names, (times, unit) = [*inputs, *outputs], _times(parts)
+    names = [*inputs, *outputs]
+    if all(table.time is None for _, table in parts):
+        found = [name for _, table in parts for name in table.channels.outputs]
+        if twice := [name for name in found if found.count(name) > 1]:
+            raise InputError(f"two files have '{twice[0]}', and neither has a time. Give only one.")
+        whole, loads = _side_by_side(parts), len(first.disturbances or ())
+        values = whole.values[:, [*map(found.index, names)]]
+        return whole._replace(channels=Channels(inputs, outputs), values=values, disturbances=loads)
+    times, unit = _times(parts)
     for (source, table), time in zip(parts, times, strict=True):
         steps = np.diff(time[np.isfinite(time)])
         if len(steps) and steps.min() < -abs(np.median(steps)):

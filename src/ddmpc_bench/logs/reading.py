@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,8 @@ from ddmpc_bench.logs.array_files import mat_variables, npz_variables, read_vari
 from ddmpc_bench.logs.columns import NoSuchColumnError, Table
 from ddmpc_bench.logs.delimited import text_grid
 from ddmpc_bench.logs.grid import MOST_BYTES, Grid
-from ddmpc_bench.logs.joining import join
+from ddmpc_bench.logs.joining import join, join_columns
+from ddmpc_bench.logs.no_reading import without_named
 from ddmpc_bench.logs.settings import PartialSource, Source
 from ddmpc_bench.logs.splitting import LeftOut, cut
 from ddmpc_bench.logs.tabular import read_grid
@@ -120,10 +121,26 @@ def _part(source: Source, lacking: InputError) -> Table:
         raise InputError(f"it has none of the chosen columns: {lacking}") from None
 
 
+def _lone_columns(sources: Sequence[Source]) -> list[tuple[Source, Table]]:
+    """Return each file's table, if there are several and each has one column; or else nothing."""
+    if len(sources) < 2 or any(is_bag(Path(source.file)) for source in sources):
+        return []
+    unnamed: dict[str, Any] = dict.fromkeys(("inputs", "disturbances", "outputs"))
+    with suppress(InputError):  # what else is wrong with a file is said when it is read whole
+        return [(s, read_table(PartialSource(**vars(s) | unnamed), None)) for s in sources]
+    return []
+
+
 def _tables(sources: Sequence[Source], period: float | None) -> Iterator[tuple[Source, Table]]:
     """Yield each file's table. Those that lack a column are joined, and come last."""
     parts: dict[tuple[Any, ...], list[tuple[Source, Table]]] = {}
     errors = {}
+    if lone := _lone_columns(sources):
+        files = f"{sources[0].file} and {len(sources) - 1} more"
+        with located(files):
+            whole = join_columns(lone)
+        yield replace(sources[0], file=files), whole
+        return
     for source in sources:
         with located(source.file):
             try:
@@ -162,7 +179,7 @@ def read_logs(sources: Sequence[Source], period: float | None, depth: int = 1) -
     channels, loads, angles = None, 0, dict[str, None]()
     for source, read in _tables(sources, period):
         with located(source.file):
-            table = unwrapped(read, source)
+            table = unwrapped(without_named(read, source), source)
             angles |= dict.fromkeys(table.angles)
             channels, loads = channels or table.channels, loads if channels else table.disturbances
             if [*map(len, channels), loads] != [*map(len, table.channels), table.disturbances]:

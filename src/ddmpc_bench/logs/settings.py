@@ -1,5 +1,6 @@
 """The `data` section of a scenario."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, ClassVar
@@ -10,16 +11,30 @@ from ddmpc_link.errors import InputError
 from ddmpc_link.schema import Section, build, setting
 from plant_sim.excitation import Experiment
 
-__all__ = ["SECONDS", "DataSettings", "PartialSource", "Reading", "Source"]
+__all__ = ["SECONDS", "DataSettings", "PartialSource", "Reading", "Source", "named_values"]
 
 SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+
+
+def named_values(value: Any) -> dict[str, float]:
+    """Accept a mapping of names to numbers, or texts NAME=VALUE."""
+    pairs = (
+        [*value.items()]
+        if isinstance(value, Mapping)
+        else [text.rpartition("=")[::2] for text in checks.list_of(str)(value)]
+    )
+    if not all(name for name, _ in pairs):
+        raise InputError("needs each name with its value, such as range=0 or {range: 0}.")
+    return {checks.text(name).strip(): checks.number()(number) for name, number in pairs}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Reading(Section):
     """How to read a file."""
 
-    optional: ClassVar[bool] = False  # if so, there are no inputs, and outputs may be absent
+    optional: ClassVar[bool] = (
+        False  # if so, there are no inputs, and outputs may be absent. None is a lone column
+    )
 
     inputs: tuple[str, ...] | None = setting(
         checks.names,
@@ -40,7 +55,9 @@ class Reading(Section):
         checks.choice("drop", "keep"), "`keep` markers and lone spikes. Unset: `drop` them.", None
     )
     time: str | None = setting(
-        checks.text, "The time column, or `none`. Unset: found by its name.", None
+        checks.text,
+        "The time column, or `none`. Unset: found by its name, or by how it rises.",
+        None,
     )
     decimal: str | None = setting(
         checks.choice("point", "comma"), "`point` or `comma`, where the file leaves it open.", None
@@ -56,6 +73,9 @@ class Reading(Section):
         periods,
         "Other outputs to unwrap, each with its period, such as `{wheel: 2pi, count: 65536}`.",
         None,
+    )
+    no_reading: dict[str, float] | None = setting(
+        named_values, "The value that an output has for no reading, such as `{range: 0}`.", None
     )
     command_timeout: float | None = setting(
         checks.number(0, above=True),

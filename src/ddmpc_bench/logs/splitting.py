@@ -7,6 +7,7 @@ import numpy as np
 
 from ddmpc_bench.logs.clock import in_seconds
 from ddmpc_bench.logs.columns import Table, listed_rows
+from ddmpc_bench.logs.no_reading import find_no_readings
 from ddmpc_bench.logs.outliers import find_markers, find_spikes
 from ddmpc_bench.logs.resampling import resample_table
 from ddmpc_bench.logs.sampling import usual_interval
@@ -150,6 +151,15 @@ def _jump_in_words(seconds: float, period: float | None) -> str:
     return f"a gap: time moves by {seconds:.6g} s, not {period:.6g} s"
 
 
+def _pause(table: Table, rows: Array, period: float | None) -> float:
+    """Return the longest time between these rows of a file, if that is over a period; else 0."""
+    if table.time is None or not period:
+        return 0.0
+    time = table.time[(table.rows >= rows.min() - 1) & (table.rows <= rows.max())]
+    longest = float(np.diff(time[np.isfinite(time)]).max(initial=0))
+    return longest if longest > (1 + _JITTER) * period else 0.0
+
+
 def split(table: Table, period: float | None) -> tuple[list[Record], float | None, list[str]]:
     """Return the first three of what `records_of` does, with every value believed."""
     return records_of(table, Reading(outliers="keep"), period)[:3]
@@ -173,6 +183,10 @@ def cut(table: Table, reading: Reading, period: float | None) -> tuple[Split, Ar
             table, outliers = _without(
                 table, find_markers(table.values, m), "a marker for no value"
             )
+            flags = find_no_readings(table.values, m)
+            table, dropouts = _without(table, flags, "a value that stands for no reading")
+            outliers += dropouts
+        before = table
         table = _on_one_grid(table, reading, period, marked=any(k < m for _, k, _ in outliers))
         jumps, steps, period = _time_breaks(table, period)
     for index, seconds in table.breaks:
@@ -190,7 +204,11 @@ def cut(table: Table, reading: Reading, period: float | None) -> tuple[Split, Ar
     events = []
     for start, end in outages(~whole):
         inner = present[start:end].any() or (start > 0 and end < len(whole))
-        if inner and table.rows[start] not in named:
+        around = table.rows[max(start - 1, 0) : end + 1]
+        # Resampling leaves empty rows where the file had none, and where it had a marker.
+        if inner and table is not before and (pause := _pause(before, around, period)):
+            events.append((start, _jump_in_words(pause, usual_interval(np.asarray(before.time)))))
+        elif inner and named.isdisjoint(range(around.min(), around.max() + 1)):
             name = names[int(np.append(present[start], False).argmin())]
             more = f" (and {end - start - 1} more)" if end - start > 1 else ""
             events.append((start, f"{name} has no value{more}"))

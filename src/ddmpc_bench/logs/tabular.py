@@ -3,6 +3,7 @@
 import math
 from array import array
 from collections import Counter
+from functools import partial
 from itertools import islice, takewhile
 from operator import itemgetter
 from typing import NamedTuple
@@ -38,6 +39,7 @@ from ddmpc_ros.data.records import MOST_SAMPLES
 __all__ = ["read_grid"]
 
 _HEAD = 2000  # rows from which the layout is judged
+_SAMPLED = 200  # of those, the rows in which a clock is looked for
 _MOST_NOTES = 10  # of words in the place of numbers
 
 
@@ -87,6 +89,17 @@ def _header(above: list[Row], width: int, reading: Reading) -> int | None:
     return next((i for i in full if i >= full[-1] - 1), None)
 
 
+def _as_times(rows: list[Row], column: int, _chosen: list[int]) -> Array:
+    """Return a column's cells as numbers or times of day; none if the first ones are neither."""
+    found = []
+    for cell in (row.cells[column] for row in rows if not row.comment and column < row.width):
+        try:
+            found.append(date_and_time(cell, "," if "," in cell and "." not in cell else ".")[1])
+        except ValueError:
+            break
+    return np.array(found)
+
+
 def _layout(grid: Grid, reading: Reading) -> tuple[list[str], int, str, Selection, list[Row]]:
     """Return the names, the first row's number, the time unit, the columns and some data rows."""
     head = [row for row in islice(grid.rows(), _HEAD) if row.width]
@@ -108,7 +121,7 @@ def _layout(grid: Grid, reading: Reading) -> tuple[list[str], int, str, Selectio
         while not _has_data(head[first]) or _is_units(head[first], head[-1]):
             units = units or head[first].cells
             first += 1
-    chosen = select(names, reading)
+    chosen = select(names, reading, sample=partial(_as_times, head[first : first + _SAMPLED]))
     unit = ""
     if chosen.time is not None:
         below = units[chosen.time] if chosen.time < len(units) else ""
@@ -273,7 +286,7 @@ def read_grid(grid: Grid, reading: Reading) -> Table:
         time,
         unit,
         grid.row_word,
-        notes,
+        [*chosen.notes, *notes],
         chosen.disturbances,
         bool(slow.dates),
         unread=unread,

@@ -1,5 +1,8 @@
 """Lets a log's outputs count on where they wrap: those in `angles`, and those in `wraps`."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 
 from ddmpc_bench.logs.columns import Table, find_column, listed_rows
@@ -8,7 +11,7 @@ from ddmpc_link.angles import nearest_turn, periods_of
 from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError
 
-__all__ = ["OUTSIDE", "beside", "count_on", "unwrapped"]
+__all__ = ["OUTSIDE", "beside", "count_on", "find_period", "unwrapped"]
 
 OUTSIDE = "lies outside the period that it wraps at, and is left out"
 
@@ -17,6 +20,17 @@ _SLACK = 1.05
 
 _RARE = 0.05
 """The share of a signal's levels, at either end, that may be markers and spikes."""
+
+
+_USUAL = sorted(
+    {math.tau, 360.0, 3600.0, 36000.0, *2.0 ** np.arange(8, 33), *10.0 ** np.arange(10)}
+)
+"""Periods of angles and of counters. Such a signal begins at zero, or lies about it."""
+
+_FEWEST_LEVELS, _FEWEST_JUMPS, _MOST_JUMPS = 10, 3, 0.25
+"""A signal with fewer levels only switches. One that jumps at more of its steps is just quick."""
+
+_MOST_LOOKED_AT = 100_000  # values
 
 
 def count_on(name: str, values: Array, period: float, *, checked: bool, clean: bool) -> Array:
@@ -34,13 +48,67 @@ def count_on(name: str, values: Array, period: float, *, checked: bool, clean: b
     if high - low <= _SLACK * period:
         stray = clean & known & (np.maximum(values - low, high - values) > _SLACK * period)
         values[stray], known = np.nan, known & ~stray
-    elif checked:
+    elif not checked:
+        _require_radians(name, values[known])
+    else:
         raise InputError(
             f"wraps: {name} goes from {low:.6g} to {high:.6g}, so it does not wrap at {period:g}. "
             "Give the period in the signal's own unit, or leave it out if it counts on already."
         )
     values[known] = np.unwrap(values[known], period=period)
     return values
+
+
+def _require_radians(name: str, values: Array) -> None:
+    """Refuse an angle that goes beyond one turn, and whose jumps are no whole turns."""
+    steps = np.diff(values)
+    jumps = steps[np.abs(steps) > math.pi]
+    if np.mean(np.abs(nearest_turn(jumps, 0)) > math.pi / 2) > _RARE or find_period(
+        [values]
+    ) not in (None, math.tau):
+        raise InputError(
+            f"angles: {name} goes from {values.min():.6g} to {values.max():.6g}, and its jumps are "
+            f"no turns of 2π, so it is not in radians. Convert it, or name it with its period: "
+            f"--wraps {name}={find_period([values]) or 360:g} (in a scenario, data.wraps)."
+        )
+
+
+def find_period(parts: Sequence[Array]) -> float | None:
+    """Return the period at which a signal wraps, given its unbroken parts; None if it does not.
+
+    It wraps if it leaves its range at one end and comes back at the other, and then goes on as it
+    was going. A period that is no usual one needs several jumps of the same size.
+    """
+    values, parts = np.hstack(parts), [np.diff(part) for part in parts if len(part) > 3]
+    low, high = float(values.min()), float(values.max())
+    gaps = np.diff(np.unique(values[:: len(values) // _MOST_LOOKED_AT + 1]))
+    if not parts or len(gaps) < _FEWEST_LEVELS:
+        return None
+    steps = np.hstack(parts)
+    is_jump = np.abs(steps) > (high - low) / 2
+    if not 0 < is_jump.mean() < _MOST_JUMPS:
+        return None
+    # Each jump is the period, less a step like those beside it.
+    index = np.arange(len(steps))
+    sizes = np.abs(steps - np.interp(index, index[~is_jump], steps[~is_jump]))[is_jump]
+    unsure = 2 * np.quantile(np.abs(np.diff(steps[~is_jump])), 0.999, method="higher")
+    unsure = max(unsure, gaps.min())
+
+    def fits(period: float) -> bool:
+        return bool(np.mean(np.abs(sizes - period) <= unsure) > 1 - _RARE and unsure < period / 4)
+
+    for period in _USUAL:
+        slack = period * 1e-5  # a log has only so many digits
+        begins = (0, -period / 2)
+        if fits(period) and any(
+            start - slack <= low and high <= start + period + slack for start in begins
+        ):
+            return float(period)
+    period = float(np.median(sizes))
+    is_filled = gaps.max() < period / 4  # a signal that only switches has nothing in between
+    if len(sizes) >= _FEWEST_JUMPS and fits(period) and is_filled and high - low <= period + unsure:
+        return float(f"{max(period, high - low):.5g}")
+    return None
 
 
 def unwrapped(table: Table, reading: Reading) -> Table:

@@ -1,15 +1,24 @@
 """Which readings the controller went without, for each sensor."""
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ddmpc_bench.runs.recording import Recording
 from ddmpc_link import topics
-from ddmpc_link.arrays import Array, Flags
-from ddmpc_link.status import Unused
+from ddmpc_link.arrays import Array, Flags, per_channel
+from ddmpc_link.errors import InputError
+from ddmpc_link.status import FaultKind, Unused
 
-__all__ = ["SensorUse", "sensor_notes", "sensor_summary", "sensor_use", "true_outputs"]
+__all__ = [
+    "SensorUse",
+    "no_reading_values",
+    "sensor_notes",
+    "sensor_summary",
+    "sensor_use",
+    "true_outputs",
+]
 
 _WHY = {
     Unused.FROZEN: "were frozen",
@@ -55,6 +64,19 @@ def sensor_use(recording: Recording) -> SensorUse:
     return SensorUse(missing & ~there, left_out, (_held(said) if (said == 1).any() else said) == 1)
 
 
+def no_reading_values(recording: Recording) -> Array:
+    """Return the value by which each sensor said that it had none; infinite if it has no such."""
+    count = len(recording.link.channels.outputs)
+    values = np.full(count, np.inf)
+    with suppress(InputError):
+        values[:] = per_channel(recording.settings.no_reading, count, "no_reading", np.inf)
+    if (told := recording.controller("fault") == FaultKind.NO_READING).any():
+        outputs, sizes = (recording.controller(f)[told] for f in ("fault_output", "fault_size"))
+        for output in range(count):
+            values[output] = np.append(values[output], sizes[outputs == output])[-1]
+    return np.asarray(values)
+
+
 def true_outputs(recording: Recording) -> Array:
     """Return the outputs as far as they can be judged.
 
@@ -68,6 +90,7 @@ def true_outputs(recording: Recording) -> Array:
         faults = scenario.get("attack", {}).get("faults", ()) if plant_side else ()
         real = [all(n not in f["outputs"] for f in faults) for n in recording.link.channels.outputs]
         outputs[(sensor_use(recording).stuck | frozen) & real] = np.nan
+        outputs[(outputs == no_reading_values(recording)) & real] = np.nan
     if (unknown := np.isnan(outputs)).any():
         steps = np.arange(len(outputs), dtype=float)[:, None]
         age = steps - _held(np.where(unknown, np.nan, steps))
@@ -79,11 +102,13 @@ def true_outputs(recording: Recording) -> Array:
 def sensor_summary(recording: Recording) -> dict[str, Any]:
     """Return the entries `sensors` and `unused_windows` of summary.json."""
     use, unused, sensors = sensor_use(recording), recording.controller("unused"), {}
+    values = dict(zip(recording.link.channels.outputs, no_reading_values(recording), strict=True))
     for name, missing, left_out, stuck in zip(
         recording.link.channels.outputs, *(flags.T for flags in use), strict=True
     ):
         sensors[name] = {
             "missing": missing.sum(),
+            "no_reading": values[name],
             "left_out": left_out.sum(),
             "stuck_steps": stuck.sum(),
             "first_stuck": recording.steps[stuck.argmax()] if stuck.any() else None,
@@ -102,6 +127,10 @@ def sensor_notes(summary: dict[str, Any]) -> list[str]:
             notes.append(
                 f"The sensor of {name} was found stuck at step {sensor['first_stuck']:,}, and left "
                 f"out for {sensor['stuck_steps']:,} steps. {end}."
+            )
+        if np.isfinite(value := sensor["no_reading"]):
+            notes.append(
+                f"The sensor of {name} gives {value:g} for no reading. Those were left out."
             )
         if sensor["missing"]:
             notes.append(f"{sensor['missing']:,} readings of {name} were missing.")

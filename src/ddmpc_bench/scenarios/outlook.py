@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from ddmpc_bench.logs.advice import loop_advice, nonlinear_remedy
 from ddmpc_bench.scenarios.coverage import coverage, stretch_met
+from ddmpc_bench.scenarios.reference import long_turns
 from ddmpc_bench.scenarios.scenario import Scenario
 from ddmpc_bench.stages import stage
 from ddmpc_ros import Forecast
@@ -133,6 +134,11 @@ def outlook(scenario: Scenario, *, channel: bool = True) -> Outlook:
             "the packets lost, per step."
         )
     if rows := scenario.controller.reference:
+        given, angles = (
+            scenario.document["controller"].get("reference"),
+            scenario.controller.angle_indices,
+        )
+        warnings += long_turns(given, scenario.channels.outputs, angles)
         kept = [
             n for n, last in zip(scenario.channels.outputs, rows[-1], strict=False) if last is None
         ]

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +12,13 @@ from ddmpc_bench.logs.clock import in_seconds
 from ddmpc_bench.logs.reading import is_bag, read_table
 from ddmpc_bench.logs.settings import SECONDS, PartialSource
 from ddmpc_link import checks
+from ddmpc_link.angles import nearest_turn
 from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError, located
 from ddmpc_link.schema import build, refuse_unknown
 from ddmpc_ros.planning.trajectory import MOST_STEPS
 
-__all__ = ["reference_by_step"]
+__all__ = ["long_turns", "reference_by_step"]
 
 _DATED = 1e6
 """A table whose first time is beyond this many seconds has dates, and begins with the run."""
@@ -52,6 +53,9 @@ def _from_table(given: Any, folder: Path, outputs: tuple[str, ...]) -> tuple[Arr
             raise InputError(
                 "its time's unit is unclear. Give {file: ..., time_unit: ms}."
             ) from None
+        rows = np.column_stack([table.time, table.values])
+        same = (rows[1:] == rows[:-1]) | (np.isnan(rows[1:]) & np.isnan(rows[:-1]))
+        known[1:] &= ~same.all(axis=1)  # a row that is there twice says nothing new
         time = table.time[known] * SECONDS.get(timed.time_unit, 1)
         if np.abs(table.values).max(initial=0, where=~np.isnan(table.values)) > 1e50:
             raise InputError("it holds a value that is not finite. Mend or empty that cell.")
@@ -84,6 +88,23 @@ def _point(entry: Any, outputs: tuple[str, ...]) -> list[float]:
         return [time, *(math.nan if item is None else _value(item) for item in value)]
 
 
+def long_turns(given: Any, outputs: tuple[str, ...], angles: Sequence[int]) -> list[str]:
+    """Return a warning for each angle whose points look wrapped, and so send it the long way."""
+    if not (isinstance(given, list | tuple) and any(isinstance(e, Mapping) for e in given)):
+        return []
+    points, found = np.array([_point(entry, outputs) for entry in given]), []
+    for output in angles:
+        time, angle = points[~np.isnan(points[:, 1 + output])][:, [0, 1 + output]].T
+        is_wrapped = np.ptp(angle) <= math.tau if len(angle) else False
+        for k in np.flatnonzero((np.abs(np.diff(angle)) > math.pi) & is_wrapped)[:1]:
+            found.append(
+                f"the reference turns {outputs[output]} the long way round, from {angle[k]:g} to "
+                f"{angle[k + 1]:g} at {time[k + 1]:g} s. For the short way, write "
+                f"{nearest_turn(angle[k + 1], angle[k]):.4g}, or give the reference as a table."
+            )
+    return found
+
+
 def reference_by_step(
     given: Any, folder: Path, period: float, outputs: tuple[str, ...], angles: tuple[int, ...]
 ) -> Any:
@@ -95,7 +116,7 @@ def reference_by_step(
         time, values = _from_table(given, folder, outputs)
     elif isinstance(given, list | tuple) and any(isinstance(entry, Mapping) for entry in given):
         time, values = np.hsplit(np.array([_point(entry, outputs) for entry in given]), [1])
-        time, angles = time[:, 0], ()  # only a log wraps its angles
+        time, angles = time[:, 0], ()  # points may ask for any turn; see `long_turns`
         if (np.diff(time) <= 0).any():
             raise InputError(
                 f"the times must rise, and {time[1:][np.diff(time) <= 0][0]:g} does not."

@@ -12,7 +12,7 @@ from ddmpc_link.packet import Channels
 from ddmpc_ros import DataDrivenMPC
 from ddmpc_ros.data.records import Record, as_records, delay_inputs, require_excitation
 from ddmpc_ros.identification.fitting import fit_predictor
-from ddmpc_ros.identification.modes import without_false_gain
+from ddmpc_ros.identification.modes import false_growth, without_false_gain
 from ddmpc_ros.identification.nonlinear.terms import NonlinearModel
 from plant_sim.settings import FittedPlant, LinearPlant, TermsPlant
 
@@ -38,6 +38,7 @@ def fit_stand_in(
     # The disturbances rest where the records lie. Those that the plant does not measure stay there.
     (u, y), width = predictor.without_last_inputs(loads).operating_point(records), m + plant.loads
     model = predictor.without_last_inputs(loads - plant.loads).realisation()
+    model = model._replace(a=model.a + false_growth(predictor, records))
     matrices = dict(zip("ABCD", map(np.ndarray.tolist, model[:4]), strict=True))
     rest = np.append(u, predictor.input_centre[m:width])
     return LinearPlant(**_keys(plant, names, dead_time, rest, y) | matrices, time="discrete")

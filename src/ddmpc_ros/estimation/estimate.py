@@ -19,11 +19,11 @@ class Fault(NamedTuple):
     """What has happened to the plant or to a sensor, as far as the readings show.
 
     Attributes:
-        kind: `SPIKE`, `JUMP`, `KNOCK`, `LOAD`, `STUCK` or `MODEL`.
+        kind: `SPIKE`, `JUMP`, `KNOCK`, `LOAD`, `STUCK`, `MODEL` or `NO_READING`.
         channel: The output that shows it most, from 0.
         onset: The step at which it began. For a stuck sensor, that from which it has stood still.
         size: In that output's unit: how far it had put the reading from its prediction when it was
-            found. For a stuck sensor it is the value that the sensor gives.
+            found. For a stuck sensor, or one with no reading, it is the value that it gives.
     """
 
     kind: FaultKind

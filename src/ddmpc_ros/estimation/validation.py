@@ -3,6 +3,7 @@
 seen                                       done
 an infinite value, or no reading at all    the window is lost
 NaN or a wild value for an input           it is taken as commanded
+a value for no reading (`no_reading.py`)   the reading is missing
 a frozen window (`frozen.py`)              it is lost
 a sensor that has been found stuck         its readings are missing, until two in a row have moved
 sensors that cannot show an unstable mode  the window is lost (`identification/detectability.py`)
@@ -22,6 +23,7 @@ from ddmpc_link.status import Unused
 from ddmpc_ros.estimation.frozen import FrozenWindows
 from ddmpc_ros.estimation.inputs import InputHistory
 from ddmpc_ros.estimation.interface import Gains
+from ddmpc_ros.estimation.no_reading import NoReadings
 from ddmpc_ros.estimation.thresholds import GATE
 
 __all__ = ["ALL_WELL", "SensorStatus", "Validation"]
@@ -78,6 +80,7 @@ class Validation:
         suffice: Says whether the sensors other than the given ones show every unstable mode.
         partial: If not, a window with a NaN is lost.
         watch: If not, stuck sensors and frozen windows are believed.
+        no_reading: As in the settings.
 
     Attributes:
         status: That of the newest window.
@@ -92,7 +95,10 @@ class Validation:
         *,
         partial: bool = False,
         watch: bool = False,
+        no_reading: Array | None = None,
     ) -> None:
+        given = np.full(gains.outputs, np.inf) if no_reading is None else no_reading
+        self.no_readings = NoReadings(given, gains.noise_size)
         self._inputs, self._suffice, self._partial, self.watch = inputs, suffice, partial, watch
         self._outputs, self._link_noise = gains.outputs, gains.network_noise
         self._frozen = FrozenWindows(gains.noise_size, inputs)
@@ -107,6 +113,8 @@ class Validation:
 
         `newest` is the step of the newest window that was taken.
         """
+        if self.no_readings.is_active:
+            self.no_readings.leave_out(step, (window := window.copy())[:, : self._outputs])
         # On a few dozen numbers, Python's floats are quicker than NumPy, and warn of no overflow.
         values, before, width = window.ravel().tolist(), self._before, window.shape[1]
         low, high = self._usual.get(width) or self._usual_range(window)

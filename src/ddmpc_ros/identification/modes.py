@@ -14,10 +14,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ddmpc_link.arrays import Array, Flags
+from ddmpc_ros.data.lagged import Lagged
 from ddmpc_ros.data.records import Record
+from ddmpc_ros.identification.feedback import feeds_back, room_for_lags
 from ddmpc_ros.identification.predictor import GROWS, Predictor, Realisation
 
-__all__ = ["drifting_modes", "plausible_plants", "unstable_modes", "without_false_gain"]
+__all__ = [
+    "drifting_modes",
+    "false_growth",
+    "plausible_plants",
+    "unstable_modes",
+    "without_false_gain",
+]
 
 _SLOW = 0.95
 """A pole below this dies out by itself, so whose it is does not matter."""
@@ -185,6 +193,24 @@ def without_false_gain(predictor: Predictor, records: list[Record]) -> Predictor
         level = np.vstack([y for _, y in records]).mean(axis=0) - predictor.output_centre
         coefficients[:, -1] = fit.balance() @ np.append(mean, level)
     return fit
+
+
+def false_growth(predictor: Predictor, records: list[Record]) -> Array:
+    """Return what to add to A so that it does not grow where the records show that it cannot.
+
+    With no feedback, a pole λ grows by |λ|ᴺ in a record of N samples. If the record grew by far
+    less, λ is an error of the fit. It is mirrored to 1 / λ̄, which leaves its frequency as it is.
+    """
+    modes, y = _Modes.of(a := predictor.realisation().a), max((y for _, y in records), key=len)
+    first, *_, last = np.array_split(np.abs(y - y[0]) / predictor.output_scale, 5)
+    seen = np.log(max(last.max(initial=0) / max(first.max(initial=0), 1), 1))
+    false = np.abs(modes.poles) >= GROWS
+    false[false] = len(y) * np.log(np.abs(modes.poles[false])) > 2 * seen + 1
+    lags = room_for_lags(records, predictor.lag + 2) if false.any() else 0
+    if not lags or feeds_back(Lagged(records, lags, lags), lags):
+        return 0 * a
+    moves = 1 / modes.poles[false].conj() - modes.poles[false]
+    return np.asarray((modes.right[:, false] * moves @ modes.left[false]).real)
 
 
 def _runaway(predictor: Predictor, inputs: Array) -> Array:

@@ -162,6 +162,12 @@ class MPCSettings(Section):
         "them.",
         "reject",
     )
+    no_reading: Numbers | None = setting(
+        checks.limit,
+        "The value that a sensor gives when it has no reading, such as 0; `.inf` for one that has "
+        "none. Unset: found while the loop runs.",
+        None,
+    )
     warm_up: bool = setting(
         checks.flag,
         "Work out the filter's gains for short outages before the run, not in it.",

@@ -16,9 +16,9 @@ from ddmpc_link import checks, topics
 from ddmpc_link.node.base import Role
 from ddmpc_link.node.ports import LATCHED, Outlet
 from ddmpc_link.packet import BadPacketError, Packet
-from ddmpc_link.status import REASONS, Mode, Unused
+from ddmpc_link.status import REASONS, FaultKind, Mode, Unused
 from ddmpc_ros.controller import MOVED, ResilientController
-from ddmpc_ros.estimation.estimate import newest_fault
+from ddmpc_ros.estimation.estimate import Fault, newest_fault
 from ddmpc_ros.estimation.validation import ALL_WELL, SensorStatus
 from ddmpc_ros.planning.settings import MPCSettings
 from ddmpc_ros.runtime.changes import check_changes
@@ -101,7 +101,7 @@ class ControllerRole(Role):
         self._learned = node.create_publisher(String, topics.LEARNED, LATCHED)
         self._active = False
         self._failures = self._spikes = 0
-        self._slowest = 0.0
+        self._slowest, self._faults = 0.0, self._session.controller.faults
         self._steering = Steering(self, self._session, setup.link)
         self._paths = PathTopics(self, self._session, self._steering, setup.link)
         self._goals: GoalServer | None = None
@@ -211,6 +211,8 @@ class ControllerRole(Role):
         if (spikes := controller.spikes) > self._spikes:
             self._spikes = spikes
             health.warn("spikes", "left out a reading that was far off: check the sensors")
+        if controller.faults is not self._faults:
+            self._note_no_readings(controller.faults)
         if controller.mpc.backoff and controller.mpc.backoff.exhausted(controller.backoff):
             health.warn(
                 "tight", "the output limits leave too little room for what is uncertain now"
@@ -233,6 +235,13 @@ class ControllerRole(Role):
             self._response.found_stuck()
         if self._response.absent:
             self.health.error("response", Response.sentence(self._channels.outputs))
+
+    def _note_no_readings(self, faults: tuple[Fault, ...]) -> None:
+        self._faults = faults
+        for _, output, _, value in (f for f in faults if f.kind is FaultKind.NO_READING):
+            name = self._channels.outputs[output]
+            text = f"{name} gives {value:g} when it has no reading: that counts as missing"
+            self.health.warn(f"no reading {name}", text, once=True)
 
     def _last_fault(self) -> str:
         if not (fault := newest_fault(self._session.controller.faults)):

@@ -21,6 +21,7 @@
 #include "ddmpc_blocks/signatures.h"
 #include "ddmpc_blocks/branches.h"
 #include "ddmpc_blocks/bank.h"
+#include "ddmpc_blocks/no_reading.h"
 #include "ddmpc_blocks/validation.h"
 #include "ddmpc_blocks/history.h"
 #include "ddmpc_blocks/repeats.h"

@@ -84,10 +84,17 @@ typedef struct {
 } ddmpc_sensor;
 
 typedef struct {
+    int alive, is_named;
+    ddmpc_real value, size, other;
+    ddmpc_time other_at, left_at;
+} ddmpc_suspect;
+
+typedef struct {
     ddmpc_real before[DDMPC_WINDOW];
-    int has_before, all_well, repeats, frozen;
+    int has_before, all_well, repeats, frozen, has_suspects;
     ddmpc_time last_copy, trial;
     ddmpc_sensor sensors[DDMPC_OUTPUTS];
+    ddmpc_suspect suspects[DDMPC_OUTPUTS];
 } ddmpc_validation;
 
 /* ---- history.h */

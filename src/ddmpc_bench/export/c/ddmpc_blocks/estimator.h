@@ -46,6 +46,18 @@ static int stands_alone(ddmpc_state *s, moment step, const real *window)
     return whole;
 }
 
+static RARE void note_spikes(ddmpc_state *s, moment step, const real *window)
+{
+    const ddmpc_estimate *now = s->estimator.hypotheses;
+    s->validation.all_well = 0;
+    FOR(i, WATCHES ? now->fault_count : 0) {
+        const ddmpc_fault *f = now->faults + i;
+        if (f->kind == SPIKE && f->age <= LAG)
+            suspect(&s->validation, f->channel, step - f->age,
+                    window[(LAG - f->age) * ROW + f->channel], f->size);
+    }
+}
+
 static RARE void note_stuck(ddmpc_state *s, int output, int certain)
 {
     readings r;
@@ -96,7 +108,7 @@ static inline int estimator_update(ddmpc_state *s, moment step, const real *give
     if (had_estimate && (now->faults_id != e->listed || e->has_mean)) {
         update_mean(e, last_delta);
         if (now->calm && e->count == 1) e->listed = now->faults_id;
-        if (REJECTS_SPIKES && has_spike_from(now, step - LAG)) s->validation.all_well = 0;
+        if (REJECTS_SPIKES && has_spike_from(now, step - LAG)) note_spikes(s, step, window);
     }
 
     int doubted = s->validation.repeats || is_surprised(now);

@@ -143,6 +143,7 @@ static inline int validate(ddmpc_state *s, moment step, const real *given, real 
     int usual = v->all_well, far = 0;
     real taken[WINDOW];
     copy(window, given, WINDOW);
+    if (ANY_NO_READING || v->has_suspects) leave_out_no_readings(v, step, window);
     FOR(row, LAG)
         FOR(i, M) far |= ABS(window[row * ROW + P + i] - CENTRE[P + i]) > WILD * INPUT_SCALE[i];
     if (far) leave_out_wild_inputs(&s->inputs, step, window);
