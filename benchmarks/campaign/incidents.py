@@ -20,7 +20,7 @@ from accuracy import results
 from campaign.cases import STEPS, Case, Document, draw_case
 from campaign.units import draw_units
 from ddmpc_bench import simulate
-from ddmpc_bench.incident.causes import AROUND, explain, shapley
+from ddmpc_bench.incident.causes import RECENT, explain, shapley
 from ddmpc_bench.incident.stretch import Cause
 from ddmpc_bench.incident.what_if import what_if
 from ddmpc_bench.runs.recording import Recording
@@ -151,7 +151,7 @@ def try_incident(seed: int) -> Trial | None:
     def sizes(run: Recording) -> np.ndarray:
         errors = np.abs(run.outputs - run.setpoints)[: len(recording.steps)] * weights
         errors = np.pad(errors, ((0, len(recording.steps) - len(errors)), (0, 0)), "maximum")
-        return np.sqrt(uniform_filter1d(errors**2, 2 * AROUND + 1, axis=0).clip(0))
+        return np.sqrt(uniform_filter1d(errors**2, RECENT, axis=0, origin=RECENT // 2).clip(0))
 
     @cache
     def errors(causes: frozenset[Cause]) -> np.ndarray:
@@ -161,15 +161,17 @@ def try_incident(seed: int) -> Trial | None:
         other.mpc = mpc.with_limits(**dict.fromkeys(HARD_LIMITS)) if Cause.LIMITS in causes else mpc
         return sizes(simulate(other, describe=False))
 
-    present = [cause for cause in Cause if _without(document, frozenset([cause]), keys) != document]
+    present = [cause for cause in keys if _without(document, frozenset([cause]), keys) != document]
     whole, none = errors(frozenset()), errors(frozenset(present))
     # A plant that is lost is asked about while it is still within a few moves.
     near = np.maximum.accumulate(whole.max(axis=1)) < 5
-    step = int(((whole.max(axis=1) - none.max(axis=1)) * near)[: -AROUND - 1].argmax())
+    step = int(((whole.max(axis=1) - none.max(axis=1)) * near)[:-RECENT].argmax())
     at = step, int(whole[step].argmax())
     if whole[at] < 2 * none[at] or step < 10:
         return None
-    truth = shapley(present, lambda causes: min(errors(causes)[at], whole[at]) / whole[at])
+    truth = shapley(present, lambda causes: errors(causes)[at] / whole[at])
+    if not truth:  # each cause alone only helps
+        return None
     main, plant = max(truth, key=truth.__getitem__), document["plant"]
     starts = {Cause.LOAD: "disturbance_start kick_step", Cause.MODEL: "gain_start later_start"}
     onsets = [plant[key] for key in starts.get(main, "").split() if key in plant]
@@ -193,7 +195,7 @@ def incidents() -> None:
     trials = [trial for trial in results(try_incident, list(range(start, stop))) if trial]
     mains = [max(trial.truth, key=trial.truth.__getitem__) for trial in trials]
     counts, rows = Counter(mains), []
-    for cause in (*Cause, None):
+    for cause in (*_KEYS, None):
         pairs = [(t, main) for t, main in zip(trials, mains, strict=True) if cause in (None, main)]
         right = [sum(t.named[view] is main for t, main in pairs) for view in range(len(_VIEWS))]
         count = counts[cause] if cause else len(trials)

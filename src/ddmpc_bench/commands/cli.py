@@ -24,6 +24,12 @@ def _count(text: str) -> int:
     return int(text)
 
 
+def _port(text: str) -> int:
+    if not text.isdecimal() or not 0 < int(text) < 2**16:
+        raise argparse.ArgumentTypeError(f"needs a whole number from 1 to 65535, not '{text}'")
+    return int(text)
+
+
 def _output(parser: _Parser) -> None:
     parser.add_argument("--out", type=Path, metavar="DIR", help="default: a new folder in results/")
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier result there")
@@ -130,7 +136,7 @@ def _run(parser: _Parser) -> None:
 def _page(parser: _Parser) -> None:
     add = parser.add_argument
     add("--host", default="127.0.0.1", help="the address at which the page is served (127.0.0.1)")
-    add("--port", type=_count, metavar="N", help="default: 7070, or else a free one")
+    add("--port", type=_port, metavar="N", help="default: 7070, or else a free one")
 
 
 def _watch(parser: _Parser) -> None:

@@ -15,6 +15,12 @@ from ddmpc_bench.simulation.replay import recorded_scenario
 from ddmpc_link import topics
 from ddmpc_link.errors import InputError
 
+_WATCHED = 5
+"""Windows' lengths at the start of a bag that begins mid-run."""
+
+_SLIGHT = 0.01
+"""Of the recorded error: a change that is not worth a word."""
+
 _STEPS = 2000
 """That are run if no end is given: a few seconds of work."""
 
@@ -22,6 +28,8 @@ _STEPS = 2000
 def _steps(recording: Recording, options: Namespace) -> range:
     first, count = int(recording.steps[0]), len(recording.steps)
     start = 0 if options.start is None else row_at(recording, options.start, "--from")
+    if first:  # the controller must first have watched what the plant is doing
+        start = max(start, min(_WATCHED * recording.link.lag, count // 4))
     stop = min(start + _STEPS, count)
     if options.stop is not None:
         stop = row_at(recording, options.stop, "--to") + 1
@@ -45,8 +53,8 @@ def _sentences(found: WhatIf, *, is_new: bool) -> list[str]:
         if CLEAR * found.missed < was:
             return [*lines, "With --set, it also says how much depends on its model."]
         return [*lines, f"The recorded error is only {was:.3g}, so do not trust it with --set."]
-    if not found.changed:
-        return [*lines, "The new settings change nothing in this part of the run."]
+    if found.changed + found.doubt <= _SLIGHT * was:
+        return [*lines, "The new settings change next to nothing in this part of the run."]
     lines.append(
         f"With the new ones, its RMS error is {rms:.3g} in place of {was:.3g}, and its peak is "
         f"{peak:.3g} in place of {was_peak:.3g}."

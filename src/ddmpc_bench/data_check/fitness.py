@@ -375,7 +375,8 @@ def _try_controller(
     except InputError as error:
         result.faults.append(str(error))
         return result
-    others = "Try fewer outputs, or a" if len(result.logs.channels.outputs) > 1 else "Try a"
+    pace = "a longer --period" if result.mpc.predictor.is_stable else "a log at a shorter period"
+    otherwise = f"Try {'fewer outputs, or ' * (len(result.logs.channels.outputs) > 1)}{pace}."
     if not result.mpc.nonlinear and not holds_a_move(result.mpc):
         result.weaknesses.append(
             f"a constant input has no lasting effect on {', '.join(result.logs.channels.outputs)} "
@@ -386,7 +387,7 @@ def _try_controller(
     if failure:
         result.faults.append(
             "no settings were found that work, even on a stand-in fitted to this data "
-            f"({failure}). {_remedy(result, sample, f'{others} longer --period.')}"
+            f"({failure}). {_remedy(result, sample, otherwise)}"
         )
     result.forecast = result.mpc.forecast()
     result.weaknesses += result.mpc.warnings

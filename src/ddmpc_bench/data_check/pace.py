@@ -50,6 +50,7 @@ def suggest_thinning(records: list[Record]) -> float | None:
     its response ends within the steps that are looked at.
     """
     samples, factor, found = sum(len(u) for u, _ in records), 1, 0.0
+    cycle = np.inf
     while samples / factor >= _FEWEST:
         thinned = sample_of(_thinned(records, factor), _FITTED)
         if not thinned or not (lags := room_for_lags(thinned, 3)):
@@ -58,17 +59,17 @@ def suggest_thinning(records: list[Record]) -> float | None:
             without_false_gain(fit_predictor(thinned, lags, affine=True), thinned),
             4 * _TOO_MANY,
         )
-        if np.abs(predictor.poles).max() ** looked > 1e3:
+        if np.abs(predictor.poles).max() > 1e3 ** (1 / looked):
             break
-        steps = min(response_time(predictor, looked), _cycle(predictor, looked))
-        if steps < _SETTLES * looked:
+        cycle = _cycle(predictor, looked) if factor == 1 else cycle
+        if (steps := response_time(predictor, looked)) < _SETTLES * looked:
             found = steps * factor
             break
         factor *= 5
     if not found:  # an integrator has no time constant, so its inputs must tell
         changes = sum((np.diff(u, axis=0) != 0).any(axis=1).sum() for u, _ in records)
         found = samples / max(changes, 1)
-    if found < _TOO_MANY:
+    if (found := min(found, cycle)) < _TOO_MANY:
         return None
     thinning = min(found / _ENOUGH, samples / _FEWEST)
     return float(thinning) if thinning >= 2 else None

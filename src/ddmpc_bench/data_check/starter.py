@@ -158,8 +158,8 @@ def starter_document(
 ) -> dict[str, Any]:
     """Return the starter without its `data`: a move under attack, `patience` times as long.
 
-    If noise makes the loop wander by much of the usual move, it gets outages of half the length, and
-    a move of its own size: `wanders` is the `far` of `_example_setpoint`.
+    If noise makes the loop wander by much of the usual move, it gets outages of half the length,
+    and a move of its own size: `wanders` is the `far` of `_example_setpoint`.
     """
     controller, horizon, knock = _controller(mpc), mpc.settings.horizon, {}
     if mpc.nonlinear and mpc.iterated:

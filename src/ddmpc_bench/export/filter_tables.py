@@ -58,8 +58,8 @@ def add_filter(tables: Tables, mpc: DataDrivenMPC, gains: FilterGains, most_warm
     tables.section("faults")
     named = np.isfinite(mpc.no_reading)
     tables.constants(ANY_NO_READING=named.any())
-    tables.integers("unsigned char", HAS_NO_READING=named)
-    tables.reals(NO_READING=np.where(named, mpc.no_reading, 0))
+    tables.integers("unsigned char", HAS_NO_VALUE=named)
+    tables.reals(NO_VALUE=np.where(named, mpc.no_reading, 0))
     near = gains.near(gains.initial)
     directions = Signatures(gains, near).directions
     steps = rollout(near, 0 * near.b, [np.diag(fit.input_scale)] * (gains.lag + 2))[1]

@@ -7,7 +7,6 @@ import numpy as np
 from ddmpc_bench.incident.causes import Incident, Share
 from ddmpc_bench.incident.signs import FIT
 from ddmpc_bench.incident.stretch import Cause
-from ddmpc_bench.runs.recording import MODE_NAMES
 
 __all__ = ["account"]
 
@@ -43,10 +42,8 @@ def _sentences(incident: Incident, rest: float) -> list[str]:
     ]
     if incident.found.estimated[row, output]:
         found.append("That is an estimate, for the recording has no sound reading of it then.")
-    for mode in ("latched", "pilot"):
-        if (rows := np.flatnonzero(run.modes[: row + 1] == MODE_NAMES.index(mode))).size:
-            who = "The safe input was latched" if mode == "latched" else "The pilot had the plant"
-            found.append(f"{who} from {run.time[rows[0]]:g} s to {run.time[rows[-1]]:g} s.")
+    if not incident.error:
+        return [f"At {run.time[row]:g} s, the outputs were at their setpoints."]
     said = [share for share in incident.causes if share.part >= _WORTH_SAYING]
     if not said or rest > said[0].part:
         found.append(f"{rest:.0%} of that error had no fault behind it: it is {_rest(incident)}.")

@@ -22,10 +22,10 @@ from ddmpc_bench.scenarios.scenario import Scenario
 from ddmpc_bench.stages import stage
 from ddmpc_link.arrays import Array
 
-__all__ = ["AROUND", "LENGTH", "Incident", "Share", "explain", "shapley", "span"]
+__all__ = ["LENGTH", "RECENT", "Incident", "Share", "explain", "shapley", "span"]
 
-AROUND = 2
-"""The error is the RMS over this many steps to each side, so that one sample does not decide."""
+RECENT = 3
+"""The error is the RMS over this many steps up to that in question, for one alone is chance."""
 
 _WATCHED, _RERUN, _AFTER = 4, 14, 2
 """In horizons: for how long a new controller watches, and then steers up to the step in question;
@@ -35,6 +35,9 @@ LENGTH = _WATCHED + _RERUN + _AFTER
 
 _MOST_EQUATIONS = 2400
 """Steps times outputs. The work grows with its square."""
+
+_HELPED = 1.5
+"""If the error would be this many times larger without a cause, that one has helped."""
 
 _SLIGHT = 0.02
 """A cause that adds less than this share of the error, both first and last, is left out."""
@@ -55,7 +58,7 @@ class Incident(NamedTuple):
 
     Attributes:
         row, output: Which error is meant: that of the output which costs the controller most.
-        error: Its RMS about that row.
+        error: Its RMS up to that row.
         missed: The RMS by which the stand-in misses it there, with nothing left out.
         causes: Those that added to it, the largest first.
     """
@@ -76,11 +79,19 @@ def span(scenario: Scenario) -> int:
 
 
 def shapley(
-    causes: Collection[Cause], error: Callable[[frozenset[Any]], float]
+    causes: Collection[Cause], unbounded: Callable[[frozenset[Any]], float]
 ) -> dict[Cause, float]:
-    """Return what each cause adds. `error` takes the causes that are left out."""
-    everything = frozenset(causes)
-    whole, none = error(frozenset()), error(everything)
+    """Return what each cause adds. `unbounded` gives the error without some causes."""
+    whole = unbounded(frozenset())
+
+    def error(without: frozenset[Cause]) -> float:
+        """Return it no larger than it was: to take some causes away may also lose the plant."""
+        return min(unbounded(without), whole)
+
+    helped = frozenset(c for c in causes if unbounded(frozenset([c])) > _HELPED * whole)
+    if unbounded(helped) > whole:  # else they only worked against one another
+        causes = [cause for cause in causes if cause not in helped]
+    everything, none = frozenset(causes), error(frozenset(causes))
     counted = [
         cause
         for cause in causes
@@ -103,8 +114,10 @@ def explain(recording: Recording, scenario: Scenario, step: int) -> Incident:
     first = max(step - (_WATCHED + _RERUN) * unit, begin)
     stretch = Stretch(recording, first, min(step + _AFTER * unit, end) + 1)
     found, row = Disturbances(stretch, mpc), step - first
-    rows = range(min(_WATCHED * unit, row // 3) * bool(first), min(step + AROUND, end) + 1 - first)
-    reruns, around = Reruns(stretch, scenario, rows), slice(max(row - AROUND, 0), rows.stop)
+    rows = range(
+        min(_WATCHED * unit, row // 3) * bool(first), min(step + unit // 2, end) + 1 - first
+    )
+    reruns, around = Reruns(stretch, scenario, rows), slice(max(row + 1 - RECENT, 0), row + 1)
 
     def size(errors: Array) -> Array:
         return np.asarray(np.sqrt((errors[around] ** 2).mean(axis=0)))
@@ -119,13 +132,12 @@ def explain(recording: Recording, scenario: Scenario, step: int) -> Incident:
         return np.pad(y, (0, rows.stop - len(y)), constant_values=np.inf)
 
     def error(without: frozenset[Cause | None]) -> float:
-        """Return it no larger than it was: to take a cause away may also make things worse."""
-        return float(np.fmin(size(course(without) - wanted), sizes[output]))
+        return float(np.fmin(size(course(without) - wanted), np.inf))
 
     present = marks(stretch, found, scenario, reruns.commands.stale)
     parts = shapley(present, error)
     # What is left may be due to the error that the fit's own uncertainty allows.
-    left = error(frozenset(parts))
+    left = min(error(frozenset(parts)), error(frozenset()))
     rest = min(left, error(frozenset([*parts, None])))
     parts[Cause.MODEL] = parts.get(Cause.MODEL, 0) + left - rest
     total = rest + sum(max(part, 0) for part in parts.values()) or 1.0
@@ -135,7 +147,7 @@ def explain(recording: Recording, scenario: Scenario, step: int) -> Incident:
     whole, causes = course(frozenset()), []
     for cause, share in shares.items():
         other = course(frozenset([cause, None] if cause is Cause.MODEL else [cause]))
-        effect = np.abs(np.nan_to_num(whole) - np.nan_to_num(other))
+        effect = np.abs(np.nan_to_num(whole) - np.nan_to_num(other))[: row + 1]
         sign = first_sign(cause, stretch, found, present.get(cause), effect)
         causes.append(Share(cause, share, *sign, other))
     missed = float(size(whole - actual))

@@ -74,6 +74,7 @@ class Commands:
         self.used, self.stale, last = np.full(len(sources), -1), dict[int, Cause](), -1
         for row, step in enumerate(run.steps.tolist()):
             if sources[row] >= Source.LATCHED:
+                self.stale[row] = Cause.OVERRULED
                 continue
             if is_own[row] and step in stretch.decided:
                 last = step

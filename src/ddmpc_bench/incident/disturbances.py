@@ -53,6 +53,7 @@ class Disturbances:
     def __init__(self, stretch: Stretch, mpc: DataDrivenMPC, rows: slice = slice(0, None)) -> None:
         self._mpc, run = mpc, stretch.run
         self.model, self._channels = model_of(mpc), run.link.channels
+        self._loads = run.link.disturbances
         self._u, self._y = delayed(stretch.inputs, mpc.dead_time)[rows], run.outputs[rows]
         self.first = self.model.lag + max(mpc.dead_time) * bool(stretch.first and not rows.start)
         is_plants = run.has(topics.PLANT_STATUS) or run.has(topics.MEASURED)
@@ -71,6 +72,12 @@ class Disturbances:
         self.events, self.doubt, self.stuck = found.events, found.doubt, stuck | stretch.stuck[rows]
         self.outputs, self.estimated = residuals.outputs, residuals.missing
         self.noise = residuals.size
+
+    def weight_of(self, load: str) -> float:
+        """Return by how many times the noise a unit of a measured disturbance moves an output."""
+        lag, column = self.model.lag, len(self._channels.inputs) + self._loads.index(load)
+        by_inputs = self.model.jacobians(self._u[: lag + 1], self.outputs[:lag])[0]
+        return float(np.abs(by_inputs[:, :, column] / self.noise[:, None]).max())
 
     def _read(self, stuck: Flags) -> tuple[Residuals, Explanation]:
         y, scale = np.where(stuck, np.nan, self._y), self._mpc.predictor.output_scale

@@ -18,6 +18,7 @@ _NAMES = {
     Cause.LOAD: "with no load or knock",
     Cause.SENSOR: "with sound sensors",
     Cause.MODEL: "with a right model",
+    Cause.OVERRULED: "with no latch or pilot",
 }
 _MOST_CAUSES, _MOST_INPUTS = 3, 4
 

@@ -32,11 +32,19 @@ class Rerun(NamedTuple):
     diverged: bool
 
 
+def _begin_output_limits_anew(controller: ResilientController) -> None:
+    """Forget the back-off. It has grown while a plant that others steered went its own way."""
+    limits = {key: getattr(controller.mpc.settings, key) for key in ("y_min", "y_max")}
+    controller.set_limits(**dict.fromkeys(limits))
+    controller.set_limits(**limits)
+
+
 class Reruns:
     """Closes the loop over these `rows`. Before them the controller only watches the recording."""
 
     def __init__(self, stretch: Stretch, recorded: Scenario, rows: range) -> None:
         self._stretch, self._rows, self.commands = stretch, rows, Commands(stretch, recorded)
+        self._recorded = recorded
 
     @np.errstate(all="ignore")
     def __call__(
@@ -51,12 +59,16 @@ class Reruns:
         session = Session(controller, scenario.link, lockstep=True, scripted=True, changes=changes)
         actuator = self.commands.actuator(plain(mpc.settings) if limited else None)
         link, commanded = RecordedLink(stretch, motion, without), stretch.run.commands
+        if Cause.LOAD in without:  # a measured disturbance stays as it was
+            motion.inputs[rows.start :, m:] = motion.inputs[rows.start, m:]
         sources = stretch.run.column(topics.PLANT_STATUS, "source")
         sent, status = dict[int, Packet](), dict[int, list[float]]()
         mends_commands = bool({*stale.values()} & {*without})
         is_as_recorded, diverged, row = True, False, 0
         for row, step in enumerate(range(stretch.first, stretch.first + rows.stop)):
             is_closed = row in rows
+            if row == rows.start and scenario is not self._recorded:
+                _begin_output_limits_anew(controller)
             is_mended = is_closed and row in stale and stale[row] in without
             news, fresh = stretch.decided.get(step, (NOTHING, False))
             news = news._replace(windows=link.windows(step, mpc.settings.lag))

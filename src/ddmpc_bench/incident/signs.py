@@ -8,6 +8,7 @@ from scipy.ndimage import maximum_filter1d
 from ddmpc_bench.incident.disturbances import Disturbances
 from ddmpc_bench.incident.events import Event
 from ddmpc_bench.incident.stretch import Cause, Stretch
+from ddmpc_bench.runs.recording import MODE_NAMES
 from ddmpc_bench.scenarios.scenario import Scenario
 from ddmpc_link.arrays import Array, Flags
 from ddmpc_link.packet import HARD_LIMITS
@@ -17,6 +18,7 @@ __all__ = ["FIT", "Sign", "first_sign", "marks"]
 
 FIT = "the error of the model's fit, which more records would lower"
 
+_PILOT = MODE_NAMES.index("pilot")
 _ON = 1e-6
 """Of an input's typical change: one that is this near to a limit is on it."""
 
@@ -65,6 +67,8 @@ def marks(
     flags[Cause.LIMITS] |= _on_a_limit(stretch, scenario).any(axis=1)
     # A limit shapes a plan, also where the input that is applied does not reach it.
     acted = {event.cause for event in found.events}
+    if np.ptp(stretch.inputs[:, len(scenario.link.channels.inputs) :], axis=0).any():
+        acted.add(Cause.LOAD)
     if any(getattr(scenario.controller, key) is not None for key in HARD_LIMITS):
         acted.add(Cause.LIMITS)
     return {cause: rows for cause, rows in flags.items() if rows.any() or cause in acted}
@@ -89,6 +93,7 @@ def _of_marks(cause: Cause, stretch: Stretch, flags: Flags, effect: Array) -> Si
     age = np.nan_to_num(run.window_ages[start:end]).max(initial=0) * run.link.period
     text = {
         Cause.OUTAGE: f"an outage of {(end - start) * run.link.period:.3g} s",
+        Cause.OVERRULED: "the pilot" if run.modes[start] == _PILOT else "the latched safe input",
         Cause.LIMITS: "the limits of the inputs",
         Cause.LATE: "late commands" + f", from windows up to {age:.3g} s old" * bool(age),
     }
@@ -99,7 +104,7 @@ def first_sign(
     cause: Cause, stretch: Stretch, found: Disturbances, flags: Flags | None, effect: Array
 ) -> Sign:
     """Return the sign of a cause that has moved the output this far, up to the last row."""
-    if cause in (Cause.OUTAGE, Cause.LATE, Cause.LIMITS) and flags is not None:
+    if cause in (Cause.OUTAGE, Cause.LATE, Cause.LIMITS, Cause.OVERRULED) and flags is not None:
         return _of_marks(cause, stretch, flags, effect)
     # The cause has been felt since its effect was last slight for half a horizon.
     steps = stretch.run.settings.horizon // 2
@@ -111,6 +116,14 @@ def first_sign(
     for event in (event for event in found.events if event.cause is cause):
         weight = np.abs(event.effect[: felt.stop] / found.noise).max()
         signs.append((weight, event.text, _showed(event, found, felt.stop)))
+    for name, values in zip(run.link.disturbances, run.disturbances.T, strict=True):
+        if (
+            cause is Cause.LOAD
+            and (changes := np.nan_to_num(np.abs(np.diff(values[: felt.stop])))).any()
+        ):
+            signs.append(
+                (found.weight_of(name) * changes.max(), f"a change of {name}", changes.argmax() + 1)
+            )
     apart = np.nan_to_num(np.abs(stretch.readings - found.outputs) / found.noise)
     for text, faulty in _faulty(stretch, found).items() if cause is Cause.SENSOR else ():
         for output, name in enumerate(run.link.channels.outputs):

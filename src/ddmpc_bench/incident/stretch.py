@@ -23,6 +23,7 @@ class Cause(Enum):
     LOAD = "load"
     SENSOR = "sensor"
     MODEL = "model"
+    OVERRULED = "overruled"
 
 
 def held_on(values: Array) -> Array:

@@ -99,6 +99,7 @@ def _as_recording(part: Recording, rerun: Rerun, scenario: Scenario, start: int)
     series[topics.ATTACK] = part.series.get(topics.ATTACK, [])
     described = part.setups[topics.CONTROLLER_SETUP]
     setup = described | scenario.controller_setup().description(scenario.mpc)
+    setup["scenario"] = described["scenario"] | {"controller": setup["scenario"]["controller"]}
     controller = rerun.session.controller
     return Recording(
         link,

@@ -38,6 +38,9 @@ _PART = 0.3
 _CLEARER = 1.6
 """Records are too large if half of them is this much clearer. Chance gives up to 1.3."""
 
+_CLIPS = (0.1, 0.3, 0.8)
+"""Standard deviations of an input, at which it may saturate."""
+
 _PER_COEFFICIENT = 5
 """The samples that such a half needs for each coefficient, for chance to give no more."""
 
@@ -159,4 +162,14 @@ def _gain_of_smaller(records: list[Record], lag: int) -> float:
     measures = np.hstack([u[:, -2], y[:, -2], y[:, -2] - y[:, max(lag - 2, 0)]])
     distances = np.abs(measures - np.median(measures, axis=0))[:, np.ptp(measures, axis=0) > 0]
     halves = np.argsort(distances, axis=0, kind="stable")[: len(y) // 2].T
-    return float(np.max([explained(half) for half in halves] / explained(np.arange(len(y)))))
+    gain = np.max([explained(half) for half in halves] / explained(np.arange(len(y))))
+    # Inputs that saturate at most samples do so in that half too. Clipped, they explain more.
+    apart, known = u - np.median(u, axis=0), np.c_[past, np.ones(len(y))]
+    whole, *clipped = (
+        np.linalg.norm(unexplained(y[:, -1], np.c_[known, v.reshape(len(y), -1)]), axis=0) + 1e-150
+        for v in (
+            apart,
+            *(apart.clip(-size, size) for size in np.multiply.outer(_CLIPS, u.std(axis=0))),
+        )
+    )
+    return float(max(gain, np.max(whole / np.array(clipped))))

@@ -71,8 +71,9 @@ def _in_column(y: Array, u: Array) -> Flags:
     flags, steps = np.zeros(len(y), bool), np.abs(np.diff(y))
     # The suspects are the values at either end of the largest steps, that are there most often.
     largest = np.argpartition(steps, -min(len(steps), 20))[-20:]
-    values, counts = np.unique(y[np.append(largest, largest + 1)], return_counts=True)
-    for value in values[np.argsort(-counts)[:2]]:
+    values = np.unique(y[np.append(largest, largest + 1)])
+    counts = np.array([np.count_nonzero(y == value) for value in values])
+    for value in values[np.argsort(-counts)[: min(3, (counts >= _FEWEST).sum())]]:
         others = steps[(y[1:] != value) & (y[:-1] != value) & (steps > 0)]
         if len(others) < 10 * _FEWEST:
             continue

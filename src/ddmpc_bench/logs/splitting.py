@@ -200,7 +200,7 @@ def cut(table: Table, reading: Reading, period: float | None) -> tuple[Split, Ar
             f"no {table.row_word} has a value in every chosen column. Check the choice."
         )
 
-    names, named = [*table.names, "the time"], {row for row, *_ in outliers}
+    names, named = [*table.names, "the time"], np.array([row for row, *_ in outliers])
     events = []
     for start, end in outages(~whole):
         inner = present[start:end].any() or (start > 0 and end < len(whole))
@@ -208,7 +208,7 @@ def cut(table: Table, reading: Reading, period: float | None) -> tuple[Split, Ar
         # Resampling leaves empty rows where the file had none, and where it had a marker.
         if inner and table is not before and (pause := _pause(before, around, period)):
             events.append((start, _jump_in_words(pause, usual_interval(np.asarray(before.time)))))
-        elif inner and named.isdisjoint(range(around.min(), around.max() + 1)):
+        elif inner and not ((named >= around.min()) & (named <= around.max())).any():
             name = names[int(np.append(present[start], False).argmin())]
             more = f" (and {end - start - 1} more)" if end - start > 1 else ""
             events.append((start, f"{name} has no value{more}"))

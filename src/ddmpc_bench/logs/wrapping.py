@@ -22,8 +22,12 @@ _RARE = 0.05
 """The share of a signal's levels, at either end, that may be markers and spikes."""
 
 
-_USUAL = sorted(
-    {math.tau, 360.0, 3600.0, 36000.0, *2.0 ** np.arange(8, 33), *10.0 ** np.arange(10)}
+_USUAL = np.unique(
+    np.r_[
+        math.tau,
+        2.0 ** np.arange(8, 33),
+        np.outer([1, 2, 3.6, 4, 5], 10.0 ** np.arange(10)).ravel(),
+    ]
 )
 """Periods of angles and of counters. Such a signal begins at zero, or lies about it."""
 
@@ -91,22 +95,18 @@ def find_period(parts: Sequence[Array]) -> float | None:
     # Each jump is the period, less a step like those beside it.
     index = np.arange(len(steps))
     sizes = np.abs(steps - np.interp(index, index[~is_jump], steps[~is_jump]))[is_jump]
-    unsure = 2 * np.quantile(np.abs(np.diff(steps[~is_jump])), 0.999, method="higher")
-    unsure = max(unsure, gaps.min())
-
-    def fits(period: float) -> bool:
-        return bool(np.mean(np.abs(sizes - period) <= unsure) > 1 - _RARE and unsure < period / 4)
-
-    for period in _USUAL:
-        slack = period * 1e-5  # a log has only so many digits
-        begins = (0, -period / 2)
-        if fits(period) and any(
-            start - slack <= low and high <= start + period + slack for start in begins
-        ):
-            return float(period)
-    period = float(np.median(sizes))
+    # The same guess, made of the other steps, shows how far off it may be.
+    misses, period = np.abs(np.diff(steps[~is_jump], 2)) / 2, float(np.median(sizes))
+    unsure = max(2 * misses.max(initial=0), gaps.min())
+    if unsure > period / 4 or np.mean(np.abs(sizes - period) > 2 * unsure) > _RARE:
+        return None
+    for usual in _USUAL[np.abs(_USUAL - period).argsort()[:2]].tolist():
+        slack = usual * 1e-5  # a log has only so many digits
+        is_inside = any(at - slack <= low and high <= at + usual + slack for at in (0, -usual / 2))
+        if is_inside and abs(usual - period) <= unsure:
+            return float(usual)
     is_filled = gaps.max() < period / 4  # a signal that only switches has nothing in between
-    if len(sizes) >= _FEWEST_JUMPS and fits(period) and is_filled and high - low <= period + unsure:
+    if len(sizes) >= _FEWEST_JUMPS and is_filled and high - low <= period + unsure:
         return float(f"{max(period, high - low):.5g}")
     return None
 

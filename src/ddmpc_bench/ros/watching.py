@@ -29,7 +29,7 @@ def _listen(host: str, port: int | None) -> socket.socket:
             raise InputError(f"the port {port} is in use. Give another, or no --port.") from None
         raise InputError(
             f"the page cannot be served at {host}, port {port or _PORT}. Give an address of this "
-            "machine as --host, and a --port from 1024 to 65535."
+            "machine as --host, and a --port over 1023."
         ) from None
 
 

@@ -128,7 +128,8 @@ def rebuild(recording: Recording, overrides: Sequence[str], name: str) -> tuple[
     scenario = Scenario(document, Path(), name, unpack_records(setup), learned=learned)
     if scenario.controller.lag > recording.link.lag:
         raise InputError(
-            f"the recorded windows have {recording.link.lag} samples. Use no longer lag."
+            f"the windows were recorded with lag {recording.link.lag}, and a longer lag needs "
+            "longer windows. Keep to that, or use `ddmpc simulate`."
         )
     exact = bool(overrides) or same_build(recording, scenario)
     if exact or not setup.get("lambda_g"):

@@ -22,7 +22,7 @@ _SILENT = 3.0
 """Seconds beyond a period, after which a loop counts as silent and a warning as past."""
 
 _BODY = f"""<header><p class="subject" id="subject"></p><h1 id="mode">waiting</h1>
-<p id="state"></p><div id="warnings"></div></header>
+<p id="state"></p><h3>Warnings of the last minute</h3><div id="warnings"></div></header>
 <section><h2>The last minute</h2><p>Grey marks the attack. The plan goes on beyond the newest step.
 <label><input type="checkbox" id="pause"> Pause, to zoom</label></p>{PLOTS}</section>"""
 
@@ -77,7 +77,9 @@ class Snapshot:
         state = f"Step {run.steps[-1]:,}, at {run.time[-1]:g} s."
         if run.has(topics.CONTROLLER_STATUS):
             state += f" Of the last {run.expected.sum():,} windows, {run.lost.sum():,} were lost."
-        if self._silence > _SILENT + run.link.period:
+        if run.steps[-1] + 1 == run.scenario.get("steps"):
+            mode, state = "ended", f"The run has had its last step. {state}"
+        elif self._silence > _SILENT + run.link.period:
             mode, state = "silent", f"Nothing has come for {self._silence:.0f} s. {state}"
         return found | {
             "subject": f"{run.scenario.get('name', 'A loop')}, in the namespace {self._namespace}",

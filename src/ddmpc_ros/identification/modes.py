@@ -199,13 +199,15 @@ def false_growth(predictor: Predictor, records: list[Record]) -> Array:
     """Return what to add to A so that it does not grow where the records show that it cannot.
 
     With no feedback, a pole λ grows by |λ|ᴺ in a record of N samples. If the record grew by far
-    less, λ is an error of the fit. It is mirrored to 1 / λ̄, which leaves its frequency as it is.
+    less, or λ is too near 1 to tell and the record stayed bounded, λ is an error of the fit. It is
+    mirrored to 1 / λ̄, which leaves its frequency as it is.
     """
     modes, y = _Modes.of(a := predictor.realisation().a), max((y for _, y in records), key=len)
     first, *_, last = np.array_split(np.abs(y - y[0]) / predictor.output_scale, 5)
     seen = np.log(max(last.max(initial=0) / max(first.max(initial=0), 1), 1))
-    false = np.abs(modes.poles) >= GROWS
-    false[false] = len(y) * np.log(np.abs(modes.poles[false])) > 2 * seen + 1
+    rates, samples = np.log(np.abs(modes.poles).clip(1)), sum(len(u) for u, _ in records)
+    is_slight = (rates < _RUNAWAY / samples) & (seen < np.log(_RUNAWAY))
+    false = (np.abs(modes.poles) >= GROWS) & (is_slight | (len(y) * rates > 2 * seen + 1))
     lags = room_for_lags(records, predictor.lag + 2) if false.any() else 0
     if not lags or feeds_back(Lagged(records, lags, lags), lags):
         return 0 * a

@@ -139,7 +139,10 @@ class Session(Follower):
         errors[:, angles] -= nearest_turn(0.0, errors[-1, angles])
         actual = desired + np.pad(errors, ((3 - count, 0), (0, 0)), "edge")
         has_plan = last.mode is not Mode.ZERO
-        return Sight(step, actual, desired, is_new, has_plan, controller.prediction_lost)
+        safe, shown = controller.history.idle, last.window
+        is_idle = shown is not None and np.array_equal(shown[-1, p:][: len(safe)], safe)
+        is_idle = is_idle and is_new and bool(controller.estimator.not_applied().any())
+        return Sight(step, actual, desired, is_new, has_plan, controller.prediction_lost, is_idle)
 
     def expected_ahead(self) -> Array | None:
         """Return the outputs that are expected at the next step, and at the last; None if none."""

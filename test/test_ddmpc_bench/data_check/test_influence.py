@@ -35,7 +35,7 @@ def test_with_a_dither_the_starter_holds_the_true_unstable_plant(ddmpc, rng):
     scenario = load_scenario("s.yaml", [true, "attack.attacked=2"])
     assert scenario.mpc.predictor.poles.real.max() == pytest.approx(1.1, abs=0.07)
     run = simulate(scenario, describe=False)
-    assert run.errors[100:].mean() < 0.5 * run.setpoints[-1, 0]
+    assert run.errors[100:].mean() < 0.5 * abs(run.setpoints[-1, 0])
 
 
 @pytest.mark.slow

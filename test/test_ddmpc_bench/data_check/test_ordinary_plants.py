@@ -123,9 +123,10 @@ def test_the_starter_arrives_on_a_noisy_drifting_log_of_three_coupled_channels(d
 def test_it_is_said_plainly_if_no_settings_work(ddmpc):
     rng = np.random.default_rng(9)
     u = prbs(rng)
-    y = lfilter([0, 0.2, -0.2], [1, -0.9], u) + rng.uniform(-0.01, 0.01, 600)  # no steady gain
-    found = check(ddmpc, "--out", "none", u=u, y=y)
+    y = np.append(0, u[:-1] + rng.normal(0, 0.01, 599))  # y grows tenfold a step, but for feedback
+    found = check(ddmpc, "--out", "none", u=u - 10 * y, y=y)
     assert "no settings were found that work" in found["faults"][0]
+    assert "Try a log at a shorter period." in found["faults"][0]
     assert [path.name for path in Path("none").glob("[!.]*")] == ["prediction.png"]
 
 

@@ -35,6 +35,10 @@ def fault(output, reading, first, last, noisy="false"):
     return f"{{outputs: [{output}], reading: {reading}, noisy: {noisy}, {when}}}"
 
 
+def dropouts(output, value):
+    return f"{{outputs: [{output}], reading: {value}, kind: bernoulli, probability: 0.3}}"
+
+
 def lost(*intervals):
     return f"attack={{kind: intervals, intervals: {[*intervals]}, network_noise: 1e-3}}"
 
@@ -63,6 +67,11 @@ CASES = {
     "stuck sensors": [
         HALF_LOST, AT_REST, f"controller.reference={SWINGS}", "steps=600",
         f"attack.faults=[{fault('y2', 'last', 100, 160)}, {fault('y2', 0.2, 300, 380, 'true')}]",
+    ],
+    "values for no reading": [
+        AT_REST, "controller.setpoint=[1, 0.5]", "controller.no_reading=[.inf, -1]", "steps=400",
+        "attack={kind: periodic, attacked: 2, free: 7, network_noise: 1e-3}",
+        f"attack.faults=[{dropouts('y1', 0)}, {dropouts('y2', -1)}]",
     ],
     "all limits on inputs": [
         SOFT, "plant.x0=0.1", "controller.u_min=-1.2", "controller.u_max=1.4",

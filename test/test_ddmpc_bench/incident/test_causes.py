@@ -65,6 +65,25 @@ def test_a_slow_link_is_told_from_an_outage_and_from_the_knock_that_it_makes_wor
     assert [share.cause for share in found.causes] == [Cause.LOAD, Cause.LATE]
 
 
+def test_a_cause_is_never_dated_after_the_error_and_a_latch_is_one():
+    scenario = servo("plant.disturbance=0.5", "plant.disturbance_start=500", "plant.output_max=1.2")
+    recording = as_in_a_bag(scenario)
+    assert Cause.LOAD not in [
+        s.cause for s in explain(recording, scenario, 499).causes if s.part > 0.3
+    ]
+    main = explain(recording, scenario, 650).causes[0]
+    assert (main.cause, main.text) == (Cause.OVERRULED, "the latched safe input")
+
+
+def test_a_new_output_limit_is_not_kept_at_a_distance_for_what_the_recording_did():
+    recorded, other = servo(), servo("controller.y_max=0.4")
+    recording = as_in_a_bag(recorded)
+    recording.setups["controller_setup"] = {"scenario": {"tolerance": 0.2}}
+    found = what_if(recording, recorded, other, range(300, 500))
+    assert found.run.outputs[50:].mean() == pytest.approx(0.4, abs=0.01)
+    assert found.run.scenario["tolerance"] == 0.2
+
+
 def test_a_move_with_nothing_wrong_is_blamed_on_nothing():
     scenario = servo()
     told = account(explain(as_in_a_bag(scenario), scenario, 561))
@@ -72,11 +91,13 @@ def test_a_move_with_nothing_wrong_is_blamed_on_nothing():
     assert "no fault behind it: it is noise, or the way to the setpoint" in told["sentences"][1]
 
 
-def test_causes_that_harm_only_together_share_alike_and_a_harmless_one_gets_nothing():
+def test_causes_that_harm_only_together_share_alike_and_a_harmless_or_helpful_one_gets_nothing():
     def error(without):
-        return 1.0 + 8 * (not without & {"a", "b"}) + 2 * ("a" not in without)
+        return (
+            1.0 + 8 * (not without & {"a", "b"}) + 2 * ("a" not in without) + 50 * ("d" in without)
+        )
 
-    assert shapley("abc", error) == pytest.approx({"a": 6, "b": 4})
+    assert shapley("abcd", error) == pytest.approx({"a": 6, "b": 4})
 
 
 @pytest.mark.parametrize(

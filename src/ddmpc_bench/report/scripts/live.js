@@ -14,7 +14,7 @@ function tell({ subject = "", mode, state, warnings = [] }) {
   const lines = warnings.map(({ node, text, error, past, ago }) =>
     Object.assign(document.createElement("p"), {
       className: past ? "past" : error ? "note error" : "note",
-      textContent: `${node}: ${text}${past ? ` (${ago} s ago)` : ""}`,
+      textContent: `${node}: ${text}${past ? ` (${ago} s ago)` : " (in the last few seconds)"}`,
     }),
   );
   byId("warnings").replaceChildren(...lines);

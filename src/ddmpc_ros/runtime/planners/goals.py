@@ -17,6 +17,10 @@ __all__ = ["Code", "Goal", "Outcome", "Sight", "tolerances"]
 
 _RATES = ("position", "velocity", "acceleration")
 
+_IDLE = 5
+"""Windows in a row that show the safe input, after which the plant counts as stopped. A goal that
+went on would make it leap when it is released."""
+
 
 class Code(IntEnum):
     """The result's `error_code`."""
@@ -43,6 +47,7 @@ class Sight(NamedTuple):
         is_new: Whether a window has just shown them. If not, they are predicted.
         has_plan: Whether the plan from the last window still lasts.
         is_lost: Whether the outage has made the prediction worthless.
+        is_idle: Whether the plant has had its safe input in the place of the command.
     """
 
     step: int
@@ -51,6 +56,7 @@ class Sight(NamedTuple):
     is_new: bool
     has_plan: bool = True
     is_lost: bool = False
+    is_idle: bool = False
 
 
 def tolerances(given: Sequence[Any], outputs: tuple[str, ...], default: Array) -> Array:
@@ -91,7 +97,7 @@ class Goal:
     ) -> None:
         self.names, self._columns = [*names], [outputs.index(name) for name in names]
         self._period, (self._first, self._last), self._limits = period, steps, limits
-        self._patience = patience or np.inf
+        self._patience, self._idle = patience or np.inf, 0
 
     def seconds(self, sight: Sight) -> float:
         """Return the time since it began."""
@@ -115,6 +121,11 @@ class Goal:
                 text = "its time is up, in an outage that has outlasted the plan"
                 return Outcome(Code.GOAL_TOLERANCE_VIOLATED, text)
             return None
+        self._idle = (self._idle + 1) * sight.is_idle
+        if self._idle >= _IDLE:
+            return Outcome(
+                Code.PATH_TOLERANCE_VIOLATED, "the plant is stopped: it has its safe input"
+            )
         if sight.step < self._first:  # a late window, from before it began
             return None
         passed = self._passed(sight, self._limits[late >= 0])

@@ -78,6 +78,12 @@ def test_an_outage_ends_no_goal_while_the_plan_lasts():
     assert timed.judge(sight(20, 0, is_lost=True, **unseen)).code is Code.PATH_TOLERANCE_VIOLATED
 
 
+def test_a_plant_that_is_stopped_ends_the_goal_and_one_missed_command_does_not():
+    running, idle = goal(), [True, False, True, True, True, True, True]
+    found = [running.judge(sight(20 + k, 0, is_idle=each)) for k, each in enumerate(idle)]
+    assert [each and each.code for each in found] == [None] * 6 + [Code.PATH_TOLERANCE_VIOLATED]
+
+
 def test_feedback_has_the_goals_joints_in_its_order_and_their_rates():
     desired, actual, error = goal(names=["elbow", "shoulder"]).points(sight(20, [0, 0.1, 0.3]))
     np.testing.assert_allclose(actual, [[0.3, 0], [2, 0], [10, 0]])

@@ -11,6 +11,7 @@ from geometry_msgs.msg import PoseStamped, TransformStamped
 from nav_msgs.msg import Path
 from rclpy.action import ActionClient
 from rclpy.qos import DurabilityPolicy, QoSProfile
+from std_srvs.srv import Trigger
 from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 
 from support.ros import until
@@ -136,6 +137,11 @@ def test_a_real_action_client_is_served(gantry, probe):
     assert ending(send(50.0, 1, path_tolerance=close)) == ("aborted", -4)
     in_time = {"goal_tolerance": close, "goal_time_tolerance": Duration(sec=1)}
     assert ending(send(50.0, 1, **in_time)) == ("aborted", -5)
+
+    stopped = send(-5.0, 100)
+    probe.call("stop", Trigger)
+    assert ending(stopped) == ("aborted", -4)
+    probe.call("reset", Trigger)
 
     first, second = send(-5.0, 100), send(-9.0, 100)
     assert ending(first) == ("aborted", -1)

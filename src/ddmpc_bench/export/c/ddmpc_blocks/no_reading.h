@@ -7,7 +7,8 @@ static void suspect(ddmpc_validation *v, int output, moment onset, real value, r
 {
     ddmpc_suspect *known = v->suspects + output;
     if (is_nan(value) || ABS(size) < 2 * GATE * NOISE_SIZE[output]) return;
-    if (known->alive && value == known->value) known->size = smaller(known->size, ABS(size));
+    if (known->alive && value == known->value)
+        known->size = smaller(known->size, ABS(size));
     else if (!known->alive || !(known->is_named || onset - 1 <= known->left_at)) {
         known->alive = v->has_suspects = 1;
         known->is_named = 0;
@@ -28,7 +29,7 @@ static RARE void leave_out_no_readings(ddmpc_validation *v, moment step, real *w
         FOR(row, LAG) {
             const moment sample = step - LAG + row;
             real *value = window + row * ROW + i;
-            if (HAS_NO_READING[i] && *value == NO_READING[i]) *value = REAL(NAN);
+            if (HAS_NO_VALUE[i] && *value == NO_VALUE[i]) *value = REAL(NAN);
             if (!known->alive || is_nan(*value)) continue;
             if (*value != known->value) {
                 if (sample <= known->other_at) continue;
