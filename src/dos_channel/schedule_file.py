@@ -29,7 +29,7 @@ def _is_bad_value(line: str, cells: list[str], above: list[str]) -> bool:
     """Return whether text above the first number is data that has gone wrong, and no header."""
     follows_header = 0 < len(above) == len(cells) <= 2 and _NAME.match(above[0])
     return bool(
-        re.match(r"[-+.]?\d", cells[0])
+        re.match(r"[-+.]?\d|[lIOo]+\d+$", cells[0])
         or re.search(r"[,;\t]\s*\d+\s*$", line)
         or (len(cells) == 1 and len(line.strip(" -=")) and _NO_NAME.fullmatch(cells[0]))
         or line.strip() == "-"

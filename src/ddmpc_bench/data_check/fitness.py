@@ -44,7 +44,7 @@ _AS_OPTIONS = {
     "Set controller.lag=": "Give --lag ",
     "set controller.model=": "give --model ",
     "plant.outputs": "--outputs",
-    " (three times data.amplitude)": ", three times as large",
+    " (three times data.amplitude)": ", three times as large if the actuator allows",
     " (a third of data.amplitude)": ", a third as large",
     ": raise data.samples or data.records": "",
 }
@@ -201,6 +201,9 @@ def _judge_linearity(
     if by := ", ".join(f"{names[i]} by {shares[i]:.0%}" for i in np.flatnonzero(fit.misfits)):
         result.faults.append(f"the nonlinear model misses {by} of its motion. {remedy}")
         return None
+    fits = zip(names, result.prediction.fits.max(axis=0), strict=True)
+    if poor := ", ".join(f"{name} {best:.0f}%" for name, best in fits if best < _POOR):
+        result.weaknesses.append(f"the data predicts poorly (best fit: {poor}). {remedy}")
     return fit
 
 
@@ -308,8 +311,8 @@ def _faults_of_inputs(result: Fitness, influence: Influence) -> list[str]:
         "noise (`ddmpc collect` with plant.pilot)."
         for index in sorted(tied)
     ] + [
-        f"{inputs[index]} is not exciting: it is {count} sine{'s' * (count > 1)}, and the rest of "
-        f"it is lost in the noise. {_RECORD_AGAIN}."
+        f"{inputs[index]} is not exciting: it is little but {count} sine{'s' * (count > 1)}, "
+        f"and the rest of it is lost in the noise. {_RECORD_AGAIN}."
         for index, count in influence.few_sines()
     ]
 
@@ -341,6 +344,11 @@ def _judge_influence(result: Fitness, influence: Influence) -> None:
             )
 
 
+def _is_plain(result: Fitness) -> bool:
+    """Return whether an input changes too seldom for a longer period to leave enough."""
+    return any(" changes only " in text for text in result.weaknesses)
+
+
 def _judge_pace(result: Fitness, records: list[data.Record]) -> None:
     if not (thinning := suggest_thinning(records)):
         return
@@ -348,7 +356,8 @@ def _judge_pace(result: Fitness, records: list[data.Record]) -> None:
     remedy = f"Keep one row in {factor}, or add a time column and give --period."
     if period := result.logs.period:
         result.suggested_period = float(f"{period * factor:.3g}")
-        remedy = f"Check again with --period {result.suggested_period:g}."
+        again = "Record again, and check" if _is_plain(result) else "Check again"
+        remedy = f"{again} with --period {result.suggested_period:g}."
     result.weaknesses.append(
         f"the log is sampled far faster than the plant moves, so a plan sees little of it. {remedy}"
     )

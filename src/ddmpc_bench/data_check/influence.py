@@ -159,7 +159,9 @@ class Influence:
             kurtosis = np.mean((levels - levels.mean()) ** 4) / levels.var() ** 2
             free = np.mean(steps == 0) < _HELD and kurtosis > _TWO_LEVELS
             tied = _LOOSELY_TIED if proven else _TIED * coloured
-            if free and (static < _STATIC or left < tied):
+            # A static law leaves nothing for the past to explain. Feedthrough with dynamics does.
+            is_static = static < _STATIC and (proven or coloured or left > _STATIC * static)
+            if free and (is_static or left < tied):
                 yield channel
 
     def few_sines(self) -> Iterator[tuple[int, int]]:

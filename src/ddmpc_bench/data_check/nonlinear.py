@@ -14,6 +14,8 @@ __all__ = ["example_path", "prediction_of"]
 _REPLAYED, _SLOWER = 3, 2
 """The example repeats this many horizons of the log, and takes this many times as long."""
 
+_SHARES = (1, 0.7, 0.4)
+
 _NEAR = 0.05
 """It starts from one of this share of the samples that are nearest to the setpoint."""
 
@@ -46,5 +48,8 @@ def example_path(mpc: DataDrivenMPC, fit: NonlinearFit, plans: IteratedPlans) ->
     wanted = scipy.interpolate.make_interp_spline(
         np.linspace(0, 1, length), stretch - stretch[0], k=1
     )(eased)
-    wanted = start.y + np.pad(wanted, ((horizon, 2 * horizon), (0, 0)), "edge")
-    return plans.follow(start, wanted)[1]
+    wanted = np.pad(wanted, ((horizon, 2 * horizon), (0, 0)), "edge")
+    for share in _SHARES:  # it starts a little apart from that stretch, and so may leave the log
+        if not fit.beyond(path := plans.follow(start, start.y + share * wanted)[1]).any():
+            break
+    return path

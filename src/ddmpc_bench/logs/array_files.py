@@ -127,7 +127,8 @@ def _signals(name: str, value: Any) -> Iterator[_Signal]:
         found = [
             signal for key, item in value.items() for signal in _signals(f"{name}.{key}", item)
         ]
-        longest = max(found, key=lambda signal: signal.values.size, default=None)
+        others = (s for s in found if not s.path.casefold().endswith(("time", ".t", ".x")))
+        longest = max(others, key=lambda signal: signal.values.size, default=None)
         for signal in found:
             yield signal._replace(label=signal.label or _label(value) * (signal is longest))
     elif isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype == object):
@@ -182,7 +183,8 @@ def read_variables(variables: dict[str, Any], reading: Reading) -> Table:
     time = None if chosen.time is None else columns[chosen.time].astype(float)
     if time is not None and len(time) not in lengths.values() and reading.time is None:
         time = None
-    if len({*lengths.values(), *([] if time is None else [len(time)])}) > 1:
+    lengths |= {} if time is None else {names[chosen.time or 0]: len(time)}
+    if len({*lengths.values()}) > 1:
         raise InputError(f"the signals differ in length: {lengths}. Save them equally long.")
     values = np.column_stack([columns[index] for index in chosen.signals]).astype(float)
     unit = "" if chosen.time is None else unit_of(names[chosen.time])

@@ -184,9 +184,9 @@ def select(
     """
     named = reading.outputs or ()
     if reading.optional and not named:
-        if len(names) > 1:
+        if len(names) > 1 + (is_timed := bool(names[1:] and _TIME.fullmatch(_bare(names[0])))):
             raise NoSuchColumnError("it has several columns.")
-        return Selection([], [0], None, Channels((), (names[0],)))
+        return Selection([], [len(names) - 1], 0 if is_timed else None, Channels((), (names[-1],)))
     if reading.optional:
         named = tuple(
             name

@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ddmpc_bench.logs.no_reading import is_commanded
 from ddmpc_link.arrays import Array, Flags
 
 __all__ = ["find_markers", "find_spikes"]
@@ -68,7 +69,15 @@ def find_markers(values: Array, inputs: int) -> Flags:
     """Return where (rows, inputs + outputs) holds a value that stands for none, such as -9999."""
     flags = np.zeros(values.shape, dtype=bool)
     for index, column in enumerate(values.T if len(values) >= _FEWEST else ()):
-        flags[:, index] = np.isin(column, _markers_in(column, is_output=index >= inputs))
+        found = _markers_in(column, is_output=index >= inputs)
+        if index >= inputs:  # a quick motor that is switched off is far from all its speeds too
+            u = values[:, :inputs]
+            found = [
+                v
+                for v in found
+                if _USUAL.fullmatch(f"{v:.10g}") or not is_commanded(column == v, u)
+            ]
+        flags[:, index] = np.isin(column, found)
     return flags
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ddmpc_bench.logs.array_files import mat_variables, npz_variables, read_variables
-from ddmpc_bench.logs.columns import NoSuchColumnError, Table
+from ddmpc_bench.logs.columns import NoSuchColumnError, Table, find_column, fold
 from ddmpc_bench.logs.delimited import text_grid
 from ddmpc_bench.logs.grid import MOST_BYTES, Grid
 from ddmpc_bench.logs.joining import join, join_columns
@@ -33,6 +33,7 @@ __all__ = ["WORKBOOKS", "Logs", "is_bag", "open_grid", "read_logs", "read_record
 _PathLike = str | os.PathLike[str]
 WORKBOOKS = (".xlsx", ".xlsm")
 _BAG_SUFFIXES = (".mcap", ".db3", ".zstd", ".bag")
+_NAMELESS = ("value", "values", "val", "data", "signal")
 _NOT_READ = {
     **dict.fromkeys((".xls", ".ods"), "Save it as .xlsx or CSV."),
     **dict.fromkeys((".json", ".parquet", ".h5", ".tdms"), "Export it as CSV."),
@@ -116,8 +117,13 @@ def _part(source: Source, lacking: InputError) -> Table:
     names = (*(source.inputs or ()), *(source.disturbances or ()), *(source.outputs or ()))
     keys: dict[str, Any] = vars(source) | {"inputs": None, "disturbances": None, "outputs": names}
     try:
-        return read_table(PartialSource(**keys), None)
+        return read_table(part := PartialSource(**keys), None)
     except NoSuchColumnError:
+        with suppress(NoSuchColumnError):  # a lone signal may go by its file's name
+            for index in find_column(Path(source.file).stem, names):
+                lone = read_table(replace(part, outputs=None), None)
+                if fold(lone.channels.outputs[0]) in _NAMELESS:
+                    return lone._replace(channels=Channels((), (names[index],)))
         raise InputError(f"it has none of the chosen columns: {lacking}") from None
 
 
@@ -127,7 +133,14 @@ def _lone_columns(sources: Sequence[Source]) -> list[tuple[Source, Table]]:
         return []
     unnamed: dict[str, Any] = dict.fromkeys(("inputs", "disturbances", "outputs"))
     with suppress(InputError):  # what else is wrong with a file is said when it is read whole
-        return [(s, read_table(PartialSource(**vars(s) | unnamed), None)) for s in sources]
+        found = []
+        for source in sources:
+            if (
+                table := read_table(PartialSource(**vars(source) | unnamed), None)
+            ).time is not None:
+                return []
+            found.append((source, table))
+        return found
     return []
 
 

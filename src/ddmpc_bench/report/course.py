@@ -120,9 +120,14 @@ class Course:
         self._size = self._largest_move()
         if self._size <= CLEARLY * self._distance(self.noise):
             # With nothing asked, the yardstick is how far the start or an event pushed the plant.
+            # Noise may take it as far in a long outage, but not from one step to the next.
+            leaps = self._distance(np.diff(self.outputs, axis=0))[
+                [r - 1 for r in self._events if r]
+            ]
+            is_struck = (leaps > CLEARLY**2 * self._distance(self.noise)).any()
             self._events.append(0)
             push = max(map(self._push, self._events))
-            self._size = push if push > self._distance(self.wander) else 0.0
+            self._size = push if is_struck or push > self._distance(self.wander) else 0.0
         self.sizes = self._size * self.units
         self._far = (np.abs(self.errors) > FAR * self.sizes).any(axis=1)
 

@@ -130,7 +130,8 @@ def sensor_notes(summary: dict[str, Any]) -> list[str]:
             )
         if np.isfinite(value := sensor["no_reading"]):
             notes.append(
-                f"The sensor of {name} gives {value:g} for no reading. Those were left out."
+                f"The sensor of {name} gives {value:g} for no reading. That is left out once it is "
+                "found, or from the start if it is given as controller.no_reading."
             )
         if sensor["missing"]:
             notes.append(f"{sensor['missing']:,} readings of {name} were missing.")

@@ -10,7 +10,7 @@ import numpy as np
 from ddmpc_link.arrays import Array
 from ddmpc_ros.data.lagged import Lagged, unexplained
 from ddmpc_ros.data.records import Record, column_count
-from ddmpc_ros.identification.feedback import room_for_lags
+from ddmpc_ros.identification.feedback import feeds_back, room_for_lags
 
 __all__ = ["LONGEST_SOUGHT", "find_dead_time"]
 
@@ -31,7 +31,9 @@ _NEGLIGIBLE = 1e-3
 """Of what the input explains in all. Very long records would otherwise make any lag matter."""
 
 
-def _first_lag(lagged: Lagged, channel: int, known: Array, width: int, last: int) -> int | None:
+def _first_lag(
+    lagged: Lagged, channel: int, known: Array, width: int, last: int, *, is_open: bool
+) -> int | None:
     """Return the first lag, up to `last`, at which an input acts; None if it acts at none."""
     y, floor = unexplained(lagged.y([0]), known), lagged.output_floor
     u = unexplained(lagged.u(range(last + width), [channel]), known)
@@ -39,6 +41,9 @@ def _first_lag(lagged: Lagged, channel: int, known: Array, width: int, last: int
     gain, p = lagged.deviance(y, floor) - scores.min(), y.shape[1]
     if gain < _SURELY + _PER_COEFFICIENT * width * p:
         return None
+    # An input that passes straight through has none. Under feedback that cannot be seen.
+    if is_open and lagged.deviance(y, floor) - lagged.deviance(y, floor, u[:, :1]) > gain:
+        return 1
     # An input that repeats itself explains as much a whole repetition later.
     best = 1 + int(np.argmax(scores <= scores.min() + _MATTERS + _NEGLIGIBLE * gain))
     first, end = max(best - width, 1), best + 2 * width
@@ -62,12 +67,13 @@ def find_dead_time(records: list[Record]) -> Array:
     if not own or last <= _SHORTEST:
         return np.zeros(m, dtype=int)
     lagged, firsts = Lagged(records, last + width, own), [1] * m
+    is_open = not feeds_back(Lagged(records, own, own), own)
     for _ in range(min(m, 2)):  # the second time, the other inputs are where they belong
         for channel in range(m):
             others = [
                 lagged.u(range(k, k + width), [i]) for i, k in enumerate(firsts) if i != channel
             ]
             known = np.hstack([lagged.y(range(1, own + 1)), *others])
-            firsts[channel] = _first_lag(lagged, channel, known, width, last) or 1
+            firsts[channel] = _first_lag(lagged, channel, known, width, last, is_open=is_open) or 1
     found = np.array(firsts) - 1
     return np.asarray(found * (found >= _SHORTEST))

@@ -65,7 +65,12 @@ CASES = {
     "too little data": (lambda r: plain(r, 12), [], plain, []),
     "Use a PRBS that switches 100 times": (lambda r: plain(r, hold=30), [], plain, []),
     "with a dither added": (lambda r: fed_back(r, 0), [], lambda r: fed_back(r, 1), []),
-    "it is 1 sine": (lambda r: driven(r, np.sin(0.3 * np.arange(600)).round(2)), [], plain, []),
+    "little but 1 sine": (
+        lambda r: driven(r, np.sin(0.3 * np.arange(600)).round(2)),
+        [],
+        plain,
+        [],
+    ),
     "it moves with the other inputs": (
         lambda r: two_inputs(r, True),
         [],
@@ -130,6 +135,13 @@ def test_following_it_gives_a_better_verdict_and_it_is_not_given_again(ddmpc, ad
     assert advice in said
     assert advice not in then
     assert better > rank, then
+
+
+def test_an_accelerometer_is_no_feedback_and_has_no_dead_time(ddmpc):
+    u = (rng := np.random.default_rng(1)).uniform(-1, 1, 1500)
+    y = lfilter([1, -1.93, 0.93], [1, -1.84, 0.98], u) + rng.normal(0, 0.01, 1500)
+    found = check(ddmpc, u=u, y=y)
+    assert (found["faults"], found["dead_time"]) == ([], [0])
 
 
 def test_a_structure_that_rings_is_no_unstable_plant_and_its_starter_keeps_to_the_log(ddmpc):

@@ -43,7 +43,7 @@ def test_with_a_dither_the_starter_holds_the_true_unstable_plant(ddmpc, rng):
 def test_a_few_rounded_sines_are_not_exciting(ddmpc, rng, rates, digits):
     u = np.sin(np.outer(np.arange(600), rates)).sum(axis=1).round(digits)
     fault = check(ddmpc, u=u, y=respond(u, rng, noise=0.002))["faults"][0]
-    assert f"not exciting: it is {len(rates)} sine" in fault
+    assert f"not exciting: it is little but {len(rates)} sine" in fault
 
 
 def test_inputs_that_move_together_are_unfit(ddmpc, rng):

@@ -113,18 +113,27 @@ def test_degrees_are_never_unwrapped_as_radians(degrees):
         read_records(write(u=U, y=degrees), "u", "y", angles=["y"])
 
 
-@pytest.mark.parametrize("value", [0, 1.0, 2.5])
-@pytest.mark.parametrize("gone", [ROWS % 100 > 93, RNG.random(600) < 0.4, abs(ROWS - 50) < 9])
+@pytest.mark.parametrize("value", [0, 1.0, 1.5, 2.5])
+@pytest.mark.parametrize(
+    "gone", [ROWS % 100 > 93, RNG.random(600) < 0.4, abs(ROWS - 50) < 9, ROWS > 520]
+)
 def test_a_value_that_comes_back_exactly_and_does_not_fit_is_left_out(value, gone):
     logs = read_records(write(u=U, y=np.where(gone, value, Y)), "u", "y")
     assert np.vstack([y for _, y in logs.records])[:, 0].tolist() == Y[~gone].tolist()
 
 
+def test_a_coarse_speed_that_reads_zero_when_the_command_is_zero_is_kept():
+    command = np.repeat((rng := np.random.default_rng(1)).choice([-1.0, 0.0, 1.0], 30), 20)
+    speed = np.append(command[0], command[:-1]) * (30 + rng.normal(0, 0.5, 600))
+    assert read_records(write(u=command, y=speed + 0.0), "u", "y").notes == []
+
+
 @pytest.mark.parametrize("pole", [0.0, 0.8])
 def test_the_zero_of_a_motor_at_rest_is_kept_unless_the_user_names_it(pole):
-    on = np.repeat(RNG.integers(0, 2, 20), 30)
+    on = np.repeat((rng := np.random.default_rng(2)).integers(0, 2, 20), 30)
+    on[:30] = 0
     speed = lfilter([0, 1 - pole], [1, -pole], 100.0 * on)
-    speed = np.where(speed < 2, 0, speed + RNG.normal(0, 0.5, 600)).round(2)
+    speed = np.where(speed < 2, 0, speed + rng.normal(0, 0.5, 600)).round(2)
     assert read_records(write(u=on, y=speed), "u", "y").notes == []
     named = read_records("log.csv", "u", "y", no_reading={"y": 0})
     assert sum(len(u) for u, _ in named.records) == np.count_nonzero(speed)
@@ -156,6 +165,11 @@ def structs(*entries):
                     {"values": Y, "dimensions": 1, "label": "y"},
                 ),
             }
+        },
+        {
+            "s": structs(
+                *({"Name": n, "Time": ROWS * 0.05, "Data": x} for n, x in (("cmd", U), ("y", Y)))
+            )
         },
         {"a": {"time": ROWS * 0.05, "signals": {"values": U, "label": "cmd"}}, "y": Y},
     ],
@@ -194,6 +208,13 @@ def test_so_are_files_of_several_signals_and_no_time():
     )
 
 
+def test_a_file_of_a_time_and_a_value_goes_by_its_own_name():
+    files = [write(f"{n}.csv", time=ROWS * 0.05, value=x) for n, x in (("volts", U), ("speed", Y))]
+    np.testing.assert_allclose(
+        np.hstack(read_records(files, "volts", "speed").records[0]), np.c_[U, Y]
+    )
+
+
 def test_a_gap_in_time_is_named_as_that_in_a_resampled_log_too():
     write(time=ROWS * 0.05 + 0.6 * (ROWS >= 200), u=U, y=Y)
     notes = read_records("log.csv", "u", "y", period=0.1, resample=True).notes
@@ -214,6 +235,7 @@ def test_a_gap_in_time_is_named_as_that_in_a_resampled_log_too():
         ],
         ("lost\nxyz\n0\n1\n", "line 2"),
         ("0\n1,2 packets\n", "line 2"),
+        ("l0,2O\n30,40\n", "line 1"),
     ],
 )
 def test_an_attack_file_may_have_remarks_but_no_bad_first_value(text, found):

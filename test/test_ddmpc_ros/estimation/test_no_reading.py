@@ -48,7 +48,9 @@ def test_a_value_that_keeps_coming_back_and_does_not_fit_is_missing_and_named(
     seed, value, when, more
 ):
     run, notes = fly(f"seed={seed}", dropouts(value, when), *more)
-    assert notes == [f"The sensor of y1 gives {value:g} for no reading. Those were left out."]
+    assert [note.split(". ")[0] for note in notes] == [
+        f"The sensor of y1 gives {value:g} for no reading"
+    ]
     assert run.errors[100:].max() < 0.15
     assert run.errors[200:].max() < 0.03
 
