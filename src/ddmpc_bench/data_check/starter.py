@@ -36,9 +36,6 @@ _CLEAR, _CLEAR_IF_UNSTABLE = 10.0, 100.0
 """The example's move is this many times the one-step error at least, if the limits allow. An
 unstable plant swings by far more than that error in every outage."""
 
-_LASTING = 0.2
-"""A move that can be held counts from this share of a clear one, or of the plant's own swing."""
-
 _SPARE = 0.25
 """The share of each input's range that the example setpoint leaves free at either end."""
 
@@ -71,7 +68,7 @@ def holds_a_move(mpc: DataDrivenMPC) -> bool:
     pulse = [np.diag(sizes) * (step == 0) for step in range(_HORIZONS * mpc.settings.horizon)]
     swing = np.linalg.norm(np.array(rollout(plant, 0 * plant.b, pulse)[1]) * weight[:, None])
     noise = np.linalg.norm(fit.noise_size * weight)
-    return bool(move > _LASTING * min(swing, _CLEAR * noise) or swing < noise)
+    return bool(move >= noise or swing < noise)
 
 
 def _example_setpoint(mpc: DataDrivenMPC, *, far: float) -> list[float]:

@@ -8,7 +8,7 @@ import numpy as np
 from ddmpc_bench.incident.events import Explanation
 from ddmpc_bench.incident.residuals import Residuals
 from ddmpc_bench.incident.stretch import Stretch
-from ddmpc_bench.report.sensors import no_reading_values, sensor_use
+from ddmpc_bench.report.sensors import no_reading_values
 from ddmpc_link import topics
 from ddmpc_link.arrays import Array, Flags
 from ddmpc_ros import DataDrivenMPC
@@ -20,8 +20,8 @@ __all__ = ["Disturbances", "delayed", "model_of"]
 _REPEATS = 4
 """A reading that is exactly the same this often in a row may be stuck."""
 
-_FLAT = 4.0
-"""Standard deviations of the noise, within which a stuck sensor's readings stay."""
+_FLAT, _LONG = 3.0, 15
+"""So may one that stays within this many standard deviations of the noise, for this many steps."""
 
 _DECISIVE = 20.0
 """Twice the logarithm of the odds for preferring a second reading of a stretch: 20,000 to 1."""
@@ -61,12 +61,21 @@ class Disturbances:
 
         stuck = self._y == no_reading_values(run)
         residuals, found = self._read(stuck)
-        suspects = self._suspects(sensor_use(run).stuck[rows], residuals.size)
-        for suspect in suspects if len(found.events) > 1 else ():
+        # Where the plant's side has the true outputs, no sensor is behind them.
+        is_read = not is_plants or run.scenario.get("plant", {}).get("kind", "rig") == "rig"
+        for suspect in self._suspects(residuals.size) if is_read else ():
+            if len(found.events) == 1 or not (suspect & ~stuck).any():
+                continue
             without, other = self._read(stuck | suspect)
             # A stuck sensor's readings cost what noise about a constant does.
-            own = (np.log(residuals.size**2) * (suspect & ~residuals.missing)).sum()
-            if len(other.events) <= len(found.events) and other.cost + own < found.cost - _DECISIVE:
+            read, output = np.nonzero(suspect & ~residuals.missing)
+            changes, size = np.diff(self._y[read, output]), residuals.size[output]
+            own = np.log(size**2).sum() + len(read) * np.median(
+                (changes / size[1:]) ** 2 if len(changes) else 0
+            )
+            # A working sensor may be flat too, so that must make some event needless.
+            is_simpler = len(other.events) + bool(changes.any()) <= len(found.events)
+            if is_simpler and other.cost + own < found.cost - _DECISIVE:
                 stuck, residuals, found = stuck | suspect, without, other
         residuals.improve(found.effect)
         self.events, self.doubt, self.stuck = found.events, found.doubt, stuck | stretch.stuck[rows]
@@ -92,19 +101,30 @@ class Disturbances:
             found = other if other.cost < found.cost - _DECISIVE else found
         return residuals, found
 
-    def _suspects(self, left_out: Flags, noise: Array) -> Iterator[Flags]:
-        """Yield each sensor's readings that repeat, or that were flat when it was `left_out`."""
+    def _suspects(self, noise: Array) -> Iterator[Flags]:
+        """Yield each sensor's readings that repeat exactly, and then those that are flat."""
         for output, column in enumerate(self._y.T):
-            rows, suspect = np.flatnonzero(~np.isnan(column)), np.zeros_like(left_out)
+            rows = np.flatnonzero(~np.isnan(column))
             values = column[rows]
-            runs = [(start + 1, stop + 1) for start, stop in outages(np.diff(values) == 0)]
-            for start, stop in outages(left_out[rows, output]):
-                level = np.median(values[start:stop][:_REPEATS])
-                off = np.abs(values - level) > _FLAT * noise[output]
-                begin = np.flatnonzero(off[:start]).max(initial=-1) + 1
-                runs.append((begin, start + np.append(off[start:stop], True).argmax()))
-            for start, stop in runs:
-                if stop - start >= _REPEATS:
+            repeats = [
+                (a + 1, b + 1) for a, b in outages(np.diff(values) == 0) if b - a >= _REPEATS
+            ]
+            flat = _flat_runs(values, _FLAT * noise[output])
+            for runs in (repeats, *([run] for run in flat)):
+                suspect = np.zeros(self._y.shape, bool)
+                for start, stop in runs:
                     suspect[rows[start] : rows[stop - 1] + 1, output] = True
-            if suspect.any():
-                yield suspect
+                if runs:
+                    yield suspect
+
+
+def _flat_runs(values: Array, band: float) -> list[tuple[int, int]]:
+    """Return the two longest in which all values are this near to the median of the run's start."""
+    runs, start = [], 0
+    while start < len(values):
+        level = np.median(values[start : start + 2 * _REPEATS])
+        length = int(np.append(np.abs(values[start:] - level) > band, True).argmax())
+        runs.append((start, start + length))
+        start += max(length, 1)
+    runs = [run for run in runs if run[1] - run[0] >= _LONG]
+    return sorted(runs, key=lambda run: run[0] - run[1])[:2]

@@ -25,6 +25,9 @@ _DRAWS = 64
 _NOISE = 4.0
 """Standard deviations. A knock or a bad reading within them only makes up for an inexact fit."""
 
+_KNOCK, _CLEARLY = "a knock to {}", 16.0
+"""A jump of a reading must explain the residuals better than a knock, by four standard errors."""
+
 _MOTIONS = 6
 """The principal components of the model's arguments, on which a change of its dynamics is told."""
 
@@ -93,6 +96,7 @@ class Explanation:
         self._y_size = np.maximum(np.ptp(y, axis=0), fit.output_scale)
         self._slopes = slopes_of(model, *residuals.arguments)
         self._kinds = [*self._all_kinds()]
+        self._knocks = next(i for i, kind in enumerate(self._kinds) if kind.text == _KNOCK)
 
         # The draws come in pairs of opposite sign, so the first half says it all.
         draws, own = model.drawn(_DRAWS)[: _DRAWS // 2], model.step(*residuals.arguments)
@@ -122,7 +126,7 @@ class Explanation:
 
         yield _Kind(Cause.LOAD, "a load on {}", Lasting(inputs, _each_channel(steady, u_size)))
         # A knock changes the state, and so the next `lag` equations in any way.
-        yield _Kind(Cause.LOAD, "a knock to {}", Brief(equations, y_size, lag * p, p))
+        yield _Kind(Cause.LOAD, _KNOCK, Brief(equations, y_size, lag * p, p))
         if p > m:  # then the inputs cannot stand for every load
             push = Lasting(equations, _each_channel(steady, y_size))
             yield _Kind(Cause.LOAD, "a load that pushes {}", push)
@@ -182,13 +186,12 @@ class Explanation:
             (columns @ theta).reshape(found.outputs.shape),
             family.onset(chosen.candidate),
         )
-        if family is self._jumps:
-            # An integrator's jump leaves no lasting residual, and so cannot be told from a knock.
-            lasting = (
-                effect * (np.arange(len(effect)) >= onset + found.model.lag)[:, None]
-            ).ravel()
-            if self._is_slight(lasting, effect.ravel()):
-                cause, text = Cause.LOAD, "a knock to {}, or a jump of its reading"
+        # An integrator's jump leaves no lasting residual, and so cannot be told from a knock.
+        as_knock = chosen._replace(
+            family=self._knocks, candidate=min(onset, len(effect) - found.model.lag), size=1.0
+        )
+        if family is self._jumps and selection.loss(chosen, as_knock) < _CLEARLY:
+            cause, text = Cause.LOAD, "a knock to {}, or a jump of its reading"
         is_sudden = family is self._jumps or isinstance(family, Brief)
         if is_sudden and np.abs(effect / found.size).max() < _NOISE:
             return Event(None, "", onset, effect)
@@ -197,8 +200,3 @@ class Explanation:
         most = (signal / (self._u_size if at_inputs else self._y_size)[: len(signal)]).argmax()
         name = self._channels[not at_inputs][most]
         return Event(cause, text.format(name), onset, effect, slopes(onset, chosen.size * theta))
-
-    def _is_slight(self, lasting: Array, whole: Array) -> bool:
-        """Return whether a part of an effect is within five standard errors, or a tenth of it."""
-        sizes = [float(x @ self._residuals.weighed(x)) for x in (lasting, whole)]
-        return sizes[0] < max(25, 0.01 * sizes[1])

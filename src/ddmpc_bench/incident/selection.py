@@ -81,6 +81,11 @@ class Selection:
         """Return the likeliest multiples of these columns of Z₀."""
         return np.asarray(columns.T @ self._best.weighed)
 
+    def loss(self, event: Chosen, other: Chosen) -> float:
+        """Return how much worse the residuals are explained with `other` in an event's place."""
+        square = self._fit([other if each is event else each for each in self.events]).square
+        return float(self._misfit(square) - self._misfit(self._best.square))
+
     def _misfit(self, square: Array | float) -> Array:
         """Return the cost of rᵀ C⁻¹ r, where the noise may be larger than stated, not smaller."""
         count = self._residuals.count

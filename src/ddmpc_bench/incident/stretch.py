@@ -87,7 +87,8 @@ class Stretch:
             self.readings[rows] = np.where(np.isnan(values), self.readings[rows], values)
             self.silent[rows] |= np.isnan(values) & ~self.jammed[end - first]
         for end, why in self.withheld.items():
-            self.silent[end - first - 1] |= why is Cause.SENSOR and end not in self.windows
+            self.silent[self.rows_of(end)] |= why is Cause.SENSOR and end not in self.windows
+        self.silent |= np.isnan(run.outputs) & run.has(topics.PLANT_STATUS)
         self.silent &= np.isnan(self.readings)
         self.wrong: Flags = np.abs(self.readings - run.outputs) > self._link_noise()
         self.stuck = self._stuck()
