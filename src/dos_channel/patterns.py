@@ -130,7 +130,9 @@ class FromFile(Pattern):
 
     kind = "file"
     file: str = setting(
-        checks.text, "A text file with one 0 or 1 a line (1: lost), or one `start, end` a line."
+        checks.text,
+        "A text file with one 0 or 1 a line (1: lost), or one `start, end` a line. "
+        "A remark may follow.",
     )
 
     def read(self, folder: Path) -> Intervals:

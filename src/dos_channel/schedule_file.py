@@ -25,26 +25,23 @@ _NAME = re.compile(r"los[ts]|attack|jam|drop|dos|flag|outage|start|begin|from", 
 """What a column of this file is called. Below such a header, every line is data."""
 
 
-def _is_bad_value(line: str, cells: list[str], above: list[str]) -> bool:
+def _is_bad_value(line: str, cells: list[str], above: str) -> bool:
     """Return whether text above the first number is data that has gone wrong, and no header."""
-    follows_header = 0 < len(above) == len(cells) <= 2 and _NAME.match(above[0])
+    names, fields = (re.split(r"[,;\t]", text.strip(' "\r')) for text in (above, line))
+    is_header = _NAME.match(names[0]) and len(names[0].split()) == 1
+    is_more_header = _NAME.match(cells[0]) or re.match(r"[(\[-]|steps?$", cells[0])
     return bool(
-        re.match(r"[-+.]?\d|[lIOo]+\d+$", cells[0])
+        (is_header and len(names) == len(fields) and not is_more_header)
+        or re.match(r"[-+.]?\d|[lIOo]+\d+$", cells[0])
         or re.search(r"[,;\t]\s*\d+\s*$", line)
-        or (len(cells) == 1 and len(line.strip(" -=")) and _NO_NAME.fullmatch(cells[0]))
-        or line.strip() == "-"
-        or (
-            follows_header
-            and not _NAME.match(cells[0])
-            and not re.match(r"[(\[-]|steps?$", cells[0])
-        )
+        or (_NO_NAME.fullmatch(fields[0].strip()) and not re.fullmatch(r"[-=*]{2,}", cells[0]))
     )
 
 
 def read_intervals(path: Path) -> tuple[tuple[int, int], ...]:
     """Return the outages as (start, end) pairs. Words after a line's numbers are a remark."""
     rows: list[list[int]] = []
-    blank, above = None, list[str]()
+    blank, above = None, ""
     for number, line in enumerate(read_text(path, _MOST_BYTES).split("\n"), 1):
         cells = re.findall(r"""[^\s,;|"']+""", _COMMENT.sub("", line))
         if re.match(r"\s*[,;]", line) and cells and rows:
@@ -60,7 +57,7 @@ def read_intervals(path: Path) -> tuple[tuple[int, int], ...]:
                 raise InputError(f"line {number}: '{line.strip()}' fits neither form. {_FORMS}")
         elif rows or _is_bad_value(line, cells, above):
             raise InputError(f"line {number}: '{line.strip()[:40]}' is not whole numbers. {_FORMS}")
-        above = cells
+        above = line if cells else ""
     if not rows:
         raise InputError(f"holds no schedule. {_FORMS}")
     if len(rows[0]) == 1:

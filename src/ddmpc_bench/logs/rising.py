@@ -45,7 +45,9 @@ def find_clock(
     kinds = {index: _behaviour(*column) for index, column in columns.items()}
     clocks = [index for index, kind in kinds.items() if kind == "clock"]
     clocks.sort(key=lambda index: not _TIMELY.search(columns[index][0]))
-    is_usable = named is not None and (len(columns.get(named, ("", ()))[1]) or not clocks)
+    is_usable = named is not None and (
+        np.isfinite(columns.get(named, ("", 0))[1]).any() or not clocks
+    )
     time, notes = named if is_usable else next(iter(clocks), None), []
 
     def called(index: int) -> str:

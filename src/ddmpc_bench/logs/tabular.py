@@ -90,13 +90,13 @@ def _header(above: list[Row], width: int, reading: Reading) -> int | None:
 
 
 def _as_times(rows: list[Row], column: int, _chosen: list[int]) -> Array:
-    """Return a column's cells as numbers or times of day; none if the first ones are neither."""
+    """Return a column's cells as numbers or times of day; NaN where they are neither."""
     found = []
     for cell in (row.cells[column] for row in rows if not row.comment and column < row.width):
         try:
             found.append(date_and_time(cell, "," if "," in cell and "." not in cell else ".")[1])
         except ValueError:
-            break
+            found.append(math.nan)
     return np.array(found)
 
 

@@ -124,7 +124,8 @@ class MPCSettings(Section):
     )
     reference: tuple[tuple[float | None, ...], ...] | None = setting(
         _reference,
-        "The outputs to follow: a table's file, a list of `{time, value}`, or a row for each step.",
+        "The outputs to follow: a table's file, a list of `{time, value}`, or a row for each step. "
+        "An angle in a table goes the short way round; in a list, the way that is written.",
         None,
     )
     offset_free: bool = setting(

@@ -235,6 +235,8 @@ def test_a_gap_in_time_is_named_as_that_in_a_resampled_log_too():
         ],
         ("lost\nxyz\n0\n1\n", "line 2"),
         ("0\n1,2 packets\n", "line 2"),
+        ("lost,remark\n,ok\n1,bad\n", "line 2"),
+        ("lost,remark\nabout 0,ok\n1,bad\n", "line 2"),
         ("l0,2O\n30,40\n", "line 1"),
     ],
 )
