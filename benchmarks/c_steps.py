@@ -27,8 +27,11 @@ _FLAGS = ["-O3", "-DNDEBUG", *(f"-I{path}" for path in (*_HEADERS, _DAQP / "csrc
 
 _STEPS, _SEEDS, _REPEATS = 10_000, range(9500, 9503), 3
 _HALF_LOST = "attack={kind: bernoulli, probability: 0.5, network_noise: 1e-3}"
-_BOX = ("controller.u_min=[-1, -0.004]", "controller.u_max=[1, 0.004]")
 _CHOSEN = ("choose=true", "controller={}")
+
+
+def _box(size: float) -> tuple[str, str]:
+    return f"controller.u_min=[-1, {-size}]", f"controller.u_max=[1, {size}]"
 
 
 def _peers() -> list[Path]:
@@ -111,9 +114,9 @@ def c_steps() -> None:
 
     def rows() -> Iterator[list[object]]:
         yield row("the paper's settings")
-        yield row("the same with a box", *_BOX)
+        yield row("the same with a box", *_box(0.0048))
         yield row("the settings that the product chooses", *_CHOSEN)
-        yield row("the same with a box", *_CHOSEN, *_BOX)
+        yield row("the same with a box", *_CHOSEN, *_box(0.0063))
 
     head = ["steps with a window", "median", "TinyMPC", "ratio", "p99", "TinyMPC", "ratio"]
     head += ["slowest", "over DAQP's solve: median, p99"]

@@ -32,7 +32,7 @@ from ddmpc_ros import InputError
 from dos_channel.channel import Channel
 from tables import table
 
-_SEEDS = "750000:750400"
+_SEEDS = "760000:760400"
 _VIEWS = ("a simulated run's bag", "a rig's", "the controller's side alone")
 
 _KEYS = {

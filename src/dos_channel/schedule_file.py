@@ -16,7 +16,7 @@ _COMMENT = re.compile(f"{COMMENT_MARK}.*")
 _FORMS = "Write one 0 or 1 a line (1: lost), or one `start, end` pair of steps a line."
 
 _NO_NAME = re.compile(
-    r"\W*|\w|\W*(n/?a|nan|null|none|nil|inf|err(or)?|missing|unknown|true|false|yes|no)\W*",
+    r"\W*|\W*(n/?a|nan|null|none|nil|inf|err(or)?|missing|unknown|true|false|yes|no)\W*",
     re.IGNORECASE,
 )
 """What stands in the place of a value, and is no column's name."""
@@ -34,6 +34,7 @@ def _is_bad_value(line: str, cells: list[str], above: str) -> bool:
         (is_header and len(names) == len(fields) and not is_more_header)
         or re.match(r"[-+.]?\d|[lIOo]+\d+$", cells[0])
         or re.search(r"[,;\t]\s*\d+\s*$", line)
+        or (len(fields) == len(cells[0]) == len(cells) == 1)
         or (_NO_NAME.fullmatch(fields[0].strip()) and not re.fullmatch(r"[-=*]{2,}", cells[0]))
     )
 

@@ -42,7 +42,7 @@ def test_an_export_is_tried_and_its_example_gives_the_simulations_inputs(ddmpc):
     assert re.search(r"takes [\d.]+ µs.*\nmemory: [\d,.]+ kB of state", result.out)
     assert "| 3 | u2 | input |" in Path("c/README.md").read_text()
 
-    lines = shell("make", "--silent", "-C", "c", "run").splitlines()
+    lines = shell("make", "--silent", "--no-print-directory", "-C", "c", "run").splitlines()
     ddmpc("simulate", "batch_reactor", "--out", "ours")
     for line, row in zip(lines, read_trace("ours")[2:], strict=False):
         mode, *_, u2 = line.split()

@@ -103,7 +103,7 @@ def test_the_lifecycle_and_the_parameters(graph, probe):
     described = probe.call(f"{NAME}/describe_parameters", DescribeParameters, names=own).descriptors
     assert all(entry.description for entry in described)
     live = {"deadline", "setpoint", "u_min", "u_max", "rate_limit", "y_min", "y_max", "risk"}
-    assert {entry.name for entry in described if not entry.read_only} == live
+    assert {entry.name for entry in described if not entry.read_only} == live | {"path_speed"}
     assert "at most 0.95" in put("deadline", 2).reason
     assert "3 values for 2" in put("setpoint", [1.0, 2.0, 3.0]).reason
     assert not put("scenario", "four_tank").successful
