@@ -16,11 +16,11 @@ def chromium():
     with sync_playwright() as playwright:
         browser, trouble = playwright.chromium.launch(executable_path=installed), []
 
-        def show(path, width=1200):
+        def show(path, width=1200, height=1700, **device):
             is_served = str(path).startswith("http://127.0.0.1:")
             own = path if is_served else Path(path).absolute().as_uri()
-            size = {"width": width, "height": 1700}
-            page = browser.new_page(viewport=size, offline=not is_served)
+            size = {"width": width, "height": height}
+            page = browser.new_page(viewport=size, offline=not is_served, **device)
             page.set_default_timeout(120_000)
             page.on("pageerror", trouble.append)
             page.on("dialog", trouble.append)

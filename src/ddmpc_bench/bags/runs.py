@@ -151,6 +151,7 @@ def read_runs(path: Path, remap: Mapping[str, str] | None = None) -> list[tuple[
                 map(series.get, (topics.PLANT_STATUS, topics.MEASURED, topics.RECEIVED))
             ):
                 recording = Recording(link, series, setups, list(scan.contents.damage))
+                recording.recorded_at = run.first / 1e9
                 recording.learned = scan.learned.get(run.stamp)
                 recording.changes = scan.changes.get(run.stamp, [])
                 first, last = recording.steps[[0, -1]]

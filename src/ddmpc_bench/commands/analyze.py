@@ -8,7 +8,7 @@ from typing import Any
 
 from ddmpc_bench.bags.reader import bag_location
 from ddmpc_bench.bags.runs import read_run
-from ddmpc_bench.commands.telling import output_of, tell_result, tell_summary, warn
+from ddmpc_bench.commands.telling import output_of, tell_result, tell_summary, warn, with_command
 from ddmpc_bench.links.reading import write_trace
 from ddmpc_bench.report.output import LINK, REPORT, SCENARIO, Output
 from ddmpc_bench.report.results import save_recorded_scenario, write_results
@@ -62,6 +62,9 @@ def main(options: Namespace) -> int:
         labels = (first_label, second_label)
     told, picture = ({}, None) if options.at is None else _incident(recording, options)
     summary, other_summary = summarise(recording) | told, summarise(other) if other else None
+    which = [f"--run={options.run}"] * bool(options.run) + [f"--topic={t}" for t in options.topic]
+    if not any(" steps=" in remedy for remedy in summary["to_try"]):  # a bag cannot be made longer
+        summary = with_command(summary, "replay", options.bag, *which, "--closed-loop")
     save_recorded_scenario(output.folder, recording)
     write_trace(output.folder / LINK[0], recording.delays, recording.link.period)
     report = write_results(

@@ -75,7 +75,7 @@ def main(options: Namespace) -> int:
     if what_if:
         mpc = scenario.mpc
         summary |= {"lambda_g": mpc.lambda_g, "lambda_h": mpc.lambda_h and list(mpc.lambda_h)}
-        summary["forecast"] = vars(mpc.forecast())
+        summary |= {"forecast": vars(mpc.forecast()), "forecast_before_learning": None}
     save_recorded_scenario(output.folder, shown)
     other, labels = recording if differs else None, ("replayed", "recorded")
     report = write_results(

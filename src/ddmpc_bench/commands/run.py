@@ -10,7 +10,14 @@ from importlib import import_module
 from threading import Thread
 
 from ddmpc_bench.bags.runs import read_run
-from ddmpc_bench.commands.telling import exit_code, output_of, tell_outlook, tell_result, warn
+from ddmpc_bench.commands.telling import (
+    exit_code,
+    output_of,
+    tell_outlook,
+    tell_result,
+    warn,
+    with_command,
+)
 from ddmpc_bench.progress import Progress
 from ddmpc_bench.report.output import BAG, REPORT, SCENARIO
 from ddmpc_bench.report.results import save_scenario, write_results
@@ -112,6 +119,8 @@ def main(options: Namespace) -> int:
     recording.notes += [problem.capitalize()] if problem else []
     recording.warnings[:0] = expected.warnings + warnings
     summary = summarise(recording)
+    if not is_rig:
+        summary = with_command(summary, "simulate", options.scenario, overrides=options.overrides)
     report = write_results(output.folder, recording, summary, figures=options.figures)
     whole = not problem and summary["verdict"] != "incomplete"
     tell_result(summary, output.finish(whole=whole) / report.name)

@@ -3,7 +3,14 @@
 from argparse import Namespace
 from typing import Any
 
-from ddmpc_bench.commands.telling import exit_code, output_of, tell_outlook, tell_result, warn
+from ddmpc_bench.commands.telling import (
+    exit_code,
+    output_of,
+    tell_outlook,
+    tell_result,
+    warn,
+    with_command,
+)
 from ddmpc_bench.report.output import REPORT, SCENARIO
 from ddmpc_bench.report.results import save_scenario, write_results
 from ddmpc_bench.report.summary import summarise
@@ -46,6 +53,7 @@ def main(options: Namespace) -> int:
     output.begin()
     tell_outlook(expected)
     summary = judged(recording := simulate(scenario, stop=stop), expected)
+    summary = with_command(summary, "simulate", options.scenario, overrides=options.overrides)
     report = write_results(output.folder, recording, summary, figures=options.figures)
     tell_result(summary, output.finish(whole=not stop) / report.name)
     return exit_code(summary, stop)

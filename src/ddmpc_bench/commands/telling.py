@@ -1,5 +1,7 @@
 """What several commands share: where they write, what they print, and their exit code."""
 
+import re
+import shlex
 import sys
 from argparse import Namespace
 from collections.abc import Iterable, Sequence
@@ -12,7 +14,19 @@ from ddmpc_bench.report.verdict import FAILED
 from ddmpc_bench.scenarios.outlook import Outlook
 from ddmpc_link.process import StopRequest
 
-__all__ = ["exit_code", "output_of", "tell_outlook", "tell_result", "tell_summary", "warn"]
+__all__ = [
+    "exit_code",
+    "output_of",
+    "tell_outlook",
+    "tell_result",
+    "tell_summary",
+    "warn",
+    "with_command",
+]
+
+_SETTING = r"(?:controller\.\w+|steps)=\w+"
+_ADVISED = re.compile(rf"(?:Set|or set) ({_SETTING}(?:(?:, with| and) {_SETTING})*)")
+"""Advice that settings alone can follow. It spells them as `--set` takes them."""
 
 
 def output_of(options: Namespace, writes: Sequence[str], reads: list[Path], label: str) -> Output:
@@ -34,6 +48,19 @@ def tell_outlook(outlook: Outlook) -> None:
     warn(outlook.warnings)
 
 
+def with_command(
+    summary: dict[str, Any], *words: object, overrides: Sequence[str] = ()
+) -> dict[str, Any]:
+    """Add `command_to_try`: these words and overrides, with the first settings that are advised."""
+    if not (advised := _ADVISED.search(" ".join(summary["to_try"]))):
+        return summary
+    settings = re.findall(_SETTING, advised[1])
+    keys = {setting.partition("=")[0] for setting in settings}
+    kept = [setting for setting in overrides if setting.partition("=")[0] not in keys]
+    command = shlex.join(["ddmpc", *map(str, words), "--set", *kept, *settings])
+    return summary | {"command_to_try": command}
+
+
 def tell_summary(summary: dict[str, Any]) -> None:
     """Print the verdict and a few figures."""
     print(summary["headline"])
@@ -47,6 +74,8 @@ def tell_summary(summary: dict[str, Any]) -> None:
     for remedy in summary.get("to_try", ()):
         if remedy not in summary["notes"]:
             print(f"try: {remedy}")
+    if command := summary.get("command_to_try"):
+        print(f"try: {command}")
     if incident := summary.get("incident"):
         print("", *incident["sentences"], sep="\n")
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ddmpc_bench.runs.recording import Recording, known
 from ddmpc_link.errors import InputError
+from ddmpc_link.words import counted
 from ddmpc_ros.controller import MOVED
 from ddmpc_ros.runtime.response import Response
 
@@ -52,8 +53,8 @@ def drift_notes(
     notes = []
     if model and model["changes"]:
         notes.append(
-            "The plant has moved away from its records. The controller first took up a change at "
-            f"step {model['first_change']:,}, and has learned {model['changes']:,} in all."
+            "The plant has moved away from its records. The controller has switched to a new "
+            f"model {counted(model['changes'], 'time')}, first at step {model['first_change']:,}."
         )
     if model and model["mispredicted_since"] is not None:
         remedy = outside or f"Record again{', or set controller.learn=true' * (not nonlinear)}."

@@ -26,16 +26,20 @@ _MOST_VALUES = 12_000_000
 
 _LARGEST = 1e38  # of single precision
 
-INNER_PLOTS = '<div class="explorer" id="inner-plots"><div></div><div class="readout"></div></div>'
+_CLOCK = '<p class="clock">Point at a plot, or tap it, to read its values.</p>'
+
+INNER_PLOTS = f"""<div id="inner-plots">{_CLOCK}<div class="explorer">
+<div></div><div class="readout"></div></div></div>"""
 """Where the lanes with a caption are drawn, if a page has it."""
 
-PLOTS = """<div class="explorer" id="explorer">
-<div id="plots"></div><div class="readout" id="readout"></div></div>"""
+PLOTS = f"""<div id="explorer">{_CLOCK}<div class="explorer">
+<div id="plots"></div><div class="readout" id="readout"></div></div></div>"""
 
-_MARKUP = f"""<div id="chooser" hidden></div>{PLOTS}
+_MARKUP = f"""<div id="chooser" hidden></div><p id="moments" hidden>Zoom to </p>{PLOTS}
 <noscript><p class="note">These plots need JavaScript, or --figures png.</p></noscript>
 <div id="outages" hidden><h3>Outages</h3><div class="scroll"><table><thead><tr>
-<th><button data-order="start">From</button></th><th><button data-order="length">Steps</button></th>
+<th aria-sort="ascending"><button data-order="start">From</button></th>
+<th><button data-order="length">Steps</button></th>
 <th><button data-order="peak">Peak error</button></th></tr></thead><tbody></tbody></table>
 <button id="more">Show more</button></div></div>
 """
@@ -46,7 +50,7 @@ def _packed(data: Array) -> str:
 
 
 def _curve(curve: Curve, stride: int, *, centred: bool) -> dict[str, Any]:
-    """Pack the three high bytes of each value in single precision: five digits.
+    """Pack the three high bytes of each value in single precision: four digits are right.
 
     A large offset is taken off first, so that it costs none. Like bytes lie together.
     """
@@ -55,12 +59,12 @@ def _curve(curve: Curve, stride: int, *, centred: bool) -> dict[str, Any]:
         starts = np.arange(0, len(values), 2 * stride)
         values = np.column_stack([f.reduceat(values, starts) for f in (np.fmin, np.fmax)]).ravel()
     finite = known(values).clip(-_LARGEST, _LARGEST)
-    centre = 0.0
-    if centred and len(finite) and abs(middle := float(np.median(finite))) > 10 * finite.std():
+    centre, spread = 0.0, float(finite.std()) if len(finite) else 0.0
+    if centred and len(finite) and abs(middle := float(np.median(finite))) > 10 * spread:
         centre = middle
     bits = (values - centre).clip(-_LARGEST, _LARGEST).astype("<f4").view("<u4") + np.uint32(128)
     planes = bits.astype("<u4").view(np.uint8).reshape(-1, 4).T[1:]
-    return curve._asdict() | {"values": _packed(planes), "centre": centre}
+    return curve._asdict() | {"values": _packed(planes), "centre": centre, "spread": spread}
 
 
 def plot_scripts(*names: str) -> list[str]:
@@ -97,12 +101,12 @@ def packed_lanes(run: Recording, lanes: list[Lane], most: int, ahead: int = 0) -
 
 
 def explorer(
-    run: Recording, other: Recording | None, attack: dict[str, float], judged: str = ""
+    run: Recording, other: Recording | None, summary: dict[str, Any]
 ) -> tuple[str, list[str]] | None:
     """Return the markup, which holds the data, and the scripts; None if Bokeh is not installed."""
     if not (scripts := plot_scripts("outages", "page")):
         return None
-    content = packed_lanes(run, lanes_of(run, other, attack, judged), _MOST_VALUES)
+    content = packed_lanes(run, lanes_of(run, other, summary), _MOST_VALUES)
     # With no < in it, nothing that a user has named can end the element.
     data = json.dumps(content, allow_nan=False).replace("<", "\\u003c")
     return f'{_MARKUP}<script type="application/json" id="run">{data}</script>', scripts

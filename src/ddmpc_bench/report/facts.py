@@ -4,11 +4,13 @@ import math
 from typing import Any
 
 from ddmpc_bench.report.bounds import RULES
+from ddmpc_link.words import counted
 
 __all__ = [
     "attack_facts",
     "bound_facts",
     "card_facts",
+    "forecast_facts",
     "headline_facts",
     "model_facts",
     "number",
@@ -46,13 +48,22 @@ def _counts(counts: dict[str, int]) -> str:
     return ", ".join(f"{name} {count:,}" for name, count in counts.items()) or "none"
 
 
-def _forecast(summary: dict[str, Any]) -> str:
-    forecast = summary["forecast"]
+def _forecast(forecast: dict[str, Any] | None) -> str:
     if not forecast:
         return "no forecast"
     if not forecast["stable"]:
         return "no forecast" if forecast.get("doubt") else "unstable"
-    return f"{forecast['outage_steps']}{'+' * forecast['unbounded']} steps"
+    return counted(forecast["outage_steps"], "step") + " or more" * bool(forecast["unbounded"])
+
+
+def _forecasts(summary: dict[str, Any]) -> Facts:
+    last, first = summary["forecast"], summary.get("forecast_before_learning")
+    if not first:
+        return [("Longest outage forecast to be survived", _forecast(last))]
+    return [
+        ("Outage forecast, before learning", _forecast(first)),
+        ("Outage forecast, after learning", _forecast(last)),
+    ]
 
 
 def _ending_facts(summary: dict[str, Any]) -> Facts:
@@ -80,23 +91,36 @@ def headline_facts(summary: dict[str, Any]) -> Facts:
         ("Peak error of all outputs", _error(summary["peak"])),
         *_worst_facts(summary),
         ("Packets lost", f"{attack['duration']:,} of {attack['steps']:,}"),
-        ("Longest outage", f"{attack['longest_outage']:,} steps"),
-        *([("Window age, median", f"{age['median']:g} steps")] if age and age["median"] else []),
-        ("Longest outage forecast to be survived", _forecast(summary)),
+        ("Longest outage", counted(attack["longest_outage"], "step")),
+        *(
+            [("Window age, median", counted(age["median"], "step"))]
+            if age and age["median"]
+            else []
+        ),
+        *_forecasts(summary),
     ]
 
 
 def _limit_facts(summary: dict[str, Any]) -> Facts:
     if not (limits := summary.get("output_limits")):
         return []
-    parts = [f"passed at {limits['passed']:,} steps"] * bool(limits["passed"])
-    parts += [f"unknown at {limits['unknown']:,} steps"] * bool(limits["unknown"])
-    return [("Output limits", ", ".join(parts) or "kept")]
+    parts = [f"{k} at {counted(limits[k], 'step')}" for k in ("passed", "unknown") if limits[k]]
+    facts = [("Output limits", ", ".join(parts) or "kept")]
+    if nearest := limits.get("nearest"):
+        label = "Farthest beyond a limit" if nearest["margin"] < 0 else "Nearest to a limit"
+        where = "{output} from {limit} = {value:g}, at {time:g} s".format(**nearest)
+        facts.append((label, f"{number(abs(nearest['margin']))} ({where})"))
+    return facts
 
 
 def card_facts(summary: dict[str, Any]) -> Facts:
     """Return the figures of the report's top card."""
-    return _ending_facts(summary) + _limit_facts(summary) + headline_facts(summary)
+    facts = _ending_facts(summary) + _limit_facts(summary) + headline_facts(summary)
+    absent = {
+        ("Longest outage", "0 steps"),
+        ("Longest outage forecast to be survived", "no forecast"),
+    }
+    return [fact for fact in facts if fact not in absent]
 
 
 def attack_facts(summary: dict[str, Any]) -> Facts:
@@ -117,7 +141,7 @@ def attack_facts(summary: dict[str, Any]) -> Facts:
                 f"ν_d = {number(attack['nu_d'])}, tightest κ_d = {number(attack['kappa_d'])}",
             ),
             ("1/ν_f + 1/ν_d", load),
-            ("Longest gap between packets", f"{attack['longest_gap']:,} steps"),
+            ("Longest gap between packets", counted(attack["longest_gap"], "step")),
             ("Longest gap that these bounds allow", number(attack["gap_bound"])),
         ]
     if budget := attack.get("budget"):
@@ -128,21 +152,27 @@ def attack_facts(summary: dict[str, Any]) -> Facts:
         facts.append(
             ("The scenario's budget", f"{'kept' if budget['kept'] else 'exceeded'} ({limits})")
         )
-    if forecast := summary["forecast"]:
-        within = forecast["unbounded"] or attack["longest_outage"] <= forecast["outage_steps"]
-        relation = "within it" if within and forecast["stable"] else "beyond it"
-        facts.append(("Forecast", f"{_forecast(summary)}; the longest outage was {relation}"))
-        if most := forecast.get("delay_steps"):
-            used = (
-                f"up to {most} steps with no attack. The forecast assumes {forecast['delay']} steps"
-            )
-            facts.append(("Delay to be survived", used))
-        if (kept := forecast.get("limit_steps")) is not None:
-            facts.append(
-                ("Output limits to be kept", f"through {kept} steps" if kept >= 0 else "no")
-            )
     if attack["commands_lost"]:
         facts.append(("Commands jammed", number(attack["commands_lost"])))
+    return facts
+
+
+def forecast_facts(summary: dict[str, Any]) -> Facts:
+    """Return what the forecast says besides the longest outage, and how the run compares."""
+    if not (forecast := summary["forecast"]):
+        return []
+    facts = []
+    if longest := summary["attack"]["longest_outage"]:
+        within = forecast["unbounded"] or longest <= forecast["outage_steps"]
+        relation = "within" if within and forecast["stable"] else "beyond"
+        facts.append(("The longest outage of this run", f"was {relation} the forecast"))
+    if most := forecast.get("delay_steps"):
+        facts.append(("Delay to be survived with no attack", f"up to {counted(most, 'step')}"))
+    if forecast.get("delay"):
+        facts.append(("Delay that the forecast assumes", counted(forecast["delay"], "step")))
+    if (kept := forecast.get("limit_steps")) is not None:
+        through = f"through outages of {counted(kept, 'step')}" if kept >= 0 else "no"
+        facts.append(("Output limits to be kept", through))
     return facts
 
 
@@ -157,13 +187,13 @@ def bound_facts(bounds: dict[str, Any]) -> Facts:
 
 
 def model_facts(model: dict[str, Any]) -> Facts:
-    """Return whether the plant has moved, and what was learned."""
-    return [
-        ("Moved away from its records", "yes" if model["moved"] else "no"),
-        ("Steps with too high a misfit", number(model["mispredicted_steps"])),
-        ("Changes of the plant learned", number(model["changes"])),
+    """Return how well the plant was predicted. Whether it has moved is for the notes to say."""
+    learned = [
+        ("Switches to a new model", number(model["changes"])),
         ("Updates of the controller", number(model["updates"])),
     ]
+    misfit = ("Steps with too high a misfit", number(model["mispredicted_steps"]))
+    return [misfit, *learned * bool(model["updates"])]
 
 
 def sensor_rows(summary: dict[str, Any]) -> list[tuple[str, ...]]:
@@ -175,7 +205,9 @@ def sensor_rows(summary: dict[str, Any]) -> list[tuple[str, ...]]:
     for index, (name, sensor) in enumerate(summary.get("sensors", {}).items()):
         survived = "none"
         for steps in forecast[index : index + 1]:
-            survived = "the plant may be lost" if steps is None else f"outages of {steps} steps"
+            survived = (
+                "the plant may be lost" if steps is None else f"outages of {counted(steps, 'step')}"
+            )
         counts = (number(sensor[key]) for key in ("missing", "left_out", "stuck_steps"))
         rows.append((name, *counts, survived))
     return rows
@@ -195,15 +227,18 @@ def timing_facts(summary: dict[str, Any]) -> Facts:
     passed = {
         f"{p['limit']} of {p['output']}:": p["steps"] for p in summary.get("beyond_limits", ())
     }
+    limits = [
+        ("Plans beyond an output limit", _counts(summary["output_limit_violations"])),
+        ("Steps beyond an output limit", _counts(passed)),
+    ]
     return [
         *facts,
-        ("Missed deadlines", f"{summary['missed_deadlines']:,} steps without their command"),
+        ("Missed deadlines", f"{counted(summary['missed_deadlines'], 'step')} without a command"),
         ("Late commands", number(summary["late_commands"])),
         ("Rejected packets", _counts(summary["rejected_packets"])),
         ("Rejected readings", number(summary.get("rejected_readings", 0))),
         ("Solver failures", number(summary["solver_failures"])),
-        ("Plans beyond an output limit", _counts(summary["output_limit_violations"])),
-        ("Steps beyond an output limit", _counts(passed)),
+        *limits * bool(summary.get("output_limits")),
         ("Steps without a sample", number(summary["missing_steps"])),
     ]
 

@@ -1,5 +1,7 @@
 """What the report's time plots show: lanes of curves, one value a step."""
 
+from typing import Any
+
 import numpy as np
 
 from ddmpc_bench.report.signal_lanes import Curve, Lane, input_lanes, on_steps_of, output_lanes
@@ -34,16 +36,32 @@ def _inner_lanes(run: Recording, attack: dict[str, float]) -> list[Lane]:
     return [lane._replace(caption=_CAPTIONS[lane.title]) for lane in lanes]
 
 
-def lanes_of(
-    run: Recording, other: Recording | None, attack: dict[str, float], judged: str = ""
-) -> list[Lane]:
+def _with_moments(lane: Lane, run: Recording, summary: dict[str, Any]) -> Lane:
+    """Mark an output's lane if it has the worst error, or came nearest to a limit."""
+    nearest = (summary.get("output_limits") or {}).get("nearest") or {}
+    side = "farthest beyond" if nearest.get("margin", 0) < 0 else "nearest to"
+    moments = []
+    for name, found, colour in (
+        ("worst error", summary.get("worst") or {}, "#222222"),
+        (f"{side} {nearest.get('limit')}", nearest, COLOURS[1]),
+    ):
+        if found.get("output") == lane.title:
+            row = int(found["step"] - run.steps[0])
+            if np.isfinite(value := float(lane.curves[0].values[row])):
+                moments.append((name, row, value, colour))
+    return lane._replace(moments=tuple(moments), shown=lane.shown or bool(moments))
+
+
+def lanes_of(run: Recording, other: Recording | None, summary: dict[str, Any]) -> list[Lane]:
     """Return the lanes that have something to show. `other` must have the same period."""
-    lanes = [*output_lanes(run, other, judged), *input_lanes(run, other)]
+    judged = (summary.get("end") or {}).get("output", "")
+    lanes = [_with_moments(lane, run, summary) for lane in output_lanes(run, other, judged)]
+    lanes += input_lanes(run, other)
     for name, values in zip(run.link.disturbances, run.disturbances.T, strict=True):
-        lanes.append(Lane("disturbance", [Curve(name, values, COLOURS[0], "held")]))
+        lanes.append(Lane(name, [Curve(name, values, COLOURS[0], "held")]))
     errors = [Curve("error", run.errors, "#222222")]
     if other:
         errors.append(Curve("error, second run", on_steps_of(run, other, other.errors), COLOURS[3]))
     lanes.append(Lane("‖y - setpoint‖" if run.setpoints.any() else "‖y‖", errors, logarithmic=True))
-    lanes += _inner_lanes(run, attack)
+    lanes += _inner_lanes(run, summary["attack"])
     return [lane for lane in lanes if any(np.isfinite(curve.values).any() for curve in lane.curves)]

@@ -45,6 +45,27 @@ def beyond_limits(recording: Recording) -> list[dict[str, Any]]:
     return found
 
 
+def _nearest(recording: Recording) -> dict[str, Any] | None:
+    """Return where an output had the least `margin` to a limit; it is negative beyond the limit.
+
+    Outputs have units of their own, so they are compared by the margin over the output's range.
+    A start beyond a limit, and the way back from it, do not count.
+    """
+    outputs, found = true_outputs(recording), []
+    ranges = np.fmax.reduce(outputs) - np.fmin.reduce(outputs)
+    for key, sign in _SIDES:
+        columns = _excess(recording, key, sign, outputs).T, recording.limits(key).T, ranges
+        for name, excess, limit, size in zip(
+            recording.link.channels.outputs, *columns, strict=True
+        ):
+            if len(rows := np.flatnonzero(np.isfinite(excess) & ~_inherited(excess, limit))):
+                row = rows[excess[rows].argmax()]
+                item = {"output": name, "limit": key, "value": limit[row], "margin": -excess[row]}
+                when = {"step": recording.steps[row], "time": recording.time[row]}
+                found.append((-excess[row] / size if size else np.inf, item | when))
+    return min(found, key=lambda pair: pair[0])[1] if found else None
+
+
 def limit_steps(recording: Recording) -> dict[str, Any] | None:
     """Return the entry `output_limits` of summary.json; None if no output ever had a limit.
 
@@ -56,7 +77,8 @@ def limit_steps(recording: Recording) -> dict[str, Any] | None:
         return None
     below, above = (_excess(recording, *side, recording.outputs) > 0 for side in _SIDES)
     unknown = limited & np.isnan(true_outputs(recording))
-    return {"passed": (below | above).any(axis=1).sum(), "unknown": unknown.any(axis=1).sum()}
+    counts = {"passed": (below | above).any(axis=1).sum(), "unknown": unknown.any(axis=1).sum()}
+    return counts | {"nearest": _nearest(recording)}
 
 
 def limit_notes(passed: list[dict[str, Any]], steps: int) -> list[str]:

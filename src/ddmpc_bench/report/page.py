@@ -12,11 +12,11 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from ddmpc_bench.report import facts, statistics, timeline
+from ddmpc_bench.report.card import card
 from ddmpc_bench.report.explorer import INNER_PLOTS, explorer
 from ddmpc_bench.report.plane import plane_figure
 from ddmpc_bench.report.style import styled
 from ddmpc_bench.report.summary import summarise
-from ddmpc_bench.report.verdict import FAILED
 from ddmpc_bench.runs.recording import Recording
 from ddmpc_link import topics
 from ddmpc_link.yaml_text import dump_yaml
@@ -24,12 +24,14 @@ from ddmpc_link.yaml_text import dump_yaml
 __all__ = ["html_page", "write_report"]
 
 _MOST_SETTINGS = 20_000  # characters; scenario.yaml has them all
-_GOOD, _BAD = ("held", "identical"), (*FAILED, "differs")
-_ZOOM = "Drag or scroll to zoom, and double-click for the whole run. The toolbar has panning."
+_ZOOM = (
+    "To zoom, drag across a plot, or hold Ctrl and scroll. On a touch screen, first choose a tool. "
+    "A double click shows the whole run."
+)
 _NO_ZOOM = "For plots that zoom, run `pip install bokeh`."
 _OURS = (
-    "The controller solves on each packet, replays its plan during an outage, and goes "
-    "to zero (or the steady input) once the plan has run out. "
+    "The controller solves on each packet, and replays its plan during an outage. The mode zero "
+    "means that the plan has run out: the input goes to the one that holds the setpoint. "
 )
 _BASELINE = "The mode is solve at a step with a new window, and replay at one without. "
 _STILL_INSIDE = "The misfit is how far recent packets were from their prediction: about 1 is right."
@@ -42,35 +44,12 @@ def _table(rows: list[Any]) -> str:
         f"<tr><th>{escape(label)}</th>{''.join(f'<td>{escape(str(c))}</td>' for c in cells)}</tr>"
         for label, *cells in rows
     )
-    return f"<table>{''.join(lines)}</table>"
+    return f"<table>{''.join(lines)}</table>" if rows else ""
 
 
 def _section(title: str, lead: str, *parts: str) -> str:
     body = "".join(parts)
     return f"<section><h2>{title}</h2><p>{escape(lead)}</p>{body}</section>\n" if body else ""
-
-
-def _remarks(title: str, kind: str, texts: list[str]) -> str:
-    lines = "".join(
-        f'<p class="{kind}">{escape(text[:1].upper() + text[1:])}</p>' for text in texts
-    )
-    return f"<h3>{title}</h3>{lines}" if lines else ""
-
-
-def _header(summary: dict[str, Any]) -> str:
-    word, to_try = summary["verdict"], summary.get("to_try", [])
-    tone = "good" if word in _GOOD else "bad" if word in _BAD else "open"
-    cards = "".join(
-        f"<div><dt>{escape(label)}</dt><dd>{escape(value)}</dd></div>"
-        for label, value in facts.card_facts(summary)
-    )
-    others = [text for text in summary["notes"] + summary.get("warnings", []) if text not in to_try]
-    return (
-        f'<header class="{tone}"><p class="subject">{escape(summary.get("name", ""))}</p>'
-        f"<h1>{escape(word)}</h1><p>{escape(summary['headline'])}</p><dl>{cards}</dl>"
-        f"{_remarks('What to try', 'try', to_try)}"
-        f"{_remarks('Warnings and notes', 'note', others)}</header>\n"
-    )
 
 
 def _flat(value: Any, prefix: str = "") -> dict[str, str]:
@@ -112,7 +91,7 @@ def _image(name: str, draw: _Drawing, *, wide: bool = True) -> str:
 
 
 def _beside(name: str, draw: _Drawing, rows: list[Any]) -> str:
-    both = _image(name, draw, wide=False) + _table(rows) * bool(rows)
+    both = _image(name, draw, wide=False) + _table(rows)
     return f'<div class="beside">{both}</div>' if both else ""
 
 
@@ -188,12 +167,21 @@ def _later_sections(run: Recording, summary: dict[str, Any], *, still: bool) -> 
                 "The attack, as observed",
                 "From the packets that the controller went without. On average an outage begins "
                 "every ν_f steps, and one step in ν_d is lost; κ is how far the attack ran ahead "
-                "of that. The forecast is an estimate, not a proof.",
+                "of that.",
                 _beside(
                     "attack",
                     partial(statistics.attack_figure, run, summary, over_time=still),
                     facts.attack_facts(summary),
-                ),
+                )
+                if summary["attack"]["duration"] or summary["attack"]["commands_lost"]
+                else "",
+            ),
+            _section(
+                "The forecast",
+                "It is an estimate from the fitted model"
+                + ", as learned by the end" * bool(summary.get("forecast_before_learning"))
+                + ".",
+                _table(facts.forecast_facts(summary)),
             ),
             _section(
                 "Predict, then reset",
@@ -232,14 +220,13 @@ def write_report(
     settings.append(("Versions", ", ".join(f"{k} {v}" for k, v in summary["versions"].items())))
     document = escape(dump_yaml(run.scenario)[:_MOST_SETTINGS])
     overlaid = other if other and other.link.period == run.link.period else None
-    judged = (summary.get("end") or {}).get("output", "")
-    plots, scripts = explorer(run, overlaid, summary["attack"], judged) or ("", [])
+    plots, scripts = explorer(run, overlaid, summary) or ("", [])
     if figures:
         with styled():
             comparison = timeline.comparison_figure(run, other, labels) if other else None
             extra = {"comparison": comparison, "incident": incident() if incident else None}
             _save_figures(folder / "figures", figures, run, summary, extra)
-    body = _header(summary)
+    body = card(run, summary)
     if incident:
         told = summary["incident"]
         lead, picture = " ".join(told["sentences"]), _image("incident", incident)
@@ -261,7 +248,7 @@ def write_report(
         )
     body += _section(
         "Signals",
-        "Grey marks the attack. "
+        "Grey marks the attack. " * bool(run.lost.any())
         + (_BASELINE if run.baseline else _OURS)
         + (_ZOOM if plots else _NO_ZOOM),
         plots or _image("signals", partial(timeline.signals_figure, run)),

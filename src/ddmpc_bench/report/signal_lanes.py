@@ -37,6 +37,7 @@ class Lane(NamedTuple):
         marks: Levels such as limits, each with its name and colour.
         shown: Whether it is drawn before the reader asks for it.
         caption: What it means. A lane that has one is not among the signals, but comes later.
+        moments: Points of the first curve to ring, each with its name, row, value and colour.
     """
 
     title: str
@@ -45,6 +46,7 @@ class Lane(NamedTuple):
     logarithmic: bool = False
     shown: bool = True
     caption: str = ""
+    moments: tuple[tuple[str, int, float, str], ...] = ()
 
 
 def on_steps_of(run: Recording, other: Recording, values: Array) -> Array:
@@ -110,7 +112,7 @@ def output_lanes(run: Recording, other: Recording | None = None, judged: str = "
                 edge = setpoints + sign * sizes[index]
                 levels.append(Curve(f"{label} {word}", edge, colour, "dotted"))
         curves += _second(run, other, "outputs", name)
-        lanes.append(_lane("output", curves, levels, shown=index < _MOST_SHOWN or name == judged))
+        lanes.append(_lane(name, curves, levels, shown=index < _MOST_SHOWN or name == judged))
     return lanes
 
 
@@ -127,5 +129,5 @@ def input_lanes(run: Recording, other: Recording | None = None) -> list[Lane]:
                 levels.append(Curve(f"the plant's {key}", own, _WANTED, "dotted"))
         curves = [Curve(name, run.inputs[:, index], _SIGNAL, "held")]
         curves += _second(run, other, "inputs", name)
-        lanes.append(_lane("input", curves, levels, shown=index < _MOST_SHOWN))
+        lanes.append(_lane(name, curves, levels, shown=index < _MOST_SHOWN))
     return lanes

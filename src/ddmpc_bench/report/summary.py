@@ -47,16 +47,20 @@ def jsonable(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _forecast(recording: Recording, stated: Any) -> Any:
-    """Return the controller's forecast for the delay that nine windows in ten stayed within."""
+def _forecasts(recording: Recording, stated: Any) -> tuple[Any, Any]:
+    """Return the forecast at the end and, if something was learned, that from the records.
+
+    They are for the delay that nine windows in ten stayed within.
+    """
     ages = known(recording.window_ages)
     delay = int(np.quantile(ages, 0.9, method="higher")) if len(ages) else 0
     try:
-        if recording.learned and stated:
-            return vars(final_controller(recording).forecast(delay))
-        return vars(Forecast(**stated).delayed(delay))
+        first = vars(Forecast(**stated).delayed(delay))
+        if recording.learned:
+            return vars(final_controller(recording).forecast(delay)), first
     except (TypeError, ValueError):  # there is none, or it is damaged
-        return None
+        return None, None
+    return first, None
 
 
 def _outage_notes(attack: dict[str, Any], forecast: Any, *, can_learn: bool) -> list[str]:
@@ -107,7 +111,8 @@ def summarise(recording: Recording) -> dict[str, Any]:
     passed, sensors = beyond_limits(recording), sensor_summary(recording)
     causes, rms = sensor_notes(sensors), rms_second_half(recording)
     causes += shortfall(recording, rms)
-    attack, forecast = observed_attack(recording), _forecast(recording, controller.get("forecast"))
+    attack = observed_attack(recording)
+    forecast, before_learning = _forecasts(recording, controller.get("forecast"))
     nonlinear = bool(controller.get("nonlinear"))
     mispredicted = bool(model and model["mispredicted_steps"])
     is_fixed = mispredicted and not (nonlinear or learns)
@@ -126,7 +131,7 @@ def summarise(recording: Recording) -> dict[str, Any]:
         # The error's course says nothing more where a sensor or the setpoint explains it.
         lost = word == "diverged" or mispredicted or left_the_range(recording, recording.outputs)
         causes += (_forecast_failed(recording, attack, forecast) if lost else []) or (
-            _outage_notes(attack, forecast, can_learn=not (nonlinear or outside))
+            _outage_notes(attack, forecast, can_learn=not (learns or nonlinear or outside))
             + no_commands(recording)
             + (planned_error(recording, bounds.along) if ending and bounds else [])
             + advice(recording, ending if ending and ending.fails and not causes else None)
@@ -153,6 +158,7 @@ def summarise(recording: Recording) -> dict[str, Any]:
         "peak": np.fmax.reduce(recording.errors),
         "attack": attack,
         "forecast": forecast,
+        "forecast_before_learning": before_learning,
         "lambda_g": controller.get("lambda_g"),
         "lambda_h": controller.get("lambda_h"),
         "model": model,

@@ -107,7 +107,7 @@ def draw_lane(axes: Any, time: Array, lane: Lane) -> None:
         if max(level - high, low - level) < 3 * (high - low):  # a far one would flatten the signal
             entries.append((axes.axhline(level, color=colour, ls=":", lw=1), name))
     legend(axes, entries)
-    axes.set_ylabel(lane.title)
+    axes.set_ylabel(lane.title[-20:])  # the legend has more of a long name
 
 
 def draw_modes(axes: Any, run: Recording) -> None:

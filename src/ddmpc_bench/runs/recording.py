@@ -77,6 +77,7 @@ class Recording:
         learned: What the controller had learned by the end, as `pack_learned` gives it.
         changes: What was set while it ran, as the entries of a scenario's `changes`.
         warnings: What the user was warned of, before the run and by its nodes.
+        recorded_at: When its first packet was recorded, in Unix time; None if it is from no bag.
     """
 
     link: Link
@@ -87,6 +88,7 @@ class Recording:
     learned: dict[str, Any] | None = field(default=None, repr=False)
     changes: list[dict[str, Any]] = field(default_factory=list, repr=False)
     warnings: list[str] = field(default_factory=list)
+    recorded_at: float | None = field(default=None, compare=False)
 
     def __getstate__(self) -> dict[str, Any]:
         """Hand a copy the predictor itself, for `fit` holds a solver that cannot be pickled."""

@@ -9,6 +9,7 @@ from ddmpc_bench.scenarios.coverage import coverage, stretch_met
 from ddmpc_bench.scenarios.reference import long_turns
 from ddmpc_bench.scenarios.scenario import Scenario
 from ddmpc_bench.stages import stage
+from ddmpc_link.words import counted
 from ddmpc_ros import Forecast
 from ddmpc_ros.design.model_choice import FAR_FROM_LINEAR
 from dos_channel import audit
@@ -100,9 +101,10 @@ def _forecast_warnings(
         text = f"the loop {forecast}." + " Record more, with less noise." * (not forecast.doubt)
     elif outage > forecast.outage_steps and not forecast.unbounded:
         text = (
-            f"the attack is stronger than the forecast: its longest outage is {outage} steps, and "
-            f"the forecast allows {forecast.outage_steps} steps"
-            f"{' until more is learned' * scenario.controller.learn}."
+            "the attack is stronger than the forecast: its longest outage is "
+            f"{counted(outage, 'step')}, and the forecast allows "
+            f"{counted(forecast.outage_steps, 'step')}"
+            f"{' before learning' * scenario.controller.learn}."
         )
     else:
         return []
@@ -119,11 +121,12 @@ def outlook(scenario: Scenario, *, channel: bool = True) -> Outlook:
     lost = Schedule(pattern, scenario.general.seed).first(min(scenario.steps or _ENDLESS, 10**6))
     found, whole = audit(lost, *rates(pattern)), not channel or _loses_windows(scenario)
     only = "" if whole else f" on {', '.join(scenario.attack.network.outputs or ())}"
-    facts = [f"attack: {pattern.kind}{only}"]
+    kind = scenario.document.get("attack", {}).get("kind", pattern.kind) if channel else "none"
+    facts = [f"attack: {kind}{only}"]
     facts += [f"  {note}." for note in scenario.trace_notes * channel]
     warnings = list(scenario.logs.notes) if scenario.data.files else []
     if found.duration:
-        facts[0] += f", longest outage {found.longest_outage} steps"
+        facts[0] += f", longest outage {counted(found.longest_outage, 'step')}"
         facts[0] += f", {found.duration / len(lost):.0%} of the packets jammed"
     if isinstance(pattern, Trace):
         facts.append(f"  {stretch_met(pattern, scenario.steps, scenario.general.period)}")

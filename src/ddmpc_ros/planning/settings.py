@@ -260,11 +260,12 @@ class MPCSettings(Section):
     def nonlinear_needs(self) -> str:
         """What to change for a nonlinear model to work with these settings; empty if nothing."""
         found = {
-            "learn: false": self.learn,
-            "terminal: soft": self.terminal != "soft",
-            "lambda_g and lambda_h at auto": not self.lambda_g == self.lambda_h == "auto",
+            "learn=false": self.learn,
+            "terminal=soft": self.terminal != "soft",
+            "lambda_g=auto": self.lambda_g != "auto",
+            "lambda_h=auto": self.lambda_h != "auto",
         }
-        return next((name for name, is_set in found.items() if is_set), "")
+        return " and ".join(f"controller.{change}" for change, is_due in found.items() if is_due)
 
     @property
     def angle_indices(self) -> list[int]:

@@ -281,7 +281,8 @@ class ControllerRole(Role):
         responds = not self._response.absent  # else that explains any misfit
         if responds and misfit > MOVED:
             known = "what was learned of it" if learning else "its records"
-            warn("moved", f"the plant has moved away from {known}: the forecast does not hold")
+            doubt = "While that lasts, the forecast does not hold"
+            warn("moved", f"the plant has moved away from {known}, or was knocked. {doubt}")
         elif responds and controller.changes:
             warn(
                 "learned",

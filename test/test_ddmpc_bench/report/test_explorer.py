@@ -1,17 +1,22 @@
 """The report in a real browser. Any request, script error or dialog fails these tests."""
 
 import json
+import re
+import shlex
 import sys
+from decimal import Decimal
 from html import escape
+from io import BytesIO
 from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.image import imread
 
 from ddmpc_bench import load_scenario, simulate
 from ddmpc_bench.report.page import write_report
 from ddmpc_bench.report.summary import summarise
-from support import read_summary, read_trace
+from support import FIXTURES, outages, read_summary, read_trace
 from support.browser import chromium
 from support.long_run import long_run
 
@@ -39,6 +44,30 @@ def drag(page, start, end):
 def readout(page):
     lines = page.locator("#readout p").all()
     return {line.locator("span").text_content(): line.locator("b").text_content() for line in lines}
+
+
+def mode_of_checked_readout(page, names):
+    """Return the mode that is shown, once each value is known to be right in its last digit."""
+    _, step, mode = page.locator("#explorer .clock").text_content().split(", ")
+    row, shown = read_trace("run")[int(step.removeprefix("step "))], readout(page)
+    for name in names:
+        last_digit = 10.0 ** Decimal(shown[name]).as_tuple().exponent
+        assert float(shown[name]) == pytest.approx(float(row[name]), rel=6e-4)
+        assert abs(float(shown[name]) - float(row[name])) < last_digit
+    assert mode == row["mode"]
+    return mode
+
+
+def on_screen(page, seconds):
+    """Return the pixel of this time in the first plot."""
+    return page.evaluate(
+        """(time) => {
+            const view = Bokeh.index.get_one(explorer.plots[0]);
+            const box = view.el.getBoundingClientRect();
+            return [box.x + view.frame.x_scale.compute(time), box.y + view.frame.bbox.vcenter];
+        }""",
+        seconds,
+    )
 
 
 @pytest.mark.slow
@@ -73,12 +102,8 @@ def test_the_plots_zoom_and_pan_together_show_values_and_jump_to_an_outage(ddmpc
         box = page.locator("#plots").bounding_box()
         page.wait_for_function(f"() => {DRAWN}.x[0] > 10")
         page.mouse.move(box["x"] + 400, box["y"] + 100, steps=3)
-        page.wait_for_function("() => explorer.mode.textContent === 'replay'")
-        shown = readout(page)
-        row = read_trace("run")[round(float(shown["time (s)"]) * 10)]
-        assert [float(shown[name]) for name in NAMES] == [
-            pytest.approx(float(row[name]), rel=1e-4) for name in NAMES
-        ]
+        page.wait_for_function("() => explorer.clock.textContent.startsWith('12.')")
+        assert mode_of_checked_readout(page, NAMES) == "replay"
 
         page.mouse.dblclick(box["x"] + 400, box["y"] + 100)
         page.wait_for_function("() => explorer.range.start === 0 && explorer.range.end === 20")
@@ -180,3 +205,132 @@ def test_the_top_card_has_every_warning_that_was_printed(ddmpc):
     warnings = [line.removeprefix("warning: ") for line in result.err.splitlines()]
     assert warnings
     assert all(escape(warning).casefold() in card for warning in warnings)
+
+
+OUTAGES = "attack={kind: periodic, attacked: 4, free: 4, start: 20, network_noise: 1e-3}"
+HEIGHTS = "explorer.lanes.map((lane) => [lane.range.start, lane.range.end])"
+
+
+@pytest.mark.slow
+def test_reset_the_wheel_the_outages_and_the_marked_moments_do_what_a_reader_expects(ddmpc):
+    changes = [OUTAGES, "controller.y_max=[50, 5]", "plant.kick=0.1", "plant.kick_step=150"]
+    ddmpc("simulate", "--set", *changes, "--out", "run")
+    summary, trace = read_summary("run"), read_trace("run")
+    nearest, highest = summary["output_limits"]["nearest"], max(trace, key=lambda r: float(r["y2"]))
+    assert (nearest["output"], nearest["step"]) == ("y2", int(highest["step"]))
+    assert nearest["margin"] == pytest.approx(5 - float(highest["y2"]))
+    with chromium() as show:
+        page = show("run/report.html", height=700)
+        assert "Nearest to a limit" in page.locator("header").text_content()
+        labels = page.evaluate("explorer.plots.map((plot) => plot.left[0].axis_label?.text)")
+        assert labels[:4] == ["y1", "y2", "u1", "u2"]
+
+        heights = page.evaluate(HEIGHTS)
+        for _ in range(2):
+            page.get_by_title("Reset").first.click()
+            page.evaluate("new Promise(requestAnimationFrame)")
+            assert (seen(page), page.evaluate(HEIGHTS)) == ((0, 20), heights)
+
+        for name, found in (("nearest to y_max", nearest), ("worst error", summary["worst"])):
+            page.get_by_role("button", name=f"{found['output']}: {name}").click()
+            start, end = seen(page)
+            assert start <= found["time"] < end < start + 5
+            assert readout(page)[name] == f"at {found['time']:g} s"
+        page.get_by_title("Reset").first.click()
+        page.wait_for_function("() => explorer.range.start === 0 && explorer.range.end === 20")
+
+        table, heading = page.locator("#outages .scroll"), page.locator("#outages th").last
+        for order in ("descending", "ascending"):
+            table.evaluate("(box) => (box.scrollTop = 200)")
+            heading.locator("button").click()
+            peaks = [float(t) for t in table.locator("td:last-child").all_text_contents()]
+            assert peaks == sorted(peaks, reverse=order == "descending")
+            assert page.locator("#outages [aria-sort]").count() == 1
+            assert heading.get_attribute("aria-sort") == order
+            assert table.evaluate("(box) => box.scrollTop") == 0
+
+        page.get_by_role("button", name="2.8 s, step 28", exact=True).click()
+        assert page.evaluate("explorer.marked.data") == {"left": [2.8], "right": [3.2]}
+        assert page.locator("#outages .chosen").text_content().startswith("2.8 s")
+        page.wait_for_function(f"() => {DRAWN}.x.length < 40")
+        x, y = on_screen(page, 3.18)  # late in the outage's last step
+        assert 0 < y < 700
+        page.mouse.move(x, y, steps=3)
+        page.wait_for_function("() => explorer.clock.textContent.startsWith('3.1 s')")
+        assert mode_of_checked_readout(page, ["y1", "y2", "u1", "u2"]) == "replay"
+
+        view, top = seen(page), page.evaluate("scrollY")
+        page.mouse.wheel(0, 200)
+        page.wait_for_function(f"() => scrollY > {top + 150}")
+        assert seen(page) == view
+        assert page.locator("#explorer .clock").bounding_box()["y"] == 0
+        page.keyboard.down("Control")
+        page.mouse.wheel(0, -200)
+        page.wait_for_function(f"() => explorer.range.start > {view[0]}")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("width", [400, 900])
+def test_on_a_touch_screen_a_tap_reads_values_and_a_swipe_scrolls(ddmpc, width):
+    ddmpc("simulate", "--set", OUTAGES, "steps=40", "--out", "run")
+    with chromium() as show:
+        page = show("run/report.html", width, 700, has_touch=True, is_mobile=True)
+        page.locator("#explorer").evaluate("(box) => box.scrollIntoView()")
+        for step, mode in ((22, "replay"), (10, "solve")):
+            page.touchscreen.tap(*on_screen(page, step / 10 + 0.05))
+            page.wait_for_function(f"() => explorer.clock.textContent.includes('step {step},')")
+            assert mode_of_checked_readout(page, ["y1", "u2"]) == mode
+            page.wait_for_timeout(400)  # or the two would be a double tap
+        (x, y), top = on_screen(page, 2), page.evaluate("scrollY")
+        touch = page.context.new_cdp_session(page)
+        for kind, moved in (("Start", 0), *(("Move", k) for k in range(10, 100, 10))):
+            points = [{"x": x, "y": y - moved}]
+            touch.send("Input.dispatchTouchEvent", {"type": f"touch{kind}", "touchPoints": points})
+        page.wait_for_function(f"() => scrollY > {top + 40}")
+        assert seen(page) == (0, 4)
+
+
+@pytest.mark.slow
+def test_a_dark_theme_darkens_the_page_and_its_plots(ddmpc):
+    ddmpc("simulate", "--set", "steps=40", "--out", "run")
+    with chromium() as show:
+        light, dark = (
+            imread(BytesIO(show("run/report.html", color_scheme=scheme).screenshot()))[..., :3]
+            for scheme in ("light", "dark")
+        )
+    assert (light.mean(axis=2) > 0.7).mean() > 0.9 < (dark.mean(axis=2) < 0.3).mean()
+
+
+def test_the_card_says_how_the_run_was_made_and_what_does_not_apply_is_left_out(ddmpc):
+    ddmpc("simulate", "--set", "attack={kind: none, network_noise: 1e-3}", "--out", "run")
+    page = Path("run/report.html").read_text().partition("<script>")[0]
+    assert re.search(r"Simulated on [-\d]{10} at .*, for 20 s \(200 steps of 0.1 s\)", page)
+    for absent in ("The attack, as", "Grey marks", "<dt>Longest outage<", "beyond an output limit"):
+        assert absent not in page
+    ddmpc("analyze", FIXTURES / "version_3", "--out", "bag")
+    page = Path("bag/report.html").read_text()
+    assert re.search("Recorded .* from a simulated plant on 202", page)
+    assert "The attack, as observed" in page
+
+
+def test_after_learning_each_forecast_says_which_it_is(ddmpc):
+    changes = [outages(30), "controller.learn=true", "plant.gain=1.1", "steps=400"]
+    printed = ddmpc("simulate", "--set", *changes, "--out", "run")
+    card, summary = (
+        Path("run/report.html").read_text().partition("</header>")[0],
+        read_summary("run"),
+    )
+    before, after = (summary[k]["outage_steps"] for k in ("forecast_before_learning", "forecast"))
+    assert f"allows {before} steps before learning" in printed.err
+    assert f"before learning</dt><dd>{before} steps" in card
+    assert f"after learning</dt><dd>{after} steps" in card
+    assert "Set controller.learn=true" not in printed.out
+
+
+def test_the_command_that_the_advice_gives_cures_the_run(ddmpc):
+    changes = ["controller.offset_free=false", "plant.gain=0.7", "attack={kind: none}"]
+    printed = ddmpc("simulate", "four_tank", "--set", *changes, "--out", "run")
+    command = read_summary("run")["command_to_try"]
+    assert (printed.code, f"try: {command}\n" in printed.out) == (1, True)
+    assert escape(command) in Path("run/report.html").read_text()
+    assert ddmpc(*shlex.split(command)[1:]).code == 0

@@ -193,12 +193,12 @@ def test_records_that_nothing_predicts_are_told_and_nothing_is_promised():
 
 
 def test_what_needs_a_linear_model_is_refused_by_name_or_falls_back_with_a_warning():
-    with pytest.raises(InputError, match="needs learn: false"):
+    with pytest.raises(InputError, match=r"needs controller\.learn=false"):
         MPCSettings(**SOFT, model="nonlinear", learn=True)
     mpc = DataDrivenMPC(
         log("conical tank"), MPCSettings(**SOFT, model="auto", learn=True, setpoint=0.3)
     )
-    assert (mpc.nonlinear, "it needs learn: false" in mpc.warnings[0]) == (None, True)
+    assert (mpc.nonlinear, "it needs controller.learn=false" in mpc.warnings[0]) == (None, True)
 
 
 def test_too_few_samples_are_refused_only_if_a_nonlinear_model_is_asked_for():

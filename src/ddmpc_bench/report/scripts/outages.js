@@ -28,6 +28,7 @@ function listOutages(box) {
   const outages = findOutages(explorer);
   const body = box.querySelector("tbody");
   const more = box.querySelector("#more");
+  let chosen = null; // the first row of the outage that is shown
   const extend = () => {
     for (const { start, length, peak } of outages.slice(
       body.rows.length,
@@ -38,10 +39,11 @@ function listOutages(box) {
       jump.textContent = `${explorer.time(start)} s, step ${explorer.run.first + start}`;
       line.insertCell().textContent = length;
       line.insertCell().textContent = Number(peak.toPrecision(3));
-      const margin = Math.max(length, SETTLING);
+      line.classList.toggle("chosen", start === chosen);
       line.onclick = () => {
-        explorer.show(start - margin, start + length + margin);
-        explorer.element.scrollIntoView({ block: "nearest" });
+        chosen = start;
+        for (const other of body.rows) other.classList.toggle("chosen", other === line);
+        explorer.visit(start, start + length, Math.max(length, SETTLING));
       };
     }
     more.hidden = body.rows.length === outages.length;
@@ -49,9 +51,15 @@ function listOutages(box) {
   for (const button of box.querySelectorAll("[data-order]")) {
     const key = button.dataset.order;
     button.onclick = () => {
-      outages.sort((a, b) => (key === "start" ? a.start - b.start : b[key] - a[key]));
+      // A first click sorts the earliest or the largest to the top, and a second reverses that.
+      const was = button.parentElement.ariaSort;
+      const rising = was ? was === "descending" : key === "start";
+      for (const heading of box.querySelectorAll("th")) heading.ariaSort = null;
+      button.parentElement.ariaSort = rising ? "ascending" : "descending";
+      outages.sort((a, b) => (a[key] - b[key]) * (rising ? 1 : -1));
       body.replaceChildren();
       extend();
+      box.querySelector(".scroll").scrollTop = 0;
     };
   }
   more.onclick = extend;

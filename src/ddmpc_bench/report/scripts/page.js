@@ -43,6 +43,19 @@ function offerLanes(lanes, redraw) {
   }
 }
 
+// A button for each moment that is marked in a lane.
+function offerMoments(lanes) {
+  for (const lane of lanes) {
+    for (const [name, row] of lane.moments) {
+      const button = document.createElement("button");
+      button.textContent = `${lane.title}: ${name}`;
+      button.onclick = () => explorer.visit(row, row + 1, 2 * SETTLING, lane);
+      document.getElementById("moments").append(button);
+      document.getElementById("moments").hidden = false;
+    }
+  }
+}
+
 (async () => {
   const run = await unpacked(JSON.parse(document.getElementById("run").textContent));
   let drawing = drawAll(run);
@@ -53,6 +66,7 @@ function offerLanes(lanes, redraw) {
     redraw,
   );
   await drawing;
+  offerMoments(run.lanes);
   listOutages(document.getElementById("outages"));
   requestAnimationFrame(() => (document.body.dataset.ready = Math.round(performance.now())));
 })();

@@ -4,6 +4,9 @@
 const LANE = 155; // pixels
 const STRIP = 80;
 const TOOLBAR = 30;
+const LONGEST_LABEL = 20; // characters that fit beside a lane
+const DIGITS = 4; // that are right in a packed value
+const TOUCH = matchMedia("(pointer: coarse)");
 const NARROW = matchMedia("(max-width: 700px)"); // as in report.css
 
 // Rectangles for each kind's shares, both stacked and as shades. Like neighbours are joined.
@@ -48,6 +51,15 @@ function span(values, { marks, logarithmic }) {
 const fields = (...names) => Object.fromEntries(names.map((field) => [field, { field }]));
 const PATTERNS = { dashed: [6, 4], dotted: [2, 4] };
 
+// A packed value as text. A large offset is exact, so the digits then follow the curve's spread.
+function written(value, { centre, spread }) {
+  if (Number.isNaN(value ?? NaN)) return "";
+  if (!centre) return Number(value.toPrecision(DIGITS));
+  const decade = (number) => Math.floor(Math.log10(Math.abs(number)));
+  const digits = DIGITS - 1 + decade(value + centre) - decade(Math.max(Math.abs(value), spread));
+  return Number((value + centre).toPrecision(Math.min(Math.max(digits, 1), 9)));
+}
+
 // Add a line to a lane's legend, and return where its value goes. Names are only ever text.
 function legendLine(box, name, colour, style, width = 2) {
   const line = box.appendChild(document.createElement("p"));
@@ -59,24 +71,24 @@ function legendLine(box, name, colour, style, width = 2) {
   return value;
 }
 
-// The plots of some lanes, in an element with a child for them and one for their legends.
+// The plots of some lanes, in an element that explorer.py has laid out.
 class Explorer {
   constructor(run, lanes, box) {
-    const [element, readout] = box.children;
-    Object.assign(this, { run, lanes, element, readout, rows: run.lost.length });
+    const [element, readout] = box.querySelector(".explorer").children;
+    const clock = box.querySelector(".clock");
+    Object.assign(this, { run, lanes, box, element, readout, clock, rows: run.lost.length });
     readout.replaceChildren();
     const [start, end] = [this.time(0), this.time(this.rows)];
     this.range = new Bokeh.Range1d({ start, end, bounds: [start, end], min_interval: run.period });
     this.cursor = new Bokeh.Span({ dimension: "height", line_width: 1 });
     this.shading = new Bokeh.ColumnDataSource();
     this.strip = new Bokeh.ColumnDataSource();
+    this.marked = new Bokeh.ColumnDataSource({ data: run.marked ?? { left: [], right: [] } });
     for (const curve of lanes.flatMap((lane) => lane.curves))
       curve.source = new Bokeh.ColumnDataSource();
     for (const lane of lanes) lane.range = new Bokeh.Range1d({ start: 1, end: 10 });
     this.refresh();
-    const top = this.legend();
-    top.parentElement.style.height = `${TOOLBAR}px`;
-    this.clock = legendLine(top, "time (s)", "#ffffff");
+    this.legend().parentElement.style.height = `${TOOLBAR}px`;
     this.plots = [...lanes.map((lane) => this.lanePlot(lane)), this.modePlot()];
     this.onZoom(() => (this.pending ??= requestAnimationFrame(() => this.refresh())));
   }
@@ -97,7 +109,7 @@ class Explorer {
     );
     Object.assign(this, { run, rows: run.lost.length });
     const [start, end] = [this.time(0), this.time(this.rows)];
-    this.range.setv({ bounds: [start, end], start, end, reset_start: start, reset_end: end });
+    this.range.setv({ bounds: [start, end], start, end });
     this.refresh();
   }
 
@@ -130,14 +142,20 @@ class Explorer {
   plot(options) {
     const [box, wheel] = [
       new Bokeh.BoxZoomTool({ dimensions: "width" }),
-      new Bokeh.WheelZoomTool({ dimensions: "width", maintain_focus: false }),
+      new Bokeh.WheelZoomTool({
+        dimensions: "width",
+        maintain_focus: false,
+        modifiers: { ctrl: true },
+      }),
     ];
+    const byFinger = NARROW.matches || TOUCH.matches;
     const plot = Bokeh.Plotting.figure({
       x_range: this.range,
       tools: [box, "xpan", wheel, "reset", new Bokeh.CrosshairTool({ overlay: this.cursor })],
-      // On a phone, a finger on a plot must still scroll the page.
-      active_drag: NARROW.matches ? null : box,
-      active_scroll: NARROW.matches ? null : wheel,
+      // A finger on a plot must still scroll the page.
+      active_drag: byFinger ? null : box,
+      active_scroll: byFinger ? null : wheel,
+      reset_policy: "event_only", // Bokeh's own would undo the heights that `refresh` has set
       sizing_mode: "stretch_width",
       min_border_left: NARROW.matches ? 60 : 85,
       outline_line_color: null,
@@ -145,8 +163,8 @@ class Explorer {
     });
     plot.grid.visible = false;
     plot.axis.axis_label_text_font_style = "normal";
-    plot.on_event("mousemove", (event) => this.point(event.x));
-    plot.on_event("doubletap", () => this.show(0, this.rows));
+    for (const name of ["mousemove", "tap"]) plot.on_event(name, (event) => this.point(event.x));
+    for (const name of ["doubletap", "reset"]) plot.on_event(name, () => this.show(0, this.rows));
     return plot;
   }
 
@@ -157,9 +175,13 @@ class Explorer {
     const plot = this.plot({
       y_range: lane.range,
       y_axis_type: lane.logarithmic ? "log" : "linear",
-      y_axis_label: NARROW.matches ? null : lane.title,
     });
-    for (const axis of plot.left) axis.ticker.desired_num_ticks = 4;
+    const text = "…".repeat(lane.title.length > LONGEST_LABEL) + lane.title.slice(-LONGEST_LABEL);
+    const PlainText = Bokeh.Models.get("PlainText"); // or a name with $$ would be taken for TeX
+    for (const axis of plot.left) {
+      axis.ticker.desired_num_ticks = 4;
+      if (!NARROW.matches) axis.axis_label = new PlainText({ text });
+    }
     plot.xaxis.formatter = new Bokeh.BasicTickFormatter({ use_scientific: false });
     plot.extra_y_ranges = { unit: new Bokeh.Range1d({ start: 1, end: 2 }) };
     const shading = fields("left", "right", "fill_color", "fill_alpha");
@@ -171,6 +193,16 @@ class Explorer {
       source: this.shading,
       y_range_name: "unit",
       level: "image",
+    });
+    plot.quad({
+      ...fields("left", "right"),
+      bottom: 1,
+      top: 2,
+      line_color: "#0062a0",
+      fill_color: "#0062a0",
+      fill_alpha: 0.1,
+      source: this.marked,
+      y_range_name: "unit",
     });
     for (const curve of lane.curves) {
       const { name, colour, style, source } = curve;
@@ -193,6 +225,14 @@ class Explorer {
       plot.add_layout(new Bokeh.Span({ dimension: "width", location, ...look }));
       legendLine(legend, name, line_color, "dotted").textContent = Number(location.toPrecision(9));
     }
+    for (const [name, row, y, line_color] of lane.moments) {
+      const ring = { size: 12, line_width: 2, line_color, fill_color: null };
+      plot.scatter({ x: [this.time(row)], y: [y], ...ring });
+      const value = legendLine(legend, name, line_color);
+      value.parentElement.className = "moment";
+      value.parentElement.firstChild.style.borderColor = line_color;
+      value.textContent = `at ${this.time(row)} s`;
+    }
     return this.fit(plot, legend, LANE);
   }
 
@@ -210,7 +250,6 @@ class Explorer {
       source: this.strip,
     });
     const legend = this.legend();
-    this.mode = legendLine(legend, "mode", "#ffffff");
     modeColours.forEach(
       (colour, code) => colour && legendLine(legend, modeNames[code], colour, "line", 8),
     );
@@ -247,18 +286,31 @@ class Explorer {
     this.strip.data = boxes(shares(modes, edges, modeColours.length), modeColours, times);
   }
 
-  // Show the values of the step under the pointer.
+  // Show the values of the step that this time lies in.
   point(seconds) {
-    const row = Math.round(this.row(seconds));
-    const { stride, modes, modeNames } = this.run;
-    this.clock.textContent = this.time(row);
-    this.mode.textContent = modeNames[modes[row]];
-    for (const { values, centre, readout } of this.lanes.flatMap((lane) => lane.curves)) {
-      const value = values[Math.floor(row / stride)];
-      readout.textContent = Number.isNaN(value)
-        ? ""
-        : Number((Number(value.toPrecision(5)) + centre).toPrecision(centre ? 9 : 5));
+    this.tell(Math.floor(this.row(seconds)));
+  }
+
+  tell(row) {
+    const { first, stride, modes, modeNames } = this.run;
+    const parts = [`${this.time(row)} s`, `step ${first + row}`, modeNames[modes[row]]];
+    this.clock.textContent = parts.filter(Boolean).join(", ");
+    for (const curve of this.lanes.flatMap((lane) => lane.curves)) {
+      // A thinned curve holds the lowest and the highest of each stretch of steps.
+      const low = stride > 1 ? 2 * Math.floor(row / stride / 2) : row;
+      const places = stride > 1 ? [low, low + 1] : [low];
+      const texts = new Set(places.map((i) => written(curve.values[i], curve)));
+      curve.readout.textContent = [...texts].join(" to ");
     }
+  }
+
+  // Mark these rows, zoom to them with a margin, and bring one lane to the top of the screen.
+  visit(from, to, margin, lane = this.lanes[0]) {
+    this.marked.data = this.run.marked = { left: [this.time(from)], right: [this.time(to)] };
+    this.show(from - margin, to + margin);
+    this.tell(from);
+    const legend = this.readout.children[Math.max(this.lanes.indexOf(lane), 0) + 1];
+    legend.scrollIntoView({ block: "start" });
   }
 
   show(from, to) {
