@@ -98,9 +98,14 @@ class WindowHistory:
         return first
 
     def blank(self, output: int, since: int) -> int:
-        """Put NaN in the place of a sensor's readings from a step on."""
-        for seen, _ in self.entries:
-            seen.window[max(since - seen.step + self._lag, 0) :, output] = np.nan
+        """Put NaN in the place of a sensor's readings from a step on.
+
+        The windows are copied, for estimates share them, and those of an earlier model stay.
+        """
+        for index, (seen, before) in enumerate([*self.entries]):
+            window = seen.window.copy()
+            window[max(since - seen.step + self._lag, 0) :, output] = np.nan
+            self.entries[index] = seen._replace(window=window), before
         return since + 1
 
     def filter_again(
