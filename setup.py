@@ -56,7 +56,7 @@ setup(
         ("lib/ddmpc_ros" if FOR_PIP else "bin", files("resource/forward/*")),
     ],
     # colcon's executables refuse to start if anything listed here is missing, even a solver that
-    # is not used. So under colcon, package.xml and the README's recipe name the dependencies.
+    # is not used. So under colcon, package.xml and docs/install.md name the dependencies.
     install_requires=[
         "numpy>=1.26",
         "scipy>=1.11",

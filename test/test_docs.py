@@ -15,6 +15,11 @@ def blocks(page, language):
     return re.findall(f"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
+def anchors(page):
+    headings = re.findall("^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
 def commands(page):
     lines = "".join(blocks(page, "sh")).splitlines()
     return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("ddmpc ")]
@@ -23,6 +28,16 @@ def commands(page):
 @pytest.mark.parametrize("made", [reference, api], ids=["scenario", "api"])
 def test_the_references_are_in_step_with_the_code(made):
     assert made.PAGE.read_text(encoding="utf-8") == made.page(), f"run python {made.__file__}"
+
+
+@pytest.mark.slow
+def test_the_first_run_goes_as_told(ddmpc):
+    """test_examples.py takes the model, and test_run.py the nodes."""
+    held, lost = (ddmpc(*step) for step in commands(ROOT / "docs/first-run.md")[:2])
+    assert (held.code, lost.code) == (0, 1)
+    assert read_summary("first")["forecast"]["outage_steps"] == pytest.approx(22, abs=2)
+    assert "stronger than the forecast" in lost.err
+    assert "diverged" in lost.out
 
 
 @pytest.mark.slow
@@ -73,7 +88,9 @@ def test_the_python_example_runs():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere_and_commands_have_known_options(page):
-    for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8")):
-        assert (page.parent / link).exists(), link
+    for link, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / link if link else page
+        assert target.exists(), link
+        assert not anchor or anchor in anchors(target), f"{link}#{anchor}"
     for command in commands(page):
         assert build_parser().parse_args(command).command == command[0]

@@ -51,8 +51,8 @@ def module(key):
 
 
 def recipe(command):
-    """Return the words of the README's line for a ROS installation that starts with `command`."""
-    section = (ROOT / "README.md").read_text(encoding="utf-8").partition("## If you have ROS 2")[2]
+    """Return the words of install.md's line for a ROS installation that starts with `command`."""
+    section = (ROOT / "docs/install.md").read_text(encoding="utf-8").partition("## With ROS 2")[2]
     lines = section.split("```")[1].replace("\\\n", " ").splitlines()
     (line,) = (line for line in lines if line.startswith(command))
     return shlex.split(line.removeprefix(command), comments=True)

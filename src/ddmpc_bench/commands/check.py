@@ -28,6 +28,7 @@ from ddmpc_link.angles import periods
 from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError, located
 from ddmpc_link.status import FORMAT_VERSION
+from ddmpc_link.words import counted
 from ddmpc_ros.design.suggestion import least_depth
 
 _VERDICTS = {
@@ -40,7 +41,7 @@ _VERDICTS = {
 def _dead_times(result: Fitness) -> list[str]:
     logs = result.logs
     return [
-        f"{name} has a dead time of {steps} steps"
+        f"{name} has a dead time of {counted(steps, 'step')}"
         + (f" ({steps * logs.period:.4g} s)" if logs.period else "")
         + ", which the fit and the starter allow for"
         for name, steps in zip(
@@ -108,7 +109,7 @@ def _in_words(result: Fitness) -> str:
     logs, names = result.logs, result.logs.channels
     period = f"every {logs.period:.4g} s" if logs.period else "with no time column"
     lines = {
-        "Data": f"{result.samples:,} samples in {len(logs.records)} record(s), {period}",
+        "Data": f"{result.samples:,} samples in {counted(len(logs.records), 'record')}, {period}",
         "Channels": f"{', '.join(names.inputs)} -> {', '.join(names.outputs)}",
         "Excitation": f"order {result.excitation_found} found, {result.excitation_needed} needed",
     }

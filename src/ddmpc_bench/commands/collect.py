@@ -28,6 +28,7 @@ from ddmpc_bench.stages import stage
 from ddmpc_link import topics
 from ddmpc_link.errors import InputError
 from ddmpc_link.process import StopRequest
+from ddmpc_link.words import counted
 from ddmpc_link.yaml_text import dump_yaml
 from ddmpc_ros import Record
 from ddmpc_ros.data.records import require_excitation
@@ -185,9 +186,11 @@ def main(options: Namespace) -> int:
         return 128 + stop.signal if stop else 1
 
     path = write_scenario(folder, document, records, scenario.link)
-    print(f"Recorded {sum(len(u) for u, _ in records):,} samples in {len(records)} record(s).")
+    print(
+        f"Recorded {sum(len(u) for u, _ in records):,} samples in {counted(len(records), 'record')}."
+    )
     if collector.gaps:
-        warn([f"missing samples split the data {collector.gaps} times. {_GAPS}"])
+        warn([f"missing samples split the data {counted(collector.gaps, 'time')}. {_GAPS}"])
     try:
         with stage("checking the excitation"):
             require_excitation(records, scenario.controller.excitation_order, centred=False)

@@ -20,6 +20,7 @@ from ddmpc_bench.scenarios.outlook import Outlook, outlook
 from ddmpc_bench.scenarios.scenario import Scenario
 from ddmpc_bench.simulation.loop import check_simulation, simulate
 from ddmpc_link.process import StopRequest
+from ddmpc_link.words import counted
 
 
 def expectations(scenario: Scenario) -> Outlook:
@@ -35,7 +36,7 @@ def judged(recording: Recording, expected: Outlook) -> dict[str, Any]:
     recording.warnings += expected.warnings
     summary = summarise(recording)
     passed = [
-        f"{count} plans passed a limit of the output {name}."
+        f"{counted(count, 'plan')} passed a limit of the output {name}."
         for name, count in summary["output_limit_violations"].items()
     ]
     warn(passed)

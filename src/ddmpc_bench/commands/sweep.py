@@ -10,6 +10,7 @@ from ddmpc_bench.studies.sweep import grid_cases, grid_files, run_sweep
 from ddmpc_bench.studies.tables import cells, write_tables
 from ddmpc_link.errors import InputError, located
 from ddmpc_link.process import StopRequest
+from ddmpc_link.words import counted
 from ddmpc_link.yaml_text import parse_yaml
 
 _DEFAULT_GRID = ("noise=1e-4,1e-3,1e-2", "outage=0,5,10,15,20,25,30,35,40,50")
@@ -45,7 +46,11 @@ def main(options: Namespace) -> int:
     path = output.begin(["sweep.csv", "sweep.tmp"]) / "sweep.csv"
     rows = run_sweep(cases, path, options.workers, stop)
     refused = [row["error"] for row in rows if row["verdict"] == "refused"]
-    warn([f"{len(refused)} runs could not start; the first: {refused[0]}"] if refused else [])
+    warn(
+        [f"{counted(len(refused), 'run')} could not start; the first: {refused[0]}"]
+        if refused
+        else []
+    )
     if rows:
         from ddmpc_bench.studies.figures import save_comparison, save_survival_map
 

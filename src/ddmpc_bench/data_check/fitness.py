@@ -408,7 +408,7 @@ def _try_controller(
             depth * sum(s.shape[1] for s in records[0]),
         )
         result.weaknesses.append(
-            f"the data is barely enough: {columns} Hankel columns for {rows} rows. "
+            "the data is barely enough for so long a horizon. "
             f"Record at least {2 * rows - columns} samples more."
         )
     if result.condition > 1e10 and not result.mpc.predictor.is_stable:

@@ -21,6 +21,8 @@ _SHORT_SIGHTED = (
     "whose response begins in the wrong direction. Set controller.terminal=soft."
 )
 
+_NOT_LINEAR = "The recorded motions are too large for a linear model."
+
 _MOST_SAMPLES, _MOST_LAG = 3000, 6
 
 _UNMOVED = 1.5
@@ -62,7 +64,7 @@ def loop_advice(
     """Yield what may unsettle a loop: in its settings, and then in its records."""
     if not settings.learn and models_of(records, settings).better:
         channels = records[0].u.shape[1] + len(outputs)
-        yield f"The records are too large for a linear fit. {nonlinear_remedy(settings, channels)}"
+        yield f"{_NOT_LINEAR} {nonlinear_remedy(settings, channels)}"
         return
     if settings.terminal == "none":
         yield _SHORT_SIGHTED
@@ -82,8 +84,8 @@ def records_advice(records: list[Record], lag: int, outputs: Sequence[str]) -> s
     if unmoved := [outputs[k] for k in parts]:
         if any(_runs_away(y) for _, y in records):  # then all outputs move with one mode
             return (
-                "The records run away, so they show little of the plant at rest. Record several "
-                "short ones: set data.records and data.output_bound."
+                "The outputs grow so far in the records that little of the plant at rest is seen. "
+                "Record several short experiments: set data.records and data.output_bound."
             )
         if len(unmoved) == 1:
             remedy = "Start it clear of any end stop, or leave it out of plant.outputs."
@@ -103,7 +105,7 @@ def records_advice(records: list[Record], lag: int, outputs: Sequence[str]) -> s
         return ""
     if _gain_of_smaller(records, lag) > _CLEARER:
         return (
-            "The records are too large for a linear fit. Record with smaller inputs (a third of "
+            f"{_NOT_LINEAR} Record with smaller inputs (a third of "
             "data.amplitude), or end each record sooner with data.output_bound. If the run needs "
             "that range, set controller.model=nonlinear."
         )

@@ -10,6 +10,7 @@ from ddmpc_bench.logs.bag_signals import signal_table
 from ddmpc_bench.logs.columns import Table, select
 from ddmpc_bench.logs.settings import Reading
 from ddmpc_link.errors import InputError
+from ddmpc_link.words import counted
 
 __all__ = ["bag_table"]
 
@@ -41,7 +42,7 @@ def bag_table(path: Path, reading: Reading, period: float | None = None) -> Tabl
     notes = list(alike[0].notes)
     if len(alike) < len(runs):
         notes.append(
-            f"left out {len(runs) - len(alike)} run(s) with other channels or another period"
+            f"left out {counted(len(runs) - len(alike), 'run')} with other channels or another period"
         )
     # A pause before each run keeps one that happens to continue the numbering apart as well.
     pauses = np.repeat(

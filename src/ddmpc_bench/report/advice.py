@@ -13,6 +13,7 @@ from ddmpc_bench.runs.recording import MODE_NAMES, Recording, known
 from ddmpc_link import topics
 from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError
+from ddmpc_link.words import counted
 from ddmpc_ros import DataDrivenMPC
 from ddmpc_ros.data.records import as_records, delay_inputs, within_precision
 from ddmpc_ros.runtime.learned import unpack_learned
@@ -98,9 +99,11 @@ def shortfall(recording: Recording, rms: float) -> list[str]:
     followed = recording.controller("following") == 1
     low, high = recording.limits("y_min"), recording.limits("y_max")
     if steps := (((wanted < low) | (wanted > high)).any(axis=1) & followed).sum():
-        return [f"The reference was beyond an output limit, and not followed, at {steps:,} steps."]
+        return [
+            f"The reference was beyond an output limit, and not followed, at {counted(steps, 'step')}."
+        ]
     if steps := ((recording.controller("reached") == 0) & followed).sum():
-        note = f"The reference was cut off at {steps:,} steps, to leave feedback room."
+        note = f"The reference was cut off at {counted(steps, 'step')}, to leave feedback room."
         return [f"{note} Widen the input limits, or ask for less."]
     return []
 
@@ -110,7 +113,7 @@ def lost_prediction(recording: Recording) -> list[str]:
     rows = np.flatnonzero(recording.controller("prediction_lost") == 1)
     return [
         f"At {recording.time[row]:g} s an outage had made the prediction worthless, so the inputs "
-        f"faded to rest. They waited for a window at {len(rows):,} steps in all."
+        f"faded to rest. They waited for a window at {counted(len(rows), 'step')} in all."
         for row in rows[:1]
     ]
 
@@ -125,7 +128,7 @@ def no_commands(recording: Recording) -> list[str]:
         else "lengthen controller.horizon"
     )
     return [
-        f"For want of a command, the plant got its safe input at {len(rows):,} steps, from "
+        f"For want of a command, the plant got its safe input at {counted(len(rows), 'step')}, from "
         f"{recording.time[row]:g} s on. If that did harm, mend the command link, or {longer}."
         for row in rows[:1]
     ]

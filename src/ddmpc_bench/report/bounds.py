@@ -1,4 +1,4 @@
-"""The bounds on a run's errors, over its whole length. docs/bags.md states the rules."""
+"""The bounds on a run's errors, over its whole length. docs/bags.md sums up the rules."""
 
 import math
 from typing import NamedTuple

@@ -10,6 +10,7 @@ from ddmpc_bench.runs.recording import Recording
 from ddmpc_link import topics
 from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError
+from ddmpc_link.words import counted
 from ddmpc_ros.design.model_choice import FAR_FROM_LINEAR
 from ddmpc_ros.runtime.setup import unpack_records
 
@@ -20,7 +21,7 @@ def far_from_linear(recording: Recording, forecast: dict[str, Any] | None) -> li
     """Return a note if the records belie the linear model. All that rests on it is then void."""
     if not forecast or forecast.get("doubt") != FAR_FROM_LINEAR:
         return []
-    cause = "The plant is far from linear: its records are too large for a linear fit."
+    cause = "The plant is far from linear: a linear model cannot fit its large motions."
     return [f"{cause} {nonlinear_remedy(recording.settings, len(recording.link.window))}"]
 
 
@@ -28,7 +29,7 @@ def beyond_records(recording: Recording) -> list[str]:
     """Return a note for each output that was beyond a nonlinear model's records."""
     bits = np.nan_to_num(recording.controller("beyond_records")).clip(0, 2**53).astype(np.int64)
     return [
-        f"{name} was beyond the records at {len(rows):,} steps, from {recording.time[rows[0]]:g} s "
+        f"{name} was beyond the records at {counted(len(rows), 'step')}, from {recording.time[rows[0]]:g} s "
         "on. The model is a guess there, so the controller went slowly. Record there too."
         for output, name in enumerate(recording.link.channels.outputs)
         if len(rows := np.flatnonzero(bits >> output & 1))
@@ -45,7 +46,7 @@ def left_the_range(recording: Recording, wanted: Array) -> str:
         for i in np.flatnonzero(outside > high - low)[:1]:
             return (
                 f"The records cover {recording.link.channels.outputs[i]} only from {low[i]:.3g} to "
-                f"{high[i]:.3g}, and a plant that is not linear moves otherwise far from there. "
+                f"{high[i]:.3g}, and far from there a nonlinear plant behaves differently. "
                 "Record over the whole range of the run, and set controller.model=auto."
             )
     return ""

@@ -13,6 +13,7 @@ from ddmpc_bench.report.sensors import true_outputs
 from ddmpc_bench.runs.recording import MODE_NAMES, Recording, known
 from ddmpc_link import topics
 from ddmpc_link.errors import InputError
+from ddmpc_link.words import counted
 
 __all__ = ["FAILED", "SURVIVED", "Verdict", "full_verdict", "rms_second_half", "verdict"]
 
@@ -168,7 +169,11 @@ def _judge(recording: Recording, bounds: Bounds) -> tuple[str, str]:
     steps, lost = len(recording.steps), int(recording.lost.sum())
     if not bounds.end or (steps < SPAN * course.horizon and bounds.end.rule == "noise"):
         return "untested", "The run tested nothing. It is too short to tell. Run for more steps."
-    sentence = f"The plant was held for {steps:,} steps, with {lost:,} packets lost. "
+    sentence = (
+        f"The plant was held for {counted(steps, 'step')}, with {counted(lost, 'packet')} lost. "
+    )
     sentence += "Nearest to its bound: " * (len(names) > 1) + _ending(recording, bounds.end)
     piloted = (recording.modes[recording.steered.argmax() :] == MODE_NAMES.index("pilot")).sum()
-    return "held", sentence + f" Its pilot stepped in for {piloted:,} steps." * bool(piloted)
+    return "held", sentence + f" Its pilot stepped in for {counted(piloted, 'step')}." * bool(
+        piloted
+    )

@@ -20,7 +20,9 @@ from dos_channel.schedule import Schedule
 __all__ = ["Outlook", "choices", "outlook", "rates"]
 
 _ENDLESS = 100_000  # steps looked at
-_CALMER = "The records are clear. Raise controller.input_weight, and leave the lambdas at auto."
+_CALMER = (
+    "The records are not the cause. Raise controller.input_weight, and leave the lambdas at auto."
+)
 
 
 class Outlook(NamedTuple):
@@ -83,13 +85,13 @@ def _forecast_warnings(
     mpc = scenario.mpc
     if delay and scenario.controller.late == "drop":
         text = (
-            f"the link delays packets by up to {delay} steps, and late windows are dropped, as in "
+            f"the link delays packets by up to {counted(delay, 'step')}, and late windows are dropped, as in "
             "a scenario of format 1. Set controller.late=use."
         )
     elif not forecast.stable and mpc.forecast().stable:
         text = (
-            f"the link is slower than the forecast: its round trip is up to {delay} steps, and the "
-            f"forecast allows {forecast.delay_steps} steps."
+            f"the link is slower than the forecast: its round trip is up to {counted(delay, 'step')}, and the "
+            f"forecast allows {counted(forecast.delay_steps, 'step')}."
         )
     elif forecast.doubt == FAR_FROM_LINEAR:
         remedy = nonlinear_remedy(scenario.controller, len(scenario.link.window))
@@ -146,7 +148,7 @@ def outlook(scenario: Scenario, *, channel: bool = True) -> Outlook:
             n for n, last in zip(scenario.channels.outputs, rows[-1], strict=False) if last is None
         ]
         facts.append(
-            f"reference: {len(rows):,} steps"
+            f"reference: {counted(len(rows), 'step')}"
             + f"; the setpoint holds for {', '.join(kept)}" * bool(kept)
         )
         if all(value is None for row in rows[: scenario.steps] for value in row):
@@ -183,7 +185,7 @@ def outlook(scenario: Scenario, *, channel: bool = True) -> Outlook:
         and 0 <= limits < min(found.longest_outage, forecast.outage_steps)
     ):
         warnings.append(
-            f"the longest outage is {found.longest_outage} steps, and the output limits leave room "
+            f"the longest outage is {counted(found.longest_outage, 'step')}, and the output limits leave room "
             f"for {limits}. They will be passed more often than `risk` says."
         )
     return Outlook([*choices(scenario), *facts], warnings)

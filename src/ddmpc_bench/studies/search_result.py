@@ -13,6 +13,7 @@ from ddmpc_bench.scenarios.scenario import Scenario
 from ddmpc_bench.stages import stage
 from ddmpc_bench.studies.search import Score, Search, Trial
 from ddmpc_link.schema import plain
+from ddmpc_link.words import counted
 from dos_channel.patterns import Budgeted
 
 __all__ = ["budget_line", "comparison", "greatest_effect", "write_proof", "write_trials"]
@@ -26,7 +27,9 @@ def budget_line(budget: Budgeted, *, stated: bool) -> str:
         f"{k} {v:.4g}" for k, v in plain(budget).items() if k.startswith(("kappa", "nu"))
     )
     origin = "" if stated else ", the least that the scenario's losses keep"
-    longest = f"outages of up to {budget.longest:,} steps" if budget.nu_d > 1 else "any outage"
+    longest = (
+        f"outages of up to {counted(budget.longest, 'step')}" if budget.nu_d > 1 else "any outage"
+    )
     return f"budget: {keys}{origin}. It allows {longest}, from step {budget.start} on"
 
 
@@ -84,7 +87,7 @@ def write_proof(folder: Path, scenario: Scenario) -> dict[str, Any]:
     longest = int(proof.gaps[-1] - proof.gaps[0])
     sentence = (
         f"On the fitted model, with no limit active, the loop is proved stable under every mix of "
-        f"outages of up to {longest} steps ({SEARCH[1]}). For the true plant, there is only "
+        f"outages of up to {counted(longest, 'step')} ({SEARCH[1]}). For the true plant, there is only "
         "the forecast."
     )
     return {"outage_steps": longest, "sentence": sentence}

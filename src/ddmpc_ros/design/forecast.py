@@ -19,6 +19,7 @@ from itertools import islice, takewhile
 import numpy as np
 
 from ddmpc_link.arrays import Array, Flags
+from ddmpc_link.words import counted
 from ddmpc_ros.data.records import Record
 from ddmpc_ros.design.monodromy import LinearLoop
 from ddmpc_ros.estimation.gains import FilterGains
@@ -122,17 +123,17 @@ class Forecast:
         }
         alike: dict[str, list[str]] = {}
         for name, steps in zip(names, self.without, strict=False):
-            outcome = words.get(steps, f"outages of up to {steps} steps are survived")
+            outcome = words.get(steps, f"outages of up to {counted(steps, 'step')} are survived")
             alike.setdefault(outcome, []).append(name)
         return "; ".join(f"without {' or '.join(group)}: {text}" for text, group in alike.items())
 
     def __str__(self) -> str:
-        slow = f" at a delay of {self.delay} step{'s' * (self.delay > 1)}" if self.delay else ""
+        slow = f" at a delay of {counted(self.delay, 'step')}" if self.delay else ""
         if self.doubt:
             return f"is not forecast, since {self.doubt}"
         if not self.stable:
             return f"may be unstable{slow} even without an attack"
-        length = f"{self.outage_steps} steps{', the longest tried' * self.unbounded}"
+        length = f"{counted(self.outage_steps, 'step')}{', the longest tried' * self.unbounded}"
         text = f"should survive any mix of outages of up to {length}{slow}"
         if not self.outage_steps:
             text = f"should hold the plant{slow}, but only while no packet is lost"
@@ -140,10 +141,13 @@ class Forecast:
             rounded = (float(f"{each:.2g}") for each in peak)
             text += f", with peak errors of [{', '.join(f'{each:g}' for each in rounded)}]"
         if self.delay_steps:
-            text += f"; with no attack, a delay of up to {self.delay_steps} step"
-            text += "s" * (self.delay_steps > 1)
+            text += f"; with no attack, a delay of up to {counted(self.delay_steps, 'step')}"
         if (kept := self.limit_steps) is not None:
-            how = f"be kept through outages of up to {kept} steps" if kept >= 0 else "not be kept"
+            how = (
+                f"be kept through outages of up to {counted(kept, 'step')}"
+                if kept >= 0
+                else "not be kept"
+            )
             text += f"; the output limits should {how}"
         return text
 

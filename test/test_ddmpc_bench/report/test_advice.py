@@ -48,7 +48,7 @@ def test_a_steady_error_is_told_to_set_offset_free(cause):
 def test_records_that_are_too_large_are_told_to_shrink(seed):
     loop = ["data={samples: 30, records: 60, output_bound: [50, 3]}", f"{seed=}", "tolerance=0.02"]
     word, notes = told("pendulum", *loop, "data.amplitude=9", "controller.model=linear")
-    assert (word != "held", "too large for a linear fit" in notes) == (True, True)
+    assert (word != "held", "too large for a linear model" in notes) == (True, True)
     assert "controller.model=nonlinear" in notes
     assert told("pendulum", *loop, "data.amplitude=9")[0] == "held"
     assert "larger" not in notes
@@ -104,7 +104,11 @@ def test_check_gives_the_same_advice(ddmpc):
 def test_a_record_that_runs_away_is_blamed_and_not_an_output():
     move = ["batch_reactor", "controller.setpoint=[0.7, 0.7]", "steps=430"]
     word, notes = told(*move)
-    assert (word, "records run away" in notes, "end stop" in notes) == ("astray", True, False)
+    assert (word, "grow so far in the records" in notes, "end stop" in notes) == (
+        "astray",
+        True,
+        False,
+    )
     assert told(*move, "data.records=20", "data.output_bound=10")[0] == "held"
 
 
