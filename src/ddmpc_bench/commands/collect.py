@@ -186,9 +186,8 @@ def main(options: Namespace) -> int:
         return 128 + stop.signal if stop else 1
 
     path = write_scenario(folder, document, records, scenario.link)
-    print(
-        f"Recorded {sum(len(u) for u, _ in records):,} samples in {counted(len(records), 'record')}."
-    )
+    samples = sum(len(u) for u, _ in records)
+    print(f"Recorded {samples:,} samples in {counted(len(records), 'record')}.")
     if collector.gaps:
         warn([f"missing samples split the data {counted(collector.gaps, 'time')}. {_GAPS}"])
     try:

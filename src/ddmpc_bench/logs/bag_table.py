@@ -41,9 +41,8 @@ def bag_table(path: Path, reading: Reading, period: float | None = None) -> Tabl
     steps = np.hstack([run.steps for run in alike])
     notes = list(alike[0].notes)
     if len(alike) < len(runs):
-        notes.append(
-            f"left out {counted(len(runs) - len(alike), 'run')} with other channels or another period"
-        )
+        others = counted(len(runs) - len(alike), "run")
+        notes.append(f"left out {others} with other channels or another period")
     # A pause before each run keeps one that happens to continue the numbering apart as well.
     pauses = np.repeat(
         np.arange(len(alike)) * (steps.max() + 10), [len(run.steps) for run in alike]

@@ -99,9 +99,8 @@ def shortfall(recording: Recording, rms: float) -> list[str]:
     followed = recording.controller("following") == 1
     low, high = recording.limits("y_min"), recording.limits("y_max")
     if steps := (((wanted < low) | (wanted > high)).any(axis=1) & followed).sum():
-        return [
-            f"The reference was beyond an output limit, and not followed, at {counted(steps, 'step')}."
-        ]
+        when = counted(steps, "step")
+        return [f"The reference was beyond an output limit, and not followed, at {when}."]
     if steps := ((recording.controller("reached") == 0) & followed).sum():
         note = f"The reference was cut off at {counted(steps, 'step')}, to leave feedback room."
         return [f"{note} Widen the input limits, or ask for less."]
@@ -128,8 +127,8 @@ def no_commands(recording: Recording) -> list[str]:
         else "lengthen controller.horizon"
     )
     return [
-        f"For want of a command, the plant got its safe input at {counted(len(rows), 'step')}, from "
-        f"{recording.time[row]:g} s on. If that did harm, mend the command link, or {longer}."
+        f"For want of a command, the plant got its safe input at {counted(len(rows), 'step')}, "
+        f"from {recording.time[row]:g} s on. If that did harm, mend the command link, or {longer}."
         for row in rows[:1]
     ]
 

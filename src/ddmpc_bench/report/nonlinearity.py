@@ -29,8 +29,9 @@ def beyond_records(recording: Recording) -> list[str]:
     """Return a note for each output that was beyond a nonlinear model's records."""
     bits = np.nan_to_num(recording.controller("beyond_records")).clip(0, 2**53).astype(np.int64)
     return [
-        f"{name} was beyond the records at {counted(len(rows), 'step')}, from {recording.time[rows[0]]:g} s "
-        "on. The model is a guess there, so the controller went slowly. Record there too."
+        f"{name} was beyond the records at {counted(len(rows), 'step')}, from "
+        f"{recording.time[rows[0]]:g} s on. The model is a guess there, so the controller went "
+        "slowly. Record there too."
         for output, name in enumerate(recording.link.channels.outputs)
         if len(rows := np.flatnonzero(bits >> output & 1))
     ]

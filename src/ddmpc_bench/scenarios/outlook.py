@@ -85,13 +85,14 @@ def _forecast_warnings(
     mpc = scenario.mpc
     if delay and scenario.controller.late == "drop":
         text = (
-            f"the link delays packets by up to {counted(delay, 'step')}, and late windows are dropped, as in "
-            "a scenario of format 1. Set controller.late=use."
+            f"the link delays packets by up to {counted(delay, 'step')}, and late windows are "
+            "dropped, as in a scenario of format 1. Set controller.late=use."
         )
     elif not forecast.stable and mpc.forecast().stable:
         text = (
-            f"the link is slower than the forecast: its round trip is up to {counted(delay, 'step')}, and the "
-            f"forecast allows {counted(forecast.delay_steps, 'step')}."
+            f"the link is slower than the forecast: its round trip is up to "
+            f"{counted(delay, 'step')}, and the forecast allows "
+            f"{counted(forecast.delay_steps, 'step')}."
         )
     elif forecast.doubt == FAR_FROM_LINEAR:
         remedy = nonlinear_remedy(scenario.controller, len(scenario.link.window))
@@ -185,7 +186,8 @@ def outlook(scenario: Scenario, *, channel: bool = True) -> Outlook:
         and 0 <= limits < min(found.longest_outage, forecast.outage_steps)
     ):
         warnings.append(
-            f"the longest outage is {counted(found.longest_outage, 'step')}, and the output limits leave room "
-            f"for {limits}. They will be passed more often than `risk` says."
+            f"the longest outage is {counted(found.longest_outage, 'step')}, "
+            f"and the output limits leave room for {limits}. They will be passed more often than "
+            "`risk` says."
         )
     return Outlook([*choices(scenario), *facts], warnings)
