@@ -38,6 +38,9 @@ def test_the_first_run_goes_as_told(ddmpc):
     assert read_summary("first")["forecast"]["outage_steps"] == pytest.approx(22, abs=2)
     assert "stronger than the forecast" in lost.err
     assert "diverged" in lost.out
+    assert (
+        "not held" in ddmpc(*shlex.split(lost.out.partition("try: ddmpc ")[2].split("\n")[0])).out
+    )
 
 
 @pytest.mark.slow

@@ -108,10 +108,11 @@ def _findings(result: Fitness) -> dict[str, Any]:
 def _in_words(result: Fitness) -> str:
     logs, names = result.logs, result.logs.channels
     period = f"every {logs.period:.4g} s" if logs.period else "with no time column"
+    found, needed = result.excitation_found, result.excitation_needed
     lines = {
         "Data": f"{result.samples:,} samples in {counted(len(logs.records), 'record')}, {period}",
         "Channels": f"{', '.join(names.inputs)} -> {', '.join(names.outputs)}",
-        "Excitation": f"order {result.excitation_found} found, {result.excitation_needed} needed",
+        "Excitation": f"the inputs vary freely over {found} steps, and {needed} are needed",
     }
     if logs.disturbances:
         lines["Disturbances"] = ", ".join(logs.disturbances)

@@ -64,7 +64,7 @@ def _sentences(found: WhatIf, *, is_new: bool) -> list[str]:
         sure = "Trust that: so are" if found.is_trusted else "Do not trust that: it is not so for"
         return [*lines, f"{sure} other plausible stand-ins."]
     others = f"differ by up to {found.doubt:.2g}" if found.doubt < np.inf else "may be lost"
-    verdict = "Trust the change" if found.is_trusted else "Take that as a hint only"
+    verdict = "Trust that comparison" if found.is_trusted else "Take that as a hint only"
     sizes = f"the settings move the outputs by {found.changed:.2g}, and other plausible stand-ins"
     return [*lines, f"{verdict}: {sizes} {others}."]
 
@@ -79,6 +79,9 @@ def main(options: Namespace, recording: Recording, output: Output) -> int:
     run, lines = found.run, _sentences(found, is_new=bool(options.overrides))
     if options.stop is None and steps.stop <= recording.steps[-1]:
         lines.append(f"The recording goes on to {recording.time[-1]:g} s. For more, give --to.")
+    if options.overrides:
+        was, new = (each.mpc.forecast().outage_steps for each in (recorded, scenario))
+        lines += [f"The outage forecast goes from {was} steps to {new}."] * (new != was)
     run.notes = [" ".join(lines), *(n for n in recording.notes if "starts mid-run" not in n)]
     figures = {key: getattr(found, key) for key in ("missed", "changed", "doubt")}
     summary = summarise(run) | {"stand_in": jsonable(figures | {"trusted": found.is_trusted})}

@@ -15,7 +15,7 @@ _STAMP = re.compile(r"\[(\d+[.,]\d+)\]")
 _SUMMARY = re.compile(r"(\d{1,9}) packets transmitted(?:.*time (\d+) ?ms)?")
 _WINDOWS_REPLY = re.compile(r"\bTTL=\d+|^Reply from .*time[=<]", re.MULTILINE)
 _WINDOWS_LOSS = re.compile(r"timed out|unreachable|failure", re.IGNORECASE)
-_ROUND_TRIPS = "its delays are round trips, and each is put on the window alone"
+_ROUND_TRIPS = "its delays are round trips, and each is applied whole to the sensor packet"
 _TURN = 2**16
 
 

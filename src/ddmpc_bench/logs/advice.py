@@ -84,7 +84,7 @@ def records_advice(records: list[Record], lag: int, outputs: Sequence[str]) -> s
     if unmoved := [outputs[k] for k in parts]:
         if any(_runs_away(y) for _, y in records):  # then all outputs move with one mode
             return (
-                "The outputs grow so far in the records that little of the plant at rest is seen. "
+                "The outputs grow so far in the records that few samples are near the setpoint. "
                 "Record several short experiments: set data.records and data.output_bound."
             )
         if len(unmoved) == 1:

@@ -180,7 +180,9 @@ def bound_facts(bounds: dict[str, Any]) -> Facts:
     """Return how often each bound on the prediction error held, and how loose it was."""
     facts = []
     for key, label in (("paper_bound", "The paper's bound"), ("band_95", "The 95% band")):
-        held = f"held at {bounds[key]['held']:.1%} of the last {bounds['steps']:,} steps"
+        held = (
+            f"covered the error at {bounds[key]['held']:.1%} of the last {bounds['steps']:,} steps"
+        )
         loose = number(bounds[key]["times_the_error"] or math.inf)
         facts.append((label, f"{held}; typically {loose} times the error"))
     return facts

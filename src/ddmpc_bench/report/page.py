@@ -184,7 +184,7 @@ def _later_sections(run: Recording, summary: dict[str, Any], *, still: bool) -> 
                 _table(facts.forecast_facts(summary)),
             ),
             _section(
-                "Predict, then reset",
+                "How far the plans missed",
                 "The error grows with the age of the plan, and each packet resets it. The bound of "
                 "the paper, Data-Driven Resilient Predictive Control under Denial-of-Service, "
                 "is for the worst noise, and the band is where the fit expects 95% of the "

@@ -52,7 +52,7 @@ def _brief(value: Any) -> str:
 def choices(scenario: Scenario) -> list[str]:
     """Return lines that say what has been chosen, to three digits."""
     lines = [f"  {key}: {_brief(value)}" for key, value in scenario.chosen.items()]
-    return ["chosen, and written into scenario.yaml:", *lines] if lines else []
+    return ["chosen, and written into the result's scenario.yaml:", *lines] if lines else []
 
 
 def _loses_windows(scenario: Scenario) -> bool:
@@ -135,9 +135,8 @@ def outlook(scenario: Scenario, *, channel: bool = True) -> Outlook:
         facts.append(f"  {stretch_met(pattern, scenario.steps, scenario.general.period)}")
     if found.duration and found.load >= 1 - 1e-9 and whole:
         warnings.append(
-            "the paper's stability condition does not cover this attack: "
-            f"1/nu_f + 1/nu_d = {found.load:.4g} is not below 1. That is the outages begun plus "
-            "the packets lost, per step."
+            "too few packets get through for the paper's stability condition: "
+            f"1/nu_f + 1/nu_d = {found.load:.4g} is not below 1."
         )
     if rows := scenario.controller.reference:
         given, angles = (

@@ -123,7 +123,9 @@ class Forecast:
         }
         alike: dict[str, list[str]] = {}
         for name, steps in zip(names, self.without, strict=False):
-            outcome = words.get(steps, f"outages of up to {counted(steps, 'step')} are survived")
+            outcome = words.get(
+                steps, f"outages of up to {counted(steps or 0, 'step')} are survived"
+            )
             alike.setdefault(outcome, []).append(name)
         return "; ".join(f"without {' or '.join(group)}: {text}" for text, group in alike.items())
 

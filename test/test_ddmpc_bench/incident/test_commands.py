@@ -28,7 +28,9 @@ def test_the_guide_works_to_the_letter(graph, ddmpc):
     assert [row["y1"] for row in read_trace("same")] == [
         row["y1"] for row in read_trace("knocked")[350:]
     ]
-    assert "With the new ones, its RMS error is" in ddmpc(*other, "--out", "other").out
+    told = ddmpc(*other, "--out", "other").out
+    assert "With the new ones, its RMS error is" in told
+    assert f"steps to {read_summary('other')['forecast']['outage_steps']}." in told
     assert read_summary("other")["stand_in"]["changed"] > 0
     assert "offset_free: true" in Path("other/scenario.yaml").read_text("utf-8")
 
