@@ -21,7 +21,7 @@ def far_from_linear(recording: Recording, forecast: dict[str, Any] | None) -> li
     """Return a note if the records belie the linear model. All that rests on it is then void."""
     if not forecast or forecast.get("doubt") != FAR_FROM_LINEAR:
         return []
-    cause = "The plant is far from linear: a linear model cannot fit its large motions."
+    cause = "The plant is far from linear: its recorded motions are too large for a linear model."
     return [f"{cause} {nonlinear_remedy(recording.settings, len(recording.link.window))}"]
 
 

@@ -46,7 +46,7 @@ def test_a_small_move_keeps_the_first_records_and_the_linear_model():
 def test_an_earlier_format_stays_linear_and_is_told_why_it_is_not_held():
     summary = summarise(simulate(scenario := swung(3, 3)))
     assert (scenario.controller.model, summary["verdict"]) == ("linear", "astray")
-    assert "a plant that is not linear" in summary["to_try"][0]
+    assert "a nonlinear plant behaves differently" in summary["to_try"][0]
     assert not [note for note in summary["notes"] if "learn" in note or "friction" in note]
 
 
