@@ -7,7 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ddmpc_bench.logs.columns import Table
-from ddmpc_bench.logs.sampling import AT_THE_TICK, Readings, as_sent, resample, usual_interval
+from ddmpc_bench.logs.sampling import (
+    AT_THE_TICK,
+    Readings,
+    as_sent,
+    overlap,
+    resample,
+    usual_interval,
+)
 from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError
 from plant_sim.track import longest_age
@@ -83,12 +90,6 @@ def _between_pauses(
             yield number, [Readings(name, t[cut], v[cut]) for (name, t, v), cut in cuts]
 
 
-def _overlap(signals: Sequence[Readings]) -> float:
-    if min(len(signal.times) for signal in signals) < 2:
-        return 0.0
-    return float(min(s.times[-1] for s in signals) - max(s.times[0] for s in signals))
-
-
 def _silences(commands: Sequence[Readings], output: Readings, period: float) -> list[str]:
     """Return a note if commands stopped while the output went on: a dropout stops them all."""
     silent = []
@@ -123,7 +124,7 @@ def resample_stretches(
         first, end = (f(np.hstack([s.times for s in came])) for f in (np.min, np.max))
         signals = [_timed_out(s, timeout) if timeout else s for s in came[:commands]]
         signals += came[commands:]
-        if _overlap(signals) <= 2 * period:
+        if min(len(s.times) for s in signals) < 2 or np.diff(overlap(signals))[0] <= 2 * period:
             unused += end - first
             continue
         ticks, values, remarks = resample(signals[:m], signals[m:], period, commands)

@@ -14,7 +14,7 @@ from ddmpc_link.errors import InputError
 from ddmpc_ros.data.records import MOST_SAMPLES
 from plant_sim.track import longest_age
 
-__all__ = ["AT_THE_TICK", "Readings", "as_sent", "resample", "usual_interval"]
+__all__ = ["AT_THE_TICK", "Readings", "as_sent", "overlap", "resample", "usual_interval"]
 
 AT_THE_TICK = 1e-3
 """Of a period: a reading this soon after a tick was taken at it, but for rounding."""
@@ -72,6 +72,11 @@ def _held(signal: Readings, ticks: Array, period: float, *, kept: bool) -> Array
     return np.where((changes[last] == changes[index[:-1]]) | np.isnan(middle), middle, mean)
 
 
+def overlap(signals: Sequence[Readings]) -> tuple[float, float]:
+    """Return the time by which all signals have begun, and that at which the first one ends."""
+    return max(s.times[0] for s in signals), min(s.times[-1] for s in signals)
+
+
 def resample(
     inputs: Sequence[Readings], outputs: Sequence[Readings], period: float, kept: int = 0
 ) -> tuple[Array, Array, list[str]]:
@@ -79,8 +84,7 @@ def resample(
 
     The first `kept` inputs keep their value through any silence.
     """
-    signals = [*inputs, *outputs]
-    start, end = max(s.times[0] for s in signals), min(s.times[-1] for s in signals)
+    start, end = overlap([*inputs, *outputs])
     if end - start < period:
         raise InputError("its signals overlap for less than a period. Record them together.")
     if (end - start) / period > 4 * MOST_SAMPLES:

@@ -1,7 +1,7 @@
 """Which readings the controller went without, for each sensor."""
 
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -48,7 +48,13 @@ def _held(values: Array) -> Array:
 
 
 def sensor_use(recording: Recording) -> SensorUse:
-    """Return what the controller said of each reading."""
+    """Return what the controller said of each reading. It is kept with the recording."""
+    if "sensor_use" not in (kept := vars(recording)):  # as `cached_property` keeps a value
+        kept["sensor_use"] = _sensor_use(recording)
+    return cast("SensorUse", kept["sensor_use"])
+
+
+def _sensor_use(recording: Recording) -> SensorUse:
     missing, left_out, there = np.zeros((3, *recording.outputs.shape), dtype=bool)
     bits = [recording.per_output(group) for group in ("missing", "left_out")]
     if any((part > 0).any() for part in bits):
