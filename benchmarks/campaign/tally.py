@@ -15,7 +15,7 @@ from campaign.trial import Outcome, try_case, try_nonlinear_case
 from ddmpc_link.yaml_text import dump_yaml
 from tables import table
 
-_SEEDS = "514000:516000"  # none of them was used to tune anything
+_SEEDS = "770000:772000"  # none of them was used to tune anything
 _NONLINEAR_EVERY = 20  # these take most of a minute each
 _FOLDER = Path("results/campaign")
 
