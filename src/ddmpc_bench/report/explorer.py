@@ -101,12 +101,16 @@ def packed_lanes(run: Recording, lanes: list[Lane], most: int, ahead: int = 0) -
 
 
 def explorer(
-    run: Recording, other: Recording | None, summary: dict[str, Any]
+    run: Recording,
+    other: Recording | None,
+    attack: dict[str, float],
+    judged: str = "",
+    summary: dict[str, Any] | None = None,
 ) -> tuple[str, list[str]] | None:
     """Return the markup, which holds the data, and the scripts; None if Bokeh is not installed."""
     if not (scripts := plot_scripts("outages", "page")):
         return None
-    content = packed_lanes(run, lanes_of(run, other, summary), _MOST_VALUES)
+    content = packed_lanes(run, lanes_of(run, other, attack, judged, summary), _MOST_VALUES)
     # With no < in it, nothing that a user has named can end the element.
     data = json.dumps(content, allow_nan=False).replace("<", "\\u003c")
     return f'{_MARKUP}<script type="application/json" id="run">{data}</script>', scripts

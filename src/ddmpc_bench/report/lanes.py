@@ -52,10 +52,18 @@ def _with_moments(lane: Lane, run: Recording, summary: dict[str, Any]) -> Lane:
     return lane._replace(moments=tuple(moments), shown=lane.shown or bool(moments))
 
 
-def lanes_of(run: Recording, other: Recording | None, summary: dict[str, Any]) -> list[Lane]:
-    """Return the lanes that have something to show. `other` must have the same period."""
-    judged = (summary.get("end") or {}).get("output", "")
-    lanes = [_with_moments(lane, run, summary) for lane in output_lanes(run, other, judged)]
+def lanes_of(
+    run: Recording,
+    other: Recording | None,
+    attack: dict[str, float],
+    judged: str = "",
+    summary: dict[str, Any] | None = None,
+) -> list[Lane]:
+    """Return the lanes that have something to show, with the moments that `summary` names.
+
+    `other` must have the same period.
+    """
+    lanes = [_with_moments(lane, run, summary or {}) for lane in output_lanes(run, other, judged)]
     lanes += input_lanes(run, other)
     for name, values in zip(run.link.disturbances, run.disturbances.T, strict=True):
         lanes.append(Lane(name, [Curve(name, values, COLOURS[0], "held")]))
@@ -63,5 +71,5 @@ def lanes_of(run: Recording, other: Recording | None, summary: dict[str, Any]) -
     if other:
         errors.append(Curve("error, second run", on_steps_of(run, other, other.errors), COLOURS[3]))
     lanes.append(Lane("‖y - setpoint‖" if run.setpoints.any() else "‖y‖", errors, logarithmic=True))
-    lanes += _inner_lanes(run, summary["attack"])
+    lanes += _inner_lanes(run, attack)
     return [lane for lane in lanes if any(np.isfinite(curve.values).any() for curve in lane.curves)]

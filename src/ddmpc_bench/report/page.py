@@ -220,7 +220,8 @@ def write_report(
     settings.append(("Versions", ", ".join(f"{k} {v}" for k, v in summary["versions"].items())))
     document = escape(dump_yaml(run.scenario)[:_MOST_SETTINGS])
     overlaid = other if other and other.link.period == run.link.period else None
-    plots, scripts = explorer(run, overlaid, summary) or ("", [])
+    judged = (summary.get("end") or {}).get("output", "")
+    plots, scripts = explorer(run, overlaid, summary["attack"], judged, summary) or ("", [])
     if figures:
         with styled():
             comparison = timeline.comparison_figure(run, other, labels) if other else None
