@@ -124,8 +124,8 @@ def outlook(scenario: Scenario, *, channel: bool = True) -> Outlook:
     lost = Schedule(pattern, scenario.general.seed).first(min(scenario.steps or _ENDLESS, 10**6))
     found, whole = audit(lost, *rates(pattern)), not channel or _loses_windows(scenario)
     only = "" if whole else f" on {', '.join(scenario.attack.network.outputs or ())}"
-    kind = scenario.document.get("attack", {}).get("kind", pattern.kind) if channel else "none"
-    facts = [f"attack: {kind}{only}"]
+    written = (scenario.document.get("attack") or {}) if channel else {}
+    facts = [f"attack: {written.get('kind', pattern.kind)}{only}"]
     facts += [f"  {note}." for note in scenario.trace_notes * channel]
     warnings = list(scenario.logs.notes) if scenario.data.files else []
     if found.duration:
