@@ -7,7 +7,15 @@ from numpy.typing import NDArray
 
 from ddmpc_link.errors import InputError
 
-__all__ = ["Array", "Flags", "channel_limits", "distinct", "per_channel", "per_input"]
+__all__ = [
+    "Array",
+    "Flags",
+    "channel_limits",
+    "distinct",
+    "forward_filled",
+    "per_channel",
+    "per_input",
+]
 
 Array = NDArray[Any]
 Flags = NDArray[np.bool_]
@@ -47,3 +55,9 @@ def channel_limits(low: Any, high: Any, count: int, prefix: str) -> tuple[Array,
             "on every channel."
         )
     return lower, upper
+
+
+def forward_filled(values: Array) -> Array:
+    """Return (steps, columns) with each NaN replaced by the last number before it, if any."""
+    rows = np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(len(values))[:, None]))
+    return np.take_along_axis(values, rows, axis=0)

@@ -7,7 +7,7 @@ import numpy as np
 from ddmpc_bench.runs.recording import Recording
 from ddmpc_bench.simulation.replay import decisions
 from ddmpc_link import topics
-from ddmpc_link.arrays import Array, Flags, per_channel
+from ddmpc_link.arrays import Array, Flags, forward_filled, per_channel
 from ddmpc_link.errors import InputError
 from dos_channel.audit import outages
 
@@ -28,9 +28,7 @@ class Cause(Enum):
 
 def held_on(values: Array) -> Array:
     """Return (steps, columns) with each NaN replaced by the number before it, or else the first."""
-    known, rows = ~np.isnan(values), np.arange(len(values))[:, None]
-    places = np.maximum.accumulate(np.where(known, rows, known.argmax(axis=0)))
-    return np.take_along_axis(values, places, axis=0)
+    return forward_filled(forward_filled(values)[::-1])[::-1]
 
 
 def row_at(recording: Recording, seconds: float, option: str) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ddmpc_bench.logs.columns import Table, find_column, listed_rows
 from ddmpc_bench.logs.settings import Reading
-from ddmpc_link.arrays import Array, Flags
+from ddmpc_link.arrays import Array, Flags, forward_filled
 from ddmpc_link.errors import InputError, suggest
 from ddmpc_ros.data.lagged import unexplained
 from dos_channel.audit import outages
@@ -125,10 +125,8 @@ def _in_column(y: Array, u: Array) -> Flags:
 
 def find_no_readings(values: Array, inputs: int) -> Flags:
     """Return where (rows, inputs + outputs) holds such a value."""
-    flags, rows = np.zeros(values.shape, bool), np.arange(len(values))[:, None]
-    u = values[:, :inputs]
-    if np.isnan(u).any():  # an input that has rows of its own keeps its value
-        u = np.take_along_axis(u, np.maximum.accumulate(np.where(np.isnan(u), 0, rows)), axis=0)
+    flags = np.zeros(values.shape, bool)
+    u = forward_filled(values[:, :inputs])  # an input that has rows of its own keeps its value
     for index in range(inputs, values.shape[1]):
         if (known := np.isfinite(values[:, index])).sum() > 10 * _FEWEST:
             flags[known, index] = _in_column(values[known, index], u[known])

@@ -67,13 +67,12 @@ def _require_radians(name: str, values: Array) -> None:
     """Refuse an angle that goes beyond one turn, and whose jumps are no whole turns."""
     steps = np.diff(values)
     jumps = steps[np.abs(steps) > math.pi]
-    if np.mean(np.abs(nearest_turn(jumps, 0)) > math.pi / 2) > _RARE or find_period(
-        [values]
-    ) not in (None, math.tau):
+    is_no_turn = np.mean(np.abs(nearest_turn(jumps, 0)) > math.pi / 2) > _RARE
+    if (period := find_period([values])) not in (None, math.tau) or is_no_turn:
         raise InputError(
             f"angles: {name} goes from {values.min():.6g} to {values.max():.6g}, and its jumps are "
             f"no turns of 2π, so it is not in radians. Convert it, or name it with its period: "
-            f"--wraps {name}={find_period([values]) or 360:g} (in a scenario, data.wraps)."
+            f"--wraps {name}={period or 360:g} (in a scenario, data.wraps)."
         )
 
 

@@ -45,13 +45,13 @@ def beyond_limits(recording: Recording) -> list[dict[str, Any]]:
     return found
 
 
-def _nearest(recording: Recording) -> dict[str, Any] | None:
+def _nearest(recording: Recording, outputs: Array) -> dict[str, Any] | None:
     """Return where an output had the least `margin` to a limit; it is negative beyond the limit.
 
     Outputs have units of their own, so they are compared by the margin over the output's range.
     A start beyond a limit, and the way back from it, do not count.
     """
-    outputs, found = true_outputs(recording), []
+    found = []
     ranges = np.fmax.reduce(outputs) - np.fmin.reduce(outputs)
     for key, sign in _SIDES:
         columns = _excess(recording, key, sign, outputs).T, recording.limits(key).T, ranges
@@ -76,9 +76,10 @@ def limit_steps(recording: Recording) -> dict[str, Any] | None:
     if not limited.any():
         return None
     below, above = (_excess(recording, *side, recording.outputs) > 0 for side in _SIDES)
-    unknown = limited & np.isnan(true_outputs(recording))
+    outputs = true_outputs(recording)
+    unknown = limited & np.isnan(outputs)
     counts = {"passed": (below | above).any(axis=1).sum(), "unknown": unknown.any(axis=1).sum()}
-    return counts | {"nearest": _nearest(recording)}
+    return counts | {"nearest": _nearest(recording, outputs)}
 
 
 def limit_notes(passed: list[dict[str, Any]], steps: int) -> list[str]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ddmpc_bench.runs.recording import Recording
 from ddmpc_link import topics
-from ddmpc_link.arrays import Array, Flags, per_channel
+from ddmpc_link.arrays import Array, Flags, forward_filled, per_channel
 from ddmpc_link.errors import InputError
 from ddmpc_link.status import FaultKind, Unused
 
@@ -41,12 +41,6 @@ class SensorUse(NamedTuple):
     stuck: Flags
 
 
-def _held(values: Array) -> Array:
-    """Return (steps, columns) with each NaN replaced by the last number before it."""
-    rows = np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(len(values))[:, None]))
-    return np.take_along_axis(values, rows, axis=0)
-
-
 def sensor_use(recording: Recording) -> SensorUse:
     """Return what the controller said of each reading. It is kept with the recording."""
     if "sensor_use" not in (kept := vars(recording)):  # as `cached_property` keeps a value
@@ -67,7 +61,9 @@ def _sensor_use(recording: Recording) -> SensorUse:
             for flags, marks in ((missing, lacking), (there, ~lacking), (left_out, unbelieved)):
                 np.logical_or.at(flags, rows[inside], marks[inside] >> back & 1)
     said = recording.per_output("stuck")
-    return SensorUse(missing & ~there, left_out, (_held(said) if (said == 1).any() else said) == 1)
+    return SensorUse(
+        missing & ~there, left_out, (forward_filled(said) if (said == 1).any() else said) == 1
+    )
 
 
 def no_reading_values(recording: Recording) -> Array:
@@ -92,16 +88,18 @@ def true_outputs(recording: Recording) -> Array:
     outputs, scenario = recording.outputs.copy(), recording.scenario
     plant_side = recording.has(topics.PLANT_STATUS) or recording.has(topics.MEASURED)
     if not plant_side or scenario.get("plant", {}).get("kind", "rig") == "rig":
-        frozen = _held(recording.controller("unused")[:, None]) == Unused.FROZEN
+        frozen = forward_filled(recording.controller("unused")[:, None]) == Unused.FROZEN
         faults = scenario.get("attack", {}).get("faults", ()) if plant_side else ()
         real = [all(n not in f["outputs"] for f in faults) for n in recording.link.channels.outputs]
         outputs[(sensor_use(recording).stuck | frozen) & real] = np.nan
         outputs[(outputs == no_reading_values(recording)) & real] = np.nan
     if (unknown := np.isnan(outputs)).any():
         steps = np.arange(len(outputs), dtype=float)[:, None]
-        age = steps - _held(np.where(unknown, np.nan, steps))
+        age = steps - forward_filled(np.where(unknown, np.nan, steps))
         recent = age <= scenario.get("controller", {}).get("horizon", 0)
-        outputs = np.where(recent & ~unknown.all(axis=1, keepdims=True), _held(outputs), outputs)
+        outputs = np.where(
+            recent & ~unknown.all(axis=1, keepdims=True), forward_filled(outputs), outputs
+        )
     return outputs
 
 

@@ -88,6 +88,6 @@ def write_proof(folder: Path, scenario: Scenario) -> dict[str, Any]:
     sentence = (
         f"On the fitted model, with no limit active, the loop is proved stable under every mix of "
         f"outages of up to {counted(longest, 'step')} ({SEARCH[1]}). For the true plant, "
-        f"there is only the forecast."
+        "there is only the forecast."
     )
     return {"outage_steps": longest, "sentence": sentence}
