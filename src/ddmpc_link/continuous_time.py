@@ -14,6 +14,7 @@ class ContinuousTime:
 
     A change is a jump if it goes back, or further than the simulator can have run since the last.
     So the time that passes while this process stalls, or while messages are lost, still counts.
+    The time before the first reading does not: a node may hear packets before it hears the clock.
 
     Attributes:
         jumps: How many there have been.
@@ -26,16 +27,23 @@ class ContinuousTime:
         self._changed_at = 0.0
         self._recent: deque[tuple[float, int]] = deque()  # real times, and `_time` before each
 
+    @property
+    def has_begun(self) -> bool:
+        """Whether there has been a reading other than zero."""
+        return bool(self._recent)
+
     def at(self, reading: int, real: float) -> float:
-        """Return the seconds for a reading in nanoseconds. It is zero until the clock has begun.
+        """Return the seconds from the first reading to this one, which is in nanoseconds.
 
         `real` is the host's steady time.
         """
         if change := reading - self._reading:
-            if self._time and not 0 < change <= self._reach(real):
+            if not self.has_begun:
+                self._recent.append((real, self._time))
+            elif not 0 < change <= self._reach(real):
                 self.jumps, self.last_jump = self.jumps + 1, change * 1e-9
             else:
-                self._recent.append((real, self._time or reading))
+                self._recent.append((real, self._time))
                 self._time += change
                 while self._recent[0][0] < real - _MEMORY:
                     self._recent.popleft()

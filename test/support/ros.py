@@ -113,7 +113,7 @@ class Probe:
         return self.watch(topic, JointTrajectory, row)
 
     def diagnostics(self):
-        """Return a dictionary that holds each node's latest level, message and values."""
+        """Return a dictionary that holds each node's latest level, message, stamp and values."""
         from diagnostic_msgs.msg import DiagnosticArray
 
         latest = defaultdict(lambda: defaultdict(str))
@@ -121,7 +121,8 @@ class Probe:
         def note(message):
             for status in message.status:
                 values = {entry.key: entry.value for entry in status.values}
-                latest[status.name[1:]].update(values, level=status.level, message=status.message)
+                values |= {"level": status.level, "message": status.message}
+                latest[status.name[1:]].update(values, stamp=message.header.stamp.sec)
 
         self.node.create_subscription(DiagnosticArray, "/diagnostics", note, 50)
         return latest

@@ -36,12 +36,22 @@ class World:
 
         until(tick)
 
+    def _run_until_told(self, words, silent):
+        """Each node says it for a few seconds only, and not all in the same ones."""
+
+        def all_have_told():
+            silent.difference_update([n for n in silent if words in self._health[n]["message"]])
+            return not silent
+
+        self.run_until(all_have_told)
+
     def jump_about(self, rows, nodes):
         """Check that rows go on coming after each jump, and that these nodes tell of it."""
-        self.run_until(lambda: len(rows()) > 3)
+        # The run does not wait for the recorder's clock, and no node can see a jump without one.
+        self.run_until(lambda: len(rows()) > 3 and all(self._health[n]["stamp"] for n in nodes))
         for words, jump in JUMPS.items():
             self.now, count = self.now + jump, len(rows())
-            self.run_until(lambda w=words: all(w in self._health[n]["message"] for n in nodes))
+            self._run_until_told(words, {*nodes})
             self.run_until(lambda count=count: len(rows()) > count + 5)
             assert rows()[-1]["step"] <= self.elapsed / PERIOD  # the jump was given no steps
 
@@ -57,6 +67,24 @@ def test_a_loop_and_its_recorder_go_on_when_the_clock_jumps(graph, probe):
     step = status[-1]["step"]
     assert [node.end() for node in nodes] == [0] * 4
     assert read_run(Path("bag")).steps[-1] >= step
+
+
+def test_a_run_does_not_begin_until_the_controller_has_heard_the_clock(graph, probe):
+    names = ["plant_sim", "dos_channel", "ddmpc_controller"]
+    options = {"use_sim_time": True, "peers": " ".join(names), "scenario": "four_tank"}
+    for name, topic in zip(names, ["/clock", "/clock", "/late_clock"], strict=True):
+        graph.node(name, "steps=endless", remap=f"/clock:={topic}", **options)
+    status, health, world = probe.rows("plant_status"), probe.diagnostics(), World(probe)
+    world.run_until(lambda: "waiting for /clock" in health[names[2]]["message"])
+    world.run_until(lambda: "waiting for ddmpc_controller" in health[names[0]]["message"])
+    assert not status
+    late = probe.publisher("/late_clock", Clock)
+    world.run_until(
+        lambda: (
+            late.publish(Clock(clock=Time(seconds=world.now).to_msg()))
+            or any(row["source"] == 0 for row in status)
+        )
+    )
 
 
 def test_the_bridge_goes_on_sending_windows_when_the_clock_jumps(graph, probe):

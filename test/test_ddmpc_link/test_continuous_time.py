@@ -9,7 +9,9 @@ class Simulator:
     def __init__(self):
         self.follower, self.reading, self.real = ContinuousTime(), 0, 0.0
         assert self.tick(0, 5) == 0
-        assert self.tick(100, 5) == pytest.approx(100)
+        assert not self.follower.has_begun
+        assert self.tick(100, 5) == 0
+        assert self.follower.has_begun
 
     def tick(self, seconds, real, times=1):
         for _ in range(times):
@@ -39,10 +41,10 @@ def test_a_stall_a_pause_and_a_burst_are_no_jumps(pace):
     clock.tick(0.01 * pace, 0.01, 200)
     clock.tick(0, 0.1, 600)
     clock.tick(0.3 * pace, 0.001)
-    assert (clock.tick(0, 0), clock.follower.jumps) == (pytest.approx(100 + 34.3 * pace), 0)
+    assert (clock.tick(0, 0), clock.follower.jumps) == (pytest.approx(34.3 * pace), 0)
 
 
 @pytest.mark.parametrize("real", [0.001, 1, 5])
 def test_a_coarse_clock_loses_no_more_than_its_first_tick(real):
     clock = Simulator()
-    assert clock.tick(60, real, 50) == pytest.approx(100 + 49 * 60)
+    assert clock.tick(60, real, 50) == pytest.approx(49 * 60)

@@ -142,8 +142,9 @@ class Role:
             publisher.wait_for_all_acked(Duration(seconds=max(until - time.monotonic(), 0)))
 
     def waiting_for(self) -> list[str]:
-        """Return what is not connected yet."""
-        return self._handshake.missing()
+        """Return what is not connected yet. A node with no clock could keep no deadline."""
+        timeless = not (self.lockstep or self.clock.has_begun())
+        return self._handshake.missing() + ["/clock"] * timeless
 
     def spin(self, stop: object) -> None:
         """Serve until `stop` is true or `exit_code` is set."""

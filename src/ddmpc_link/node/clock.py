@@ -32,6 +32,11 @@ class Clock:
     def _ros_time(self) -> float:
         return self._continuous.at(self._node.get_clock().now().nanoseconds, time.monotonic())
 
+    def has_begun(self) -> bool:
+        """Return whether time is known: always, but for a /clock that has not been heard yet."""
+        self.now()
+        return not self._simulated or self._continuous.has_begun
+
     def real_wait(self, seconds: float) -> float:
         """Return how long to sleep for something that is `seconds` away on this clock."""
         return max(seconds, _SIMULATED_POLL) if self._simulated and seconds > 0 else seconds
@@ -47,14 +52,15 @@ class Clock:
                 "steps go on from where they were. If no simulator was reset, check that only "
                 "one node publishes /clock.",
             )
-        if self._simulated and self.now() == self._last and (self._last or self._checks > _GRACE):
-            state = "has stopped" if self._last else "is missing"
+        now = self.now() if self.has_begun() else None
+        if self._simulated and now == self._last and (now is not None or self._checks > _GRACE):
+            state = "is missing" if now is None else "has stopped"
             health.error(
                 "clock",
                 f"use_sim_time is set, but /clock {state}, so no deadline passes. "
                 "Start the simulator, or set use_sim_time to false.",
             )
-        self._last = self.now()
+        self._last = now
 
     def check_followed(self, health: Health) -> None:
         """Report simulated time that is published, while this is the host's clock."""

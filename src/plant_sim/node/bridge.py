@@ -146,7 +146,7 @@ class BridgeRole(PlantRole):
         if self.exit_code is not None:
             return math.inf
         if self.start is None:
-            if not self.ready or not now:
+            if not self.ready:
                 # An earlier bridge may have died and left the rig on its last command.
                 if abs(now - self._idle_at) >= period:
                     self._fall_back()

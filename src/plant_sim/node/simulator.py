@@ -35,8 +35,6 @@ class SimulatorRole(PlantRole):
             return math.inf
         now, period = self.now(), self.setup.link.period
         if self.start is None:
-            if not now:  # simulated time that has not begun
-                return math.inf
             self.start = now
         if now >= self.start + (self.station.step + 1) * period:
             self.publish_step(self.station.advance())

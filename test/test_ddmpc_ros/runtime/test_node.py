@@ -114,11 +114,10 @@ def test_the_lifecycle_and_the_parameters(graph, probe):
 def test_simulated_time_sets_the_deadlines_and_its_absence_is_reported(graph, probe):
     node, windows, commands, health = connect(graph, probe, use_sim_time=True)
     until(lambda: "/clock is missing" in node.log)
+    until(lambda: windows.publish(window(2)) or health["step"] == "2")
     clock = probe.publisher("/clock", Clock)
     until(lambda: clock.publish(Clock(clock=Time(sec=10))) or "has stopped" in health["message"])
-    windows.publish(window(2))
-    until(lambda: health["step"] == "2")
-    assert len(commands) == 1
+    assert len(commands) == 1  # the 10 s before the clock's first reading are no outage
     clock.publish(Clock(clock=Time(sec=10, nanosec=160_000_000)))
     until(lambda: health["mode"] == "replay")
     assert [command["step"] for command in commands] == [2, 3]
