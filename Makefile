@@ -50,8 +50,8 @@ compilers: browser
 		|| { test -w /var/lib/dpkg && apt-get update -qq && apt-get install -qqy gcc g++ clang; } \
 		|| command -v gcc
 
-# Only these parts need the peers.
-bench: $(VENV)/.tools $(if $(filter all steps peers nonlinear robots,$(or $(ONLY),all)),$(VENV)-peers/.installed)
+bench: $(VENV)/.tools
+	if $(BIN)/python benchmarks --need-peers $(ONLY); then $(MAKE) $(VENV)-peers/.installed; fi
 	$(BIN)/python benchmarks --peers $(VENV)-peers/bin/python $(ONLY)
 
 soak: $(VENV)/.product

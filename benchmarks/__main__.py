@@ -55,10 +55,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(_PARTS))
     parser.add_argument("--peers", type=Path, help="the Python that has the peers installed")
+    parser.add_argument("--need-peers", action="store_true", help="only succeed if a part does")
     options = parser.parse_args()
+    needs_peers = _WITH_PEERS & set(options.parts or _PARTS)
+    if options.need_peers:
+        parser.exit(not needs_peers)
     if unknown := set(options.parts) - set(_PARTS):
         parser.error(f"no part is called {unknown.pop()}. Choose from: {', '.join(_PARTS)}")
-    if not options.peers and _WITH_PEERS & set(options.parts or _PARTS):
+    if needs_peers and not options.peers:
         parser.error("a part needs --peers. `make bench` installs them.")
     use_one_thread()
     os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"

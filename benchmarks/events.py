@@ -1,27 +1,19 @@
-"""The error after each kind of event, over that of format 3's release on the same noise.
-
-The release is taken from git, and runs this file as a program.
-"""
+"""The error after each kind of event, over that of a Kalman filter with LQR on the same fit."""
 
 import json
-import os
-import subprocess
-import sys
 from collections.abc import Iterator
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 
+from accuracy import results
 from campaign.true_plants import TruePlant, draw_balancing_plant, draw_plant, log_uniform
 from ddmpc_bench import simulate
 from ddmpc_bench.scenarios.scenario import Scenario
-from ddmpc_bench.studies.sweep import in_parallel
 from ddmpc_ros import InputError
-from tables import judged, table
+from tables import table
 
-_RELEASE = "509dec2"
 _SEEDS = range(12000, 12040)  # none of them was used to tune anything
 _START, _STEPS = 150, 400
 _LOST = 1e3
@@ -78,52 +70,40 @@ def documents(seed: int) -> Iterator[tuple[str, _Document]]:
             )
 
 
-def errors(seed: int) -> dict[str, float]:
-    """Return the RMS error from each event on."""
-    found, built = {}, {}
+def _error(scenario: Scenario) -> float:
+    """Return the RMS error from the event on."""
+    after = simulate(scenario, describe=False).errors[_START:]
+    return float(np.sqrt(np.mean(after**2))) if len(after) == _STEPS - _START else _LOST
+
+
+def _ratios(seed: int) -> dict[str, float]:
+    found, built, usual = {}, {}, {}
     for name, document in documents(seed):
-        scenario = Scenario(document, Path(), name)
+        scenario, event = Scenario(document, Path(), name), name.removesuffix(", without")
         key = json.dumps([document["controller"], document["plant"].get("deadband")])
         try:
             scenario.mpc = built[key] = built.get(key) or scenario.mpc
         except InputError:
             continue
-        after = simulate(scenario, describe=False).errors[_START:]
-        found[name] = float(np.sqrt(np.mean(after**2))) if len(after) == _STEPS - _START else _LOST
+        if event not in usual:
+            other = document | {"baseline": "kalman_lqr_identified"}
+            usual[event] = _error(Scenario(other, Path(), name))
+        found[name] = _error(scenario) / usual[event]
     return found
-
-
-def _all_errors(seeds: range) -> list[dict[str, float]]:
-    return [found for _, found in sorted(in_parallel(errors, list(seeds), progress=False))]
-
-
-def _of_release(seeds: range) -> list[dict[str, float]]:
-    with TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", _RELEASE, "src"])
-        subprocess.run(["tar", "-xC", folder], input=archive, check=True)
-        command = [sys.executable, __file__, str(seeds.start), str(seeds.stop)]
-        printed = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": f"{folder}/src"})
-    return json.loads(printed)
 
 
 def events() -> None:
     """Print the median ratio for each event, and the runs that are twice as bad or as good."""
-    pairs = list(zip(_all_errors(_SEEDS), _of_release(_SEEDS), strict=True))
+    plants = results(_ratios, list(_SEEDS))
 
-    def cells(name: str, target: float) -> list[object]:
-        ratios = np.array(
-            [new[name] / old[name] for new, old in pairs if name in new and name in old]
-        )
-        return [judged(np.median(ratios), at_most=target), (ratios > 2).sum(), (ratios < 0.5).sum()]
+    def cells(name: str) -> list[object]:
+        ratios = np.array([found[name] for found in plants if name in found])
+        return [f"{np.median(ratios):.2f}", (ratios > 2).sum(), (ratios < 0.5).sum()]
 
     rows = [
-        [name, *cells(name, 0.7 if name == "a load" else 1.1), *cells(f"{name}, without", 1.1)]
-        for name in pairs[0][0]
+        [name, *cells(name), *cells(f"{name}, without")]
+        for name in plants[0]
         if not name.endswith("without")
     ]
     head = ["event", "with `offset_free`", "over 2", "under 0.5", "without", "over 2", "under 0.5"]
-    table(f"The error after an event, over format 3's, {len(_SEEDS)} plants", head, rows)
-
-
-if __name__ == "__main__":
-    print(json.dumps(_all_errors(range(*map(int, sys.argv[1:])))))
+    table(f"The error after an event, {len(_SEEDS)} plants", head, rows)

@@ -55,12 +55,10 @@ def _write_log(path: Path, samples: int) -> None:
     write_csv(path, ["time", "u1", "u2", "y1", "y2"], [np.arange(samples) * _PERIOD, *u.T, *y.T])
 
 
-def write_bag(folder: Path, environment: dict[str, str] | None = None) -> Path:
+def _write_bag(folder: Path) -> Path:
     """Record a real run, and repeat all its messages with the steps moved on."""
     command = [sys.executable, *_DDMPC, "run", "--lockstep", "--set", f"steps={_LAP}"]
-    subprocess.run(
-        [*command, "--out", folder / "lap"], check=True, capture_output=True, env=environment
-    )
+    subprocess.run([*command, "--out", folder / "lap"], check=True, capture_output=True)
     contents, decode = Contents(), Decoder()
     messages = list(read_messages(folder / "lap/bag", contents))
     writer = BagWriter(folder / "long")
@@ -88,7 +86,7 @@ def _rows(folder: Path) -> Iterator[list[str]]:
         yield [f"read {samples:,} samples (CSV) and build", *_cost("-c", _BUILD, log)]
     columns = ("--inputs", "u1,u2", "--outputs", "y1,y2")
     yield ["`ddmpc check` on the last", *_cost(*_DDMPC, "check", log, *columns)]
-    cost = _cost(*_DDMPC, "analyze", write_bag(folder), "--out", out)
+    cost = _cost(*_DDMPC, "analyze", _write_bag(folder), "--out", out)
     steps = json.loads((out / "summary.json").read_text())["steps"]
     yield [f"`ddmpc analyze`, {steps:,} steps", *cost]
     # That bag repeats itself and packs well, so the browser gets a run in which no two steps do.
