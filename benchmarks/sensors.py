@@ -6,7 +6,6 @@ import numpy as np
 
 from accuracy import results
 from ddmpc_bench import load_scenario, simulate
-from ddmpc_bench.report.sensors import sensor_use
 from ddmpc_bench.runs.recording import Recording
 from tables import judged, periodic, table
 
@@ -47,7 +46,7 @@ def _compared(seed: int) -> list[list[float]]:
         ratios = [
             np.linalg.norm(errors[k:]) / np.linalg.norm(told[k:]) for k in (_STEPS // 2, _START)
         ]
-        named = sensor_use(ours).stuck.any(axis=1).argmax() - _START
+        named = ours.sensor_use.stuck.any(axis=1).argmax() - _START
         found.append([*ratios, errors[_START:].max(), named])
     return found
 

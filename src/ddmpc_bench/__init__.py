@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from ddmpc_link.moved import keep_old_paths, old_module
 
 if TYPE_CHECKING:
-    from ddmpc_bench.export.stand_in import ExportedController
+    from ddmpc_bench.export.as_baseline import ExportedController
     from ddmpc_bench.logs.reading import read_records
     from ddmpc_bench.scenarios.loading import load_scenario
     from ddmpc_bench.simulation.loop import simulate
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 __all__ = ["ExportedController", "load_scenario", "read_records", "simulate"]
 
 _HOMES = {
-    "ExportedController": "export.stand_in",
+    "ExportedController": "export.as_baseline",
     "load_scenario": "scenarios.loading",
     "read_records": "logs.reading",
     "simulate": "simulation.loop",

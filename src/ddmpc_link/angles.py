@@ -13,6 +13,7 @@ __all__ = [
     "EULER",
     "check_full_turn",
     "euler_angle",
+    "is_full_turn",
     "nearest_turn",
     "periods",
     "periods_of",
@@ -116,6 +117,11 @@ def periods_of(
             raise InputError(f"wraps: '{outputs[output]}' is given twice. Keep one.")
         counting[output] = period
     return turning, counting
+
+
+def is_full_turn(period: float) -> bool:
+    """Return whether an output that wraps at this period is in radians."""
+    return math.isclose(period, math.tau)
 
 
 def check_full_turn(name: object, period: float) -> None:

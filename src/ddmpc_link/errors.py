@@ -4,11 +4,15 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 
-__all__ = ["InputError", "located", "suggest"]
+__all__ = ["InputError", "MissingKeyError", "located", "suggest"]
 
 
 class InputError(ValueError):
     """A setting, file or array is unusable. The message names the cause and the remedy."""
+
+
+class MissingKeyError(InputError):
+    """A section lacks a key that has no default."""
 
 
 @contextmanager

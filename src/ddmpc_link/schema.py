@@ -5,7 +5,7 @@ from dataclasses import MISSING, Field, dataclass, field, fields
 from typing import Any, ClassVar, TypeVar
 
 from ddmpc_link.checks import Check, choice
-from ddmpc_link.errors import InputError, located, suggest
+from ddmpc_link.errors import InputError, MissingKeyError, located, suggest
 
 __all__ = [
     "Section",
@@ -61,7 +61,8 @@ def build(cls: type[S], mapping: Any) -> S:
     refuse_unknown(mapping, [item.name for item in fields(cls)] + ["kind"] * bool(cls.kind))
     for item in fields(cls):
         if item.default is MISSING and item.name not in mapping:
-            raise InputError(f"the key '{item.name}' is missing. Add it: {item.metadata['doc']}")
+            doc = item.metadata["doc"]
+            raise MissingKeyError(f"the key '{item.name}' is missing. Add it: {doc}")
     return cls(**{key: value for key, value in mapping.items() if key != "kind"})
 
 

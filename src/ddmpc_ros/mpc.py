@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Generator, Iterable, Iterator
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from math import hypot
 from typing import Any
 
@@ -15,35 +15,22 @@ from ddmpc_link.arrays import Array, per_channel
 from ddmpc_link.errors import InputError, located, suggest
 from ddmpc_link.moved import old_module
 from ddmpc_link.packet import LARGEST_VALUE
-from ddmpc_ros.data import records as data
+from ddmpc_ros.design import linear_loop
 from ddmpc_ros.design.backoff import BackOff
-from ddmpc_ros.design.error_band import error_band
-from ddmpc_ros.design.error_bound import ErrorBound, ErrorBounds, Hankel
-from ddmpc_ros.design.forecast import Forecast, forecast_outage, limits_kept
+from ddmpc_ros.design.error_bound import ErrorBounds
+from ddmpc_ros.design.fitted import Data, Fitted
+from ddmpc_ros.design.forecast import Forecast, limits_kept
 from ddmpc_ros.design.iterated import IteratedPlan, IteratedPlans
-from ddmpc_ros.design.model_choice import (
-    FAR_FROM_LINEAR,
-    doubts,
-    models_of,
-    nonlinear_fit,
-    wanted_outputs,
-)
+from ddmpc_ros.design.model_choice import FAR_FROM_LINEAR, doubts, nonlinear_fit, wanted_outputs
 from ddmpc_ros.design.path_forecast import forecast_path
 from ddmpc_ros.design.penalties import factorise
-from ddmpc_ros.design.proof import Proof, prove, switched_loop
+from ddmpc_ros.design.proof import Proof
 from ddmpc_ros.design.target_map import TargetMap
 from ddmpc_ros.design.targets import MovingTargets, Targets
-from ddmpc_ros.estimation.extended import ExtendedGains
-from ddmpc_ros.estimation.filter_model import noise_error_root
 from ddmpc_ros.estimation.gains import FilterGains
 from ddmpc_ros.estimation.interface import Gains
-from ddmpc_ros.identification.detectability import Detectability
-from ddmpc_ros.identification.diagnosis import has_steady_gain
-from ddmpc_ros.identification.fitting import fit_predictor, has_offset
 from ddmpc_ros.identification.growth import Growth
-from ddmpc_ros.identification.linearised import linearised
 from ddmpc_ros.identification.model import Model
-from ddmpc_ros.identification.modes import plausible_plants, without_false_gain
 from ddmpc_ros.identification.nonlinear.fitting import NonlinearFit
 from ddmpc_ros.identification.predictor import Predictor
 from ddmpc_ros.planning.caution import caution
@@ -64,23 +51,8 @@ from ddmpc_ros.planning.trajectory import reference_rows
 
 __all__ = ["DataDrivenMPC"]
 
-_FROM_PREDICTOR = (
-    "gains",
-    "growth",
-    "observer",
-    "_commanded",
-    "_steady",
-    "_forecast",
-    "_far_from_linear",
-    "_detectability",
-    "_warm_gains",
-)
-
 _SMALL = 2000
 """The entries of a plan's gain up to which it counts as small. Stored results depend on it."""
-
-_DRAWS = 24
-"""The plants on which detectability is tested. They give a standard deviation to 15%."""
 
 
 class DataDrivenMPC:
@@ -108,18 +80,12 @@ class DataDrivenMPC:
     ) -> None:
         if not isinstance(settings, MPCSettings):
             raise InputError("settings must be an MPCSettings, such as MPCSettings(**mapping).")
-        load_solver()
+        load_solver()  # with it comes all else of SciPy that a step may need
         self.settings = settings
         self.warnings: list[str] = []
-        given = data.as_records(records)
-        columns, p = given[0].u.shape[1], given[0].y.shape[1]
-        self.dead_time, self._loads = settings.dead_times(columns), settings.disturbances or 0
-        self.records = self._usable(data.delay_inputs(given, self.dead_time))
-        m, self._of_data = columns - self._loads, tuple(self.warnings)
-        # The plans want a window's disturbances behind its outputs, not among its inputs.
-        place = np.arange(settings.lag * (columns + p))
-        is_load = (place < settings.lag * columns) & (place % columns >= m)
-        self._loads_last = np.argsort(is_load, kind="stable")
+        given = Data(records, settings, self.warnings.append)
+        self.records, self.dead_time, self._loads = given.records, given.dead_time, given.loads
+        m, p = given.inputs, given.outputs
         self.objective = self._as_given = Objective(
             horizon=settings.horizon,
             lag=settings.lag,
@@ -141,73 +107,62 @@ class DataDrivenMPC:
                 "the input limits exclude zero, which is sent when a plan runs out. "
                 "Widen them, or give a setpoint."
             )
-        data.require_excitation(self.records, settings.excitation_order, centred=False)
-        self.affine = self._needs_offsets()
-        if self.affine:
-            data.require_excitation(self.records, settings.excitation_order, centred=True)
-
-        self._is_learned = False
+        self._fit = Fitted(given, affine=given.needs_offsets())
         if learned:
-            self._start_from(learned)
+            self._fit = self._fit.learned(learned)
         self.lambda_g: float | None = None
         self.lambda_h: tuple[float, ...] | None = None
-        self._first_fit: Predictor | None = None  # set once another has taken its place
         self._from_hankel: Problem | None = None
-        self._model: Model | None = None  # one that takes the predictor's place
         self.iterated: IteratedPlans | None = None
-        self._shapes = ((settings.lag, columns), (settings.lag, p))
+        self._shapes = ((settings.lag, m + given.loads), (settings.lag, p))
         self._plan_shape = (settings.horizon, m)
         self.nonlinear: NonlinearFit | None = None
-        if settings.model != "linear" and not learned:
-            self.nonlinear = nonlinear_fit(self.records, settings, self.warnings.append)
-        if self.nonlinear:
-            self._take(self.nonlinear.model)
-        self._finish_building()
-
-    def _take(self, model: Model) -> None:
-        """Plan on a model. `predictor` becomes that model at the setpoint."""
-        self._model, self._first_fit = model, (fit := self.predictor)
-        _, u, y, *_ = self.target(self.settings.setpoint)
-        self.predictor = linearised(model, np.append(u, fit.input_centre[len(u) :]), y, fit)
-
-    def _finish_building(self) -> None:
+        if not learned and (model := self._nonlinear_model()):
+            self._fit = self._fit.on_model(model, *self._rest_on(model, settings.setpoint)[1:3])
         deque(self._assemble(), maxlen=0)
-        self._warn_of_setpoints()
+        self.warnings += self._unreachable() + self._fit.warnings()
         if self.nonlinear:
-            self.warnings += doubts(
-                self.nonlinear, wanted_outputs(self.settings, self.objective.outputs)
-            )
-        if self.too_tight:
-            self.warnings.append(self.too_tight)
+            self.warnings += doubts(self.nonlinear, wanted_outputs(settings, p))
+        self.warnings += filter(None, [self.too_tight])
 
-    def _start_from(self, learned: Predictor) -> None:
-        shape = self.objective
-        if self.settings.model == "nonlinear":
-            raise InputError(
-                "what was learned is a linear model. Leave it out, or set model: linear."
-            )
-        if not self.settings.plans_from_predictor:
-            raise InputError(
-                "what was learned is a predictor, and these plans come from the Hankel matrix. "
-                "Set learn: true, or terminal: soft with automatic penalties."
-            )
-        channels = (shape.inputs + self._loads, shape.outputs)
-        if (learned.inputs, learned.outputs) != channels or learned.lag > shape.lag:
-            raise InputError(
-                "what was learned is for other channels, or a longer lag. Leave it out."
-            )
-        if learned.dead_time not in (None, own := tuple(self.dead_time.tolist())):
-            raise InputError(
-                f"what was learned is for the dead time {list(learned.dead_time or ())}, and "
-                f"dead_time is {list(own)}. Set it as it was, or leave what was learned out."
-            )
-        self.predictor, self._is_learned = replace(learned, dead_time=own), True
-        self.affine = self.affine or bool(learned.constant.any())
+    def _nonlinear_model(self) -> Model | None:
+        self.nonlinear = nonlinear_fit(self.records, self.settings, self.warnings.append)
+        return self.nonlinear.model if self.nonlinear else None
+
+    @property
+    def predictor(self) -> Predictor:
+        """The one-step predictor fitted to the records."""
+        return self._fit.predictor
+
+    @property
+    def model(self) -> Model:
+        """The nonlinear model if plans come from one, and else the predictor."""
+        return self._fit.model or self.predictor
+
+    @property
+    def affine(self) -> bool:
+        """Whether the plant is taken to have offsets."""
+        return self._fit.affine
+
+    @property
+    def gains(self) -> FilterGains:
+        """One set of the filter's gains, made once."""
+        return self._fit.gains
+
+    @property
+    def growth(self) -> Growth | None:
+        """The unstable modes of the fit, if it has any."""
+        return self._fit.growth
+
+    @property
+    def observer(self) -> Array:
+        """The map from a plan's flat window to the predictor's state."""
+        return self._fit.observer
 
     def _assemble(self) -> Iterator[None]:
         """Build all that rests on the predictor, pausing after each piece."""
-        if self._model:
-            self._assemble_iterated(self._model)
+        if self._fit.model:
+            self._assemble_iterated(self._fit.model)
         else:
             yield from self._assemble_linear()
         limits, self.backoff = self.limits, None
@@ -218,7 +173,7 @@ class DataDrivenMPC:
             rest = self.default_target.y
             half = np.minimum(limits.y_max - rest, rest - limits.y_min) / 2
             reach = np.where(self._steady.movable | (half <= 0), reach, np.minimum(reach, half))
-            self.backoff = BackOff(self._new_gains(), limits, self.settings.risk, reach)
+            self.backoff = BackOff(self._fit.new_gains(), limits, self.settings.risk, reach)
 
     @property
     def _known(self) -> Limits:
@@ -241,12 +196,12 @@ class DataDrivenMPC:
     def _assemble_linear(self) -> Iterator[None]:
         settings, objective = self.settings, self._as_given
         if settings.cautious and settings.plans_from_predictor:
-            extra = caution(self._commanded, objective.output_weight, settings.horizon)
+            extra = caution(self._fit.commanded, objective.output_weight, settings.horizon)
             weight = objective.input_weight + extra
             self.objective = objective = replace(objective, input_weight=weight)
             yield
         if settings.terminal == "soft" or settings.plans_from_predictor:
-            plant = self._commanded.realisation()
+            plant = self._fit.commanded.realisation()
             observer = self.observer
             yield
         if settings.terminal == "soft":
@@ -268,11 +223,13 @@ class DataDrivenMPC:
             )
         self.gain = np.ascontiguousarray((self._limited or self.problem).gain)
         self.default_target = self.target(settings.setpoint)
-        parts = self._commanded, self._as_given, self._steady, self.limits, self._limited
+        parts = self._fit.commanded, self._as_given, self._steady, self.limits, self._limited
         self.moving = MovingTargets(*parts, self.gain)
         if self.limits.has_outputs:
             yield
-            self.nominal = NominalPlan(self.problem, self._commanded, self.observer, self.limits)
+            self.nominal = NominalPlan(
+                self.problem, self._fit.commanded, self.observer, self.limits
+            )
 
     def _no_return(self) -> NoReturn | None:
         """Return the bounds for the unstable modes that a setpoint can take near the edge."""
@@ -287,36 +244,25 @@ class DataDrivenMPC:
 
     def rebuilt(self, predictor: Predictor) -> Generator[None, None, "DataDrivenMPC"]:
         """Make the same controller on another predictor, pausing after each piece of the work."""
-        other = copy(self)
-        for cached in _FROM_PREDICTOR:
-            vars(other).pop(cached, None)
-        other._first_fit = self._first_fit or self.predictor
-        other._start_from(predictor)
+        other = self._copy()
+        other._fit = self._fit.learned(predictor, self._fit.first)
         yield from other._assemble()
         if not np.isfinite(other.gain).all():
             raise InputError("these coefficients give no finite plan.")
         return other
 
-    def on_model(self, model: Model) -> "DataDrivenMPC":
-        """Return the same controller on any model, which `predictor` then is at the setpoint."""
-        if self.settings.learn or model.lag > self.settings.lag:
-            raise InputError("this model needs learn: false, and a lag of at least its own.")
+    def _copy(self) -> "DataDrivenMPC":
+        """Return a copy that has forgotten what rests on the predictor and the limits."""
         other = copy(self)
-        for cached in _FROM_PREDICTOR:
+        for cached in ("_steady", "_forecast"):
             vars(other).pop(cached, None)
-        other.predictor = self.predictor
-        other._take(model)
-        other.warnings = [*self._of_data]
-        other._finish_building()
         return other
 
     def with_limits(self, **limits: Any) -> "DataDrivenMPC":
         """Return the same controller with other limits, named as the settings. None lifts one."""
         for name in limits.keys() - {*LIMITS}:
             raise InputError(f"'{name}' is no limit. {suggest(name, LIMITS)}")
-        other, shape = copy(self), self.objective
-        for cached in ("_steady", "_forecast"):
-            vars(other).pop(cached, None)
+        other, shape = self._copy(), self.objective
         other.settings = replace(self.settings, **limits)
         other.limits = Limits(other.settings, shape.inputs, shape.outputs)
         deque(other._assemble(), maxlen=0)
@@ -380,9 +326,8 @@ class DataDrivenMPC:
         """Return the plan along the nominal path from this window, if `free` will not do."""
         shape, target, margin = self.objective, free.target, self._first_margin
         # The target's own disturbance is the one that makes it a steady state.
-        pushed = (
-            self._commanded.balance() @ np.append(target.u, target.y) - self._commanded.constant
-        )
+        fit = self._fit.commanded
+        pushed = fit.balance() @ np.append(target.u, target.y) - fit.constant
         rest = np.concatenate(self._steady.nearest(target.y, pushed, margin)[:2])
         start = flat_window(
             window_rows(past, shape.lag, shape.inputs, shape.outputs) - rest, shape.inputs
@@ -398,7 +343,7 @@ class DataDrivenMPC:
 
     def loads_last(self, past: Array) -> Array:
         """Return a flat window with any measured disturbances last, as plans take it."""
-        return past[self._loads_last] if self._loads else past
+        return past[self._fit.data.loads_last] if self._loads else past
 
     def finish(
         self,
@@ -434,21 +379,12 @@ class DataDrivenMPC:
             load: The measured disturbances; by default, where the records lie.
             margin: (2, outputs): how far the lower and the upper output limits are drawn in.
         """
-        wanted = per_channel(setpoint, self.objective.outputs, "setpoint")
-        if not (np.abs(wanted) <= 1e50).all():
-            raise InputError(f"the setpoint {wanted.tolist()} must be finite.")
+        if self._fit.model:
+            return self._rest_on(self._fit.model, setpoint, disturbance, load)
+        wanted, load = self._asked(setpoint, load)
         u, y, reached = np.zeros(self.objective.inputs), wanted, True
-        load = self.predictor.input_centre[len(u) :] if load is None else load
-        if self._model:
-            fit, weight = self._first_fit or self.predictor, self.objective.output_weight
-            points = RestPoints(self._model, fit, weight, self._known, self._speeds)
-            u, y, reached = points.nearest(
-                wanted, load, 0.0 if disturbance is None else disturbance
-            )
-            past = np.concatenate([np.tile(part, self.settings.lag) for part in (u, y, load)])
-            return Target(wanted, u, y, reached, past, None)
         if self._loads:
-            disturbance = self._with_load(disturbance, load)
+            disturbance = self._fit.with_load(disturbance, load)
         shifted = self.affine or wanted.any() or disturbance is not None
         if shifted or self.limits.has_outputs or not self.limits.admits(u):
             u, y, reached = self._steady.nearest(
@@ -457,11 +393,34 @@ class DataDrivenMPC:
         past, offset = self._around(np.concatenate((u, y, load)))
         return Target(wanted, u, y, reached, past, offset if past.any() else None)
 
+    def _asked(self, setpoint: ArrayLike | None, load: Array | None) -> tuple[Array, Array]:
+        wanted = per_channel(setpoint, self.objective.outputs, "setpoint")
+        if not (np.abs(wanted) <= 1e50).all():
+            raise InputError(f"the setpoint {wanted.tolist()} must be finite.")
+        centre = self.predictor.input_centre
+        return wanted, centre[self.objective.inputs :] if load is None else load
+
+    def _rest_on(
+        self,
+        model: Model,
+        setpoint: ArrayLike | None,
+        disturbance: Array | None = None,
+        load: Array | None = None,
+    ) -> Target:
+        (wanted, load), weight = self._asked(setpoint, load), self.objective.output_weight
+        points = RestPoints(model, self._fit.first, weight, self._known, self._speeds)
+        u, y, reached = points.nearest(wanted, load, 0.0 if disturbance is None else disturbance)
+        return Target(wanted, u, y, reached, self._flat(u, y, load), None)
+
+    def _flat(self, *parts: Array) -> Array:
+        """Return the flat window at rest at (u, y, any measured disturbances)."""
+        return np.concatenate([part for part in parts for _ in range(self.settings.lag)])
+
     def target_map(self, setpoint: Array) -> TargetMap:
         """Return `target` for one setpoint, as a quick function of the disturbances."""
         p, loads, follows = len(setpoint), np.eye(self._loads), self._steady.sensitivity()
-        at_zero = self._with_load(None, np.zeros(self._loads))
-        by_load = [self._with_load(None, load) - at_zero for load in loads]
+        at_zero = self._fit.with_load(None, np.zeros(self._loads))
+        by_load = [self._fit.with_load(None, load) - at_zero for load in loads]
         slopes = np.vstack(
             [follows @ np.vstack([np.eye(p), *by_load]).T, np.pad(loads, ((0, 0), (p, 0)))]
         )
@@ -473,17 +432,17 @@ class DataDrivenMPC:
     def _around(self, point: Array) -> tuple[Array, Array]:
         """Return the `past` and the `offset` of a target at (u, y, any measured disturbances)."""
         m, p, limited = self.objective.inputs, self.objective.outputs, self._limited
-        u, y, _ = parts = point[:m], point[m : m + p], point[m + p :]
-        past = np.concatenate([part for part in parts for _ in range(self.settings.lag)])
+        u, y = point[:m], point[m : m + p]
+        past = self._flat(u, y, point[m + p :])
         rest = limited.at_rest(u, y) if limited else np.tile(u, self.settings.horizon)
         return past, rest - self.gain @ past
 
     def shortfall(self, target: Target) -> str:
         """Word the warning for a target that is not reached, with its cause and its remedy."""
-        if self._model:
+        if self._fit.model:
             cause = " within the limits and the recorded inputs, or the plant cannot rest there"
             return target.shortfall(cause, "Widen those, or move the setpoint.")
-        if self._far_from_linear:
+        if self._fit.is_belied:
             return (
                 f"a linear model cannot tell whether the setpoint {target.setpoint.tolist()} can "
                 "be reached, since the records are far from linear. Set model: nonlinear."
@@ -492,33 +451,18 @@ class DataDrivenMPC:
 
     def cancelling(self, disturbance: Array | None, load: Array) -> Array:
         """Return what (u, y) must change by to cancel the disturbances that `target` takes."""
-        return np.asarray(self._steady.sensitivity() @ self._with_load(disturbance, load))
+        return np.asarray(self._steady.sensitivity() @ self._fit.with_load(disturbance, load))
 
     def steady_change(self, outputs: Array) -> Array:
         """Return the change of the steady (u, y) for each row of changes of the setpoint."""
         return np.asarray(outputs @ self._steady.by_setpoint().T)
 
-    def _with_load(self, disturbance: Array | None, load: Array) -> Array:
-        """At rest, measured disturbances add Σ B[i] (load - its centre) to the constant term."""
-        m, p, fit = self.objective.inputs, self.objective.outputs, self.predictor
-        pushed = (
-            fit.balance()[:, m:-p] @ (fit.input_centre[m:] - load) if self._loads else np.zeros(p)
-        )
-        return pushed if disturbance is None else pushed + disturbance
-
-    def _backoff_after(self, outage: int) -> Array:
-        """Return the back-off that the end of a repeated outage asks for, over the room for it."""
-        gains, m = self._new_gains(), self.objective.inputs
-        if not self.backoff:
-            return np.zeros(self.objective.outputs)
-        root = (gains.settled(outage + 1) if self.settings.filter else gains.first).node.root
-        age = outage + 1 + int(self.dead_time[:m].max())
-        return self.backoff.share_of_room(self.backoff.wanted(root, age))
-
     @property
     def too_tight(self) -> str:
         """A warning if the limits leave too little room even with no attack; else empty."""
-        if not self.backoff or (needed := self._backoff_after(0)).max() <= 1:
+        if not self.backoff:
+            return ""
+        if (needed := linear_loop.room_needed(self._fit, self.backoff, 0)).max() <= 1:
             return ""
         return (
             f"the limits of output {needed.argmax() + 1} are too tight for the noise and the fit: "
@@ -540,33 +484,23 @@ class DataDrivenMPC:
         """Prove the model's loop stable under every mix that is forecast, or say why not."""
         if self.iterated or not (forecast := self.forecast()).stable:
             return "the model is nonlinear" if self.iterated else "no outage is forecast"
-        gaps = range(every := self.settings.solve_interval, forecast.outage_steps + every + 1)
-        plant = self._commanded.realisation()
-        return prove(switched_loop(plant, self.observer, self.problem, gaps), gaps)
+        return linear_loop.proof_of(self._fit, self.problem, forecast.outage_steps)
 
     def detects_without(self, outputs: tuple[int, ...]) -> bool:
         """Return whether the other sensors show every unstable or integrating mode.
 
         `outputs` are indices from 0.
         """
-        return self._detectability(outputs)
+        return self._fit.detects_without(outputs)
 
     def error_bounds(self, plan: Plan) -> ErrorBounds:
         """Return how far the outputs may miss a plan from a lone window, at each of its ages."""
-        if self._model:
+        if self._fit.model:
             raise InputError("these bounds are for a linear model. Use `forecast().peaks`.")
-        settings, predictor, hankel = self.settings, self._commanded, None
-        lag, ages = settings.lag, np.arange(settings.horizon)
+        penalties = None
         if self.lambda_g and self.lambda_h:
-            hankel = Hankel(
-                Penalties.of(self.lambda_g, np.array(self.lambda_h), self._noise),
-                data.column_count(self.records, lag + settings.horizon),
-                max(len(u) for u, _ in self.records),
-            )
-        bound = ErrorBound(predictor, self._noise, lag, settings.horizon, hankel)(ages, plan.cost)
-        network = predictor.network_noise(settings.noise_bound)
-        band = error_band(predictor, network, lag, plan.trajectory, np.append(np.arange(lag), ages))
-        return ErrorBounds(bound, band[lag:])
+            penalties = Penalties.of(self.lambda_g, np.array(self.lambda_h), self._noise)
+        return linear_loop.bounds_of(self._fit, plan, self._noise, penalties)
 
     def describe_weights(self) -> str:
         """Say which penalties are in use."""
@@ -574,59 +508,30 @@ class DataDrivenMPC:
             return f"plans come from a nonlinear model of {len(self.nonlinear.model.terms)} terms"
         if self.settings.plans_from_predictor:
             return "plans come from the fitted predictor"
+        hankel = "plans come from the records' Hankel matrix"
         if self.lambda_g is None or self.lambda_h is None:
-            return "noise_bound 0: no lambda_g or lambda_h"
+            return f"{hankel}, with no lambda_g or lambda_h, since noise_bound is 0"
         slack = ", ".join(dict.fromkeys(f"{value:.3g}" for value in self.lambda_h))
         origin = "chosen from the data" if self.settings.automatic else "as given"
-        return f"lambda_g = {self.lambda_g:.3g}, lambda_h = {slack} ({origin})"
+        penalties = f"lambda_g = {self.lambda_g:.3g}, lambda_h = {slack} ({origin})"
+        return f"{hankel}, with the penalties {penalties}"
 
     def filter_gains(self) -> FilterGains:
         """Return new gains, with the methods that they had in releases 1 and 2."""
-        return self._new_gains(kind=old_module("ddmpc_ros", "filter_gains").FilterGains)
+        return self._fit.new_gains(kind=old_module("ddmpc_ros", "filter_gains").FilterGains)
 
     def gains_for_run(self) -> Gains:
         """Return new gains, made ready for quick steps."""
-        if self._model:
-            return self._extended_gains(self._model)
+        if self._fit.model:
+            return self._fit.extended_gains(self._fit.model)
         settings = self.settings
         if not (settings.filter and settings.warm_up and not settings.learn):
-            return self._new_gains()
+            return self._fit.new_gains()
         # A small plan counts as part of a step if it follows from each cleaned window alone.
         delayed = self._loads or self.dead_time.any() or settings.solve_interval > 1
         moving = settings.offset_free or self.limits.has_outputs or settings.reference
         rows = 0 if delayed or moving or self.gain.size >= _SMALL else len(self.gain)
-        if rows not in self._warm_gains:
-            self._warm_gains[rows] = self._new_gains()
-            self._warm_gains[rows].warm_up(rows)
-        return self._warm_gains[rows].duplicate()
-
-    @cached_property
-    def _warm_gains(self) -> dict[int, FilterGains]:
-        """By the argument of their warm-up. That takes as long as a run of 200 steps."""
-        return {}
-
-    def _extended_gains(self, model: Model) -> ExtendedGains:
-        gains, centre = self.gains, (self._first_fit or self.predictor).output_centre
-        return ExtendedGains(
-            model, self.predictor, gains.model, gains.network_noise, gains.lag, centre
-        )
-
-    def _new_gains(
-        self, predictor: Predictor | None = None, kind: type[FilterGains] = FilterGains
-    ) -> FilterGains:
-        settings, predictor = self.settings, predictor or self.predictor
-        return kind(
-            predictor,
-            predictor.network_noise(settings.noise_bound),
-            settings.lag,
-            offset_free=settings.offset_free,
-            noise_error=self._noise_error() if settings.learn and settings.cautious else None,
-            cautious=settings.cautious,
-        )
-
-    def _noise_error(self) -> Array:
-        """Learning leaves the first fit's noise as it is, and so the error of that noise too."""
-        return noise_error_root(self._first_fit or self.predictor)
+        return self._fit.warm_gains(rows)
 
     @cached_property
     def input_range(self) -> tuple[Array, Array]:
@@ -635,78 +540,27 @@ class DataDrivenMPC:
         return inputs.min(axis=0), inputs.max(axis=0)
 
     @cached_property
-    def gains(self) -> FilterGains:
-        """One set of the filter's gains, made once."""
-        return self._new_gains()
-
-    @cached_property
-    def predictor(self) -> Predictor:
-        """The one-step predictor fitted to the records."""
-        lag, likelihood = self.settings.lag, self.settings.likelihood
-        fit = fit_predictor(
-            self.records, lag, affine=self.affine, loads=self._loads, likelihood=likelihood
-        )
-        fit = replace(fit, dead_time=tuple(self.dead_time.tolist()))
-        return without_false_gain(fit, self.records) if self.settings.offset_free else fit
-
-    @cached_property
-    def growth(self) -> Growth | None:
-        """The unstable modes of the fit, if it has any."""
-        return None if self._model else Growth.of(self._commanded, self._commanded_records)
-
-    @cached_property
-    def observer(self) -> Array:
-        """The map from a plan's flat window to the predictor's state."""
-        return np.ascontiguousarray(self.gains.state_from_window()[:, self._loads_last])
-
-    @cached_property
-    def _commanded(self) -> Predictor:
-        return self.predictor.without_last_inputs(self._loads)
-
-    @cached_property
     def _steady(self) -> SteadyStates:
         limits, room, settings = self.limits, None, self.settings
         if (limits.region or np.isfinite([limits.u_min, limits.u_max]).any()) and self.growth:
-            age = settings.horizon + int(self.dead_time[: self.objective.inputs].max())
+            age = settings.horizon + self._fit.data.longest_dead_time
             error = self.growth.covariance(self.gains.first.node.root, age)
-            room = drawn_in(limits, self.growth, error, self._commanded_records, settings.horizon)
-        return SteadyStates(self._commanded, self.objective.output_weight, limits, room)
-
-    @cached_property
-    def _commanded_records(self) -> list[data.Record]:
-        return [data.Record(u[:, : self.objective.inputs], y) for u, y in self.records]
-
-    @cached_property
-    def _detectability(self) -> Detectability:
-        plants = plausible_plants(self._commanded, self._commanded_records, _DRAWS)
-        return Detectability(plants, self.gains.noise_size)
+            room = drawn_in(limits, self.growth, error, self._fit.data.commanded, settings.horizon)
+        return SteadyStates(self._fit.commanded, self.objective.output_weight, limits, room)
 
     @cached_property
     def _forecast(self) -> Forecast:
-        if self.iterated:
-            return self._forecast_on_path(self.iterated)
-        if self._far_from_linear:
-            unknown = (None,) * self.objective.outputs
-            return Forecast(
-                0, stable=False, unbounded=False, without=unknown, doubt=FAR_FROM_LINEAR
-            )
-        found = self._linear_forecast()
-        if not self.backoff:
+        if self.nonlinear and self.iterated:
+            return self._forecast_on_path(self.nonlinear, self.iterated)
+        if self._fit.is_belied:
+            return Forecast.none(self.objective.outputs, FAR_FROM_LINEAR)
+        found = linear_loop.forecast_of(self._fit, self.problem, self._steady)
+        if not (backoff := self.backoff):
             return found
-        return replace(
-            found, limit_steps=limits_kept(found, lambda k: self._backoff_after(k).max() <= 1)
-        )
+        needed = partial(linear_loop.room_needed, self._fit, backoff)
+        return replace(found, limit_steps=limits_kept(found, lambda k: needed(k).max() <= 1))
 
-    @cached_property
-    def _far_from_linear(self) -> bool:
-        """Whether the records belie the linear model. One that was learned has other grounds."""
-        return not self._is_learned and bool(models_of(self.records, self.settings).far_from_linear)
-
-    def _forecast_on_path(self, plans: IteratedPlans) -> Forecast:
-        if not (fit := self.nonlinear):
-            return Forecast(
-                0, stable=False, unbounded=False, doubt="no records stand behind its model"
-            )
+    def _forecast_on_path(self, fit: NonlinearFit, plans: IteratedPlans) -> Forecast:
         wanted = np.clip(
             wanted_outputs(self.settings, self.objective.outputs),
             self.limits.y_min,
@@ -715,43 +569,8 @@ class DataDrivenMPC:
         # A reference begins where the plant is. A setpoint is a move from where the records began.
         began = np.where(fit.model.places, self.records[0].y[0], wanted[0])
         start = self.target(wanted[0] if self.settings.reference else began)
-        gains = self._extended_gains(fit.model)
-        delay = int(self.dead_time[: self.objective.inputs].max())
+        gains, delay = self._fit.extended_gains(fit.model), self._fit.data.longest_dead_time
         return forecast_path(fit, plans, gains, start, wanted, dead_time=delay)
-
-    def _linear_forecast(self) -> Forecast:
-        settings, m = self.settings, self.objective.inputs
-        return forecast_outage(
-            self.problem,
-            self._commanded,
-            self._new_gains(self._commanded) if settings.filter else None,
-            settings.solve_interval,
-            records=self._commanded_records,
-            dead_time=int(self.dead_time[:m].max()),
-            retarget=self._steady.sensitivity() if settings.offset_free else None,
-            with_delay=settings.late == "use",
-            detects_without=self.detects_without if settings.missing == "use" else None,
-        )
-
-    def _usable(self, records: list[data.Record]) -> list[data.Record]:
-        depth = self.settings.horizon + self.settings.lag
-        data.check_size(records, depth)
-        kept = data.within_precision(records, depth)
-        dropped = sum(len(u) for u, _ in records) - sum(len(u) for u, _ in kept)
-        if dropped:
-            self.warnings.append(
-                f"{dropped} samples are left out: the outputs had grown beyond what double "
-                "precision can hold beside the inputs. Record several short experiments."
-            )
-        return kept
-
-    def _needs_offsets(self) -> bool:
-        settings = self.settings
-        if isinstance(settings.affine, bool):
-            return settings.affine
-        if settings.tracks or self._loads:
-            return True
-        return settings.automatic and has_offset(self.records, settings.lag)
 
     def _hankel_problem(self) -> Problem:
         factor, penalties = factorise(
@@ -767,36 +586,25 @@ class DataDrivenMPC:
             self.lambda_h = tuple((penalties.slack * self._noise**2 / bound).tolist())
         return Problem(factor, self.objective, penalties)
 
-    def _warn_of_setpoints(self) -> None:
-        settings = self.settings
+    def _unreachable(self) -> list[str]:
+        """Return a warning for each setpoint that cannot be reached, and for such a reference."""
+        settings, found = self.settings, []
         later = [self.target(change.value) for change in settings.setpoint_schedule or ()]
         is_used = not settings.reference or np.isnan(reference_rows(settings.reference)).any()
         for target in [self.default_target, *later] if is_used else ():
             # With `learn`, the records have the last word only on what an output limit excludes.
             excluded = (target.setpoint < self.limits.y_min) | (target.setpoint > self.limits.y_max)
             if not target.reached and (excluded.any() or not settings.learn):
-                self.warnings.append(self.shortfall(target))
+                found.append(self.shortfall(target))
         if settings.reference and self._steady.room:
             rows = reference_rows(settings.reference)
             rows = np.where(np.isnan(rows), self.default_target.setpoint, rows)
             if cut := int(self.moving.reachable(rows)[1].sum()):
-                self.warnings.append(
+                found.append(
                     f"at {cut:,} steps the reference is unreachable{NO_ROOM}. It is cut off there. "
                     "Widen them, or move the reference."
                 )
-        if settings.offset_free and not has_steady_gain(
-            self.predictor.without_last_inputs(self._loads)
-        ):
-            self.warnings.append(
-                "a constant input has no lasting effect on some output, as on a spring's speed, so "
-                "offset_free winds the inputs up. Set it to false, or measure a position."
-            )
-        if self.affine and not settings.tracks and self.predictor.output_centre.any():
-            centre = np.round(self.predictor.output_centre, 6).tolist()
-            self.warnings.append(
-                f"the records lie around outputs {centre}, but with no setpoint the controller "
-                "steers to zero. Set controller.setpoint."
-            )
+        return found
 
     def _check_columns(self, u: Array, y: Array) -> None:
         for name, given, shape in zip(("u_past", "y_past"), (u, y), self._shapes, strict=True):

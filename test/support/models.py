@@ -79,9 +79,15 @@ def records(model):
     return [(u, y + NOISE * rng.normal(size=np.shape(y)))]
 
 
-def built(model, **settings):
+def built(model, linear=False, **settings):
+    """Return the controller that plans on this model or, if `linear`, on a fit to its records."""
+
+    class OnModel(DataDrivenMPC):
+        def _nonlinear_model(self):
+            return None if linear else model
+
     given = {"horizon": 16, "lag": 3, "noise_bound": NOISE, "terminal": "soft", "setpoint": 0}
-    return DataDrivenMPC(records(model), MPCSettings(**given | {"input_weight": 0.01} | settings))
+    return OnModel(records(model), MPCSettings(**given | {"input_weight": 0.01} | settings))
 
 
 def drive(model, steps, outage=0, meddle=None, delay=0, linear=False, **settings):
@@ -89,8 +95,8 @@ def drive(model, steps, outage=0, meddle=None, delay=0, linear=False, **settings
 
     `meddle(step, u, y, reading)` may change the input that acts, the plant and what is read of it.
     """
-    mpc, rng = built(model, **settings), np.random.default_rng(1)
-    controller, lag = ResilientController(mpc if linear else mpc.on_model(model)), mpc.settings.lag
+    mpc, rng = built(model, linear, **settings), np.random.default_rng(1)
+    controller, lag = ResilientController(mpc), mpc.settings.lag
     u, acted = ([np.zeros(model.inputs)] * lag for _ in range(2))
     y, read = ([np.zeros(model.outputs)] * lag for _ in range(2))
     dead_time = settings.get("dead_time", 0)

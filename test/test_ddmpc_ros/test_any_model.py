@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ddmpc_ros import FaultKind, InputError, ResilientController
+from ddmpc_ros import FaultKind, ResilientController
 from support.faults import rms
 from support.models import BASE, DISC, NOISE, Equations, built, circle, drive, swing
 
@@ -74,7 +74,7 @@ def test_the_disc_is_swung_up_within_its_box_and_its_rate_limit():
     [{"kind": "ball", "radius": 0.5}, {"kind": "polytope", "normals": [[1, 1]], "offsets": 0.7}],
 )
 def test_plans_keep_an_input_set_and_predict_what_then_happens(region):
-    mpc = built(BASE, input_set=region, setpoint=[0.5, 0.1, 0.4]).on_model(BASE)
+    mpc = built(BASE, input_set=region, setpoint=[0.5, 0.1, 0.4])
     plan = mpc.solve(np.zeros((3, 2)), np.zeros((3, 3)))
     assert (-1e-3 < mpc.settings.input_set.excess(plan.inputs).max() <= 0, plan.is_limited) == (
         1,
@@ -92,15 +92,15 @@ def test_a_setpoint_on_an_output_limit_is_passed_as_seldom_as_the_risk_says():
 
 
 def test_a_setpoint_that_the_inputs_cannot_hold_is_not_called_reached():
-    mpc = built(DISC, u_min=-0.5, u_max=0.5).on_model(DISC)
+    mpc = built(DISC, u_min=-0.5, u_max=0.5)
     near, far = mpc.target(0.4), mpc.target(1.2)
     assert (near.reached, *near.u) == (True, pytest.approx(np.sin(0.4), abs=1e-4))
     assert (far.reached, *far.y) == (False, pytest.approx(np.arcsin(0.5), abs=1e-3))
 
 
 def test_a_search_that_starts_on_an_input_limit_gets_away_from_it():
-    assert built(DISC, u_min=0.1).on_model(DISC).target(0.5).reached
-    far = built(DISC, u_min=-0.5, u_max=0.5).on_model(DISC).target(1.5)
+    assert built(DISC, u_min=0.1).target(0.5).reached
+    far = built(DISC, u_min=-0.5, u_max=0.5).target(1.5)
     assert np.sin(far.y) == pytest.approx(far.u, abs=1e-3)
 
 
@@ -128,13 +128,7 @@ def test_a_silent_sensor_widens_the_back_off_of_its_output():
 
 
 def test_a_reading_that_the_first_window_lacks_is_taken_from_the_others():
-    mpc, window = built(DISC, setpoint=1).on_model(DISC), np.full((3, 2), 0.2)
+    mpc, window = built(DISC, setpoint=1), np.full((3, 2), 0.2)
     whole = ResilientController(mpc).step(3, window)[1]
     window[-1, 0] = np.nan
     assert ResilientController(mpc).step(3, window)[1] == pytest.approx(whole)
-
-
-def test_learning_is_refused_and_nothing_is_forecast_without_a_fit():
-    with pytest.raises(InputError, match="learn: false"):
-        built(DISC, learn=True).on_model(DISC)
-    assert not built(DISC).on_model(DISC).forecast().stable

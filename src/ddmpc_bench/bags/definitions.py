@@ -36,11 +36,16 @@ def _is_plain(part: Any) -> bool:
     return all(map(_is_plain, part)) if isinstance(part, tuple | list) else isinstance(part, int)
 
 
-def _store(kind: str, parsed: dict[str, Any]) -> Any:
+def _checked(parsed: dict[str, Any]) -> Any:
+    """Return parsed types without their constants. Raises ValueError unless they are plain."""
     types: Any = {name: ([], fields) for name, (_, fields) in parsed.items()}
     if not _is_plain([*types.items()]):
         raise ValueError("it has odd names")
-    store = get_typestore(Stores.EMPTY)
+    return types
+
+
+def _store(kind: str, parsed: dict[str, Any]) -> Any:
+    types, store = _checked(parsed), get_typestore(Stores.EMPTY)
     store.register({name: fields for name, fields in types.items() if name not in store.types})
     store.get_msgdef(kind)
     return store
@@ -87,8 +92,7 @@ def folder_store(kind: str, folder: Path) -> Any:
             with located(path):
                 text = read_text(path, _LARGEST)
                 try:
-                    parsed[name] = get_types_from_msg(text, name)[name]
-                    _store("builtin_interfaces/msg/Time", {name: parsed[name]})
+                    parsed |= _checked({name: get_types_from_msg(text, name)[name]})
                 except Exception as error:  # noqa: BLE001
                     raise InputError(f"it cannot be read ({str(error)[:80]}). Mend it.") from None
         elif store := next(standard_stores(name), None):
@@ -100,3 +104,6 @@ def folder_store(kind: str, folder: Path) -> Any:
         return _store(kind, parsed)
     except RecursionError:
         raise InputError(f"{kind} contains itself, by the files in {folder}. Mend them.") from None
+    except Exception as error:  # noqa: BLE001 (rosbags compiles them, which raises many kinds)
+        reason = str(error)[:80]
+        raise InputError(f"{kind} cannot be made from {folder} ({reason}). Mend it.") from None

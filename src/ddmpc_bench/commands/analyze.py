@@ -63,7 +63,7 @@ def main(options: Namespace) -> int:
     told, picture = ({}, None) if options.at is None else _incident(recording, options)
     summary, other_summary = summarise(recording) | told, summarise(other) if other else None
     which = [f"--run={options.run}"] * bool(options.run) + [f"--topic={t}" for t in options.topic]
-    if not any(" steps=" in remedy for remedy in summary["to_try"]):  # a bag cannot be made longer
+    if all(s.startswith("controller.") for s in summary["settings_to_try"]):  # a bag has its length
         summary = with_command(summary, "replay", options.bag, *which, "--closed-loop")
     save_recorded_scenario(output.folder, recording)
     write_trace(output.folder / LINK[0], recording.delays, recording.link.period)

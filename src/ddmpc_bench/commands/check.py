@@ -64,7 +64,7 @@ def _reference(path: Path | None, logs: Logs) -> Array | None:
     if path is None:
         return None
     names = logs.channels.outputs
-    angles = tuple(names.index(name) for name in logs.angles if name not in logs.wraps)
+    angles = tuple(map(names.index, logs.headings))
     with located("--reference"):
         return np.array(
             reference_by_step(str(path), Path(), logs.period or 1.0, names, angles), dtype=float

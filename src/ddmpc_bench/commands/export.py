@@ -9,11 +9,11 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from ddmpc_bench.commands.telling import output_of, warn
+from ddmpc_bench.export.as_baseline import baseline_text
 from ddmpc_bench.export.compiled import Compiled, Program, compiler
 from ddmpc_bench.export.readme import readme, windows_text
 from ddmpc_bench.export.refusals import refuse
 from ddmpc_bench.export.sources import Options, sources, write
-from ddmpc_bench.export.stand_in import stand_in_text
 from ddmpc_bench.export.trial import Run, closed_loop, error_ratio, provoke, with_simulated_plant
 from ddmpc_bench.scenarios.loading import load_scenario
 from ddmpc_bench.scenarios.scenario import Scenario
@@ -124,7 +124,7 @@ def main(given: Namespace) -> int:
     options, mpc = _options(given, scenario), scenario.mpc
     with stage("working out the tables"):
         files = sources(mpc, scenario.link, options)
-    files["stand_in.py"] = stand_in_text(options.name, scenario)
+    files["baseline.py"] = baseline_text(options.name, scenario)
     written = [*files, "README.md", "windows.txt"]
     output = output_of(given, written, scenario.files(), f"{scenario.title}_c")
     warn(mpc.warnings + _left_to_the_program(scenario))

@@ -69,6 +69,7 @@ def main(options: Namespace) -> int:
         "verdict": "open loop" if what_if else "differs" if differs else "identical",
         "headline": result.sentence,
         "to_try": [],
+        "settings_to_try": [],
         "first_difference": result.first_difference,
         "largest_difference": result.largest,
     }

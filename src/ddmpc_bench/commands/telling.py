@@ -1,6 +1,5 @@
 """What several commands share: where they write, what they print, and their exit code."""
 
-import re
 import shlex
 import sys
 from argparse import Namespace
@@ -23,10 +22,6 @@ __all__ = [
     "warn",
     "with_command",
 ]
-
-_SETTING = r"(?:controller\.\w+|steps)=\w+"
-_ADVISED = re.compile(rf"(?:Set|or set) ({_SETTING}(?:(?:, with| and) {_SETTING})*)")
-"""Advice that settings alone can follow. It spells them as `--set` takes them."""
 
 
 def output_of(options: Namespace, writes: Sequence[str], reads: list[Path], label: str) -> Output:
@@ -52,9 +47,8 @@ def with_command(
     summary: dict[str, Any], *words: object, overrides: Sequence[str] = ()
 ) -> dict[str, Any]:
     """Add `command_to_try`: these words and overrides, with the first settings that are advised."""
-    if not (advised := _ADVISED.search(" ".join(summary["to_try"]))):
+    if not (settings := summary["settings_to_try"]):
         return summary
-    settings = re.findall(_SETTING, advised[1])
     keys = {setting.partition("=")[0] for setting in settings}
     kept = [setting for setting in overrides if setting.partition("=")[0] not in keys]
     command = shlex.join(["ddmpc", *map(str, words), "--set", *kept, *settings])

@@ -1,6 +1,5 @@
 """Is this data fit for a controller, with which settings, and what should be done about it?"""
 
-import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,12 +11,14 @@ from ddmpc_bench.data_check.pace import suggest_thinning
 from ddmpc_bench.data_check.starter import holds_a_move
 from ddmpc_bench.data_check.suggestion import for_starter
 from ddmpc_bench.data_check.trial import working_controller
-from ddmpc_bench.logs.advice import records_advice
+from ddmpc_bench.logs.advice import FOR_A_LOG, records_advice
 from ddmpc_bench.logs.reading import Logs
 from ddmpc_bench.stages import stage
+from ddmpc_link.angles import is_full_turn
 from ddmpc_link.arrays import Array, Flags
 from ddmpc_link.checks import Numbers
 from ddmpc_link.errors import InputError
+from ddmpc_link.words import counted
 from ddmpc_ros import DataDrivenMPC, Forecast, MPCSettings, suggest_settings
 from ddmpc_ros.data import records as data
 from ddmpc_ros.design.model_choice import models_of, nonlinear_fit
@@ -39,16 +40,6 @@ _POOR, _USELESS = 70.0, 10.0  # ten-step fits, in percent
 _NOT_NOISE = 3.0
 """Noise spoils the predictions of both halves alike. Held-out errors this many times larger are
 those of a fit that does not carry over."""
-
-_AS_OPTIONS = {
-    "Set controller.lag=": "Give --lag ",
-    "set controller.model=": "give --model ",
-    "plant.outputs": "--outputs",
-    " (three times data.amplitude)": ", three times as large if the actuator allows",
-    " (a third of data.amplitude)": ", a third as large",
-    ": raise data.samples or data.records": "",
-}
-"""Advice on a scenario's own experiment, in the words for a log."""
 
 _RECORD_AGAIN = "Record again with random or PRBS inputs (see `ddmpc collect`)"
 
@@ -75,6 +66,7 @@ class Fitness:
     patience: int = 1
     wanders: float = 0
     reference_covered: bool | None = None
+    seldom_changes: bool = False  # an input does, too seldom for a longer period to leave enough
 
     @property
     def covered(self) -> tuple[Array, Array]:
@@ -165,8 +157,8 @@ def assess(
 
 def _angles(logs: Logs) -> dict[str, Any]:
     """Return the settings `angles` and `radians`."""
-    turning = [name for name, period in logs.wraps.items() if math.isclose(period, math.tau)]
-    names = {"angles": [name for name in logs.angles if name not in logs.wraps], "radians": turning}
+    turning = [name for name, period in logs.wraps.items() if is_full_turn(period)]
+    names = {"angles": logs.headings, "radians": turning}
     return {k: [logs.channels.outputs.index(n) + 1 for n in v] or None for k, v in names.items()}
 
 
@@ -180,7 +172,7 @@ def _judge_linearity(
             fit = nonlinear_fit(records, replace(settings, lag=MOST_LAG, horizon=MOST_HORIZON))
             missed = [] if fit else models.far_from_linear
     except InputError as error:
-        result.faults.append(str(error).replace("set model: linear", "give --model linear"))
+        result.faults.append(str(error))
         return None
     remedy = (
         "Record more, and only over the range that the run needs. Name any angle with --angles."
@@ -225,10 +217,7 @@ def _in_doubt(result: Fitness) -> bool:
 
 
 def _remedy(result: Fitness, sample: list[data.Record], otherwise: str) -> str:
-    found = records_advice(sample, result.lag, result.logs.channels.outputs)
-    for key, option in _AS_OPTIONS.items():
-        found = found.replace(key, option)
-    return found or otherwise
+    return records_advice(sample, result.lag, result.logs.channels.outputs, FOR_A_LOG) or otherwise
 
 
 def _judge_signals(result: Fitness, records: list[data.Record], sample: list[data.Record]) -> None:
@@ -253,6 +242,7 @@ def _judge_signals(result: Fitness, records: list[data.Record], sample: list[dat
     changes = sum((np.diff(u[:, :m], axis=0) != 0).sum(axis=0) for u, _ in records)
     for name, count in zip(names.inputs, np.asarray(changes), strict=True):
         if count < min(30, result.samples / 5) and not result.faults:
+            result.seldom_changes = True
             result.weaknesses.append(
                 f"{name} changes only {count} times. Use a PRBS that switches 100 times or more."
             )
@@ -311,7 +301,7 @@ def _faults_of_inputs(result: Fitness, influence: Influence) -> list[str]:
         "noise (`ddmpc collect` with plant.pilot)."
         for index in sorted(tied)
     ] + [
-        f"{inputs[index]} is not exciting: it is little but {count} sine{'s' * (count > 1)}, "
+        f"{inputs[index]} is not exciting: it is little but {counted(count, 'sine')}, "
         f"and the rest of it is lost in the noise. {_RECORD_AGAIN}."
         for index, count in influence.few_sines()
     ]
@@ -344,11 +334,6 @@ def _judge_influence(result: Fitness, influence: Influence) -> None:
             )
 
 
-def _is_plain(result: Fitness) -> bool:
-    """Return whether an input changes too seldom for a longer period to leave enough."""
-    return any(" changes only " in text for text in result.weaknesses)
-
-
 def _judge_pace(result: Fitness, records: list[data.Record]) -> None:
     if not (thinning := suggest_thinning(records)):
         return
@@ -356,7 +341,7 @@ def _judge_pace(result: Fitness, records: list[data.Record]) -> None:
     remedy = f"Keep one row in {factor}, or add a time column and give --period."
     if period := result.logs.period:
         result.suggested_period = float(f"{period * factor:.3g}")
-        again = "Record again, and check" if _is_plain(result) else "Check again"
+        again = "Record again, and check" if result.seldom_changes else "Check again"
         remedy = f"{again} with --period {result.suggested_period:g}."
     result.weaknesses.append(
         f"the log is sampled far faster than the plant moves, so a plan sees little of it. {remedy}"

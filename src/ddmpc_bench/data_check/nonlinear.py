@@ -24,10 +24,7 @@ def prediction_of(fit: NonlinearFit, steps: int) -> Prediction:
     """Return the predictions of the held-out records, up to so many steps ahead."""
     with np.errstate(all="ignore"):
         predicted = fit.held_out.predicted(fit.tested)[:, :steps]
-        measured = fit.held_out.measured[:, :steps]
-        errors = (np.linalg.norm(measured - x, axis=0) for x in (predicted, measured.mean(axis=0)))
-        fits = 100 * (1 - np.divide(*errors))
-    return Prediction(np.fmax(fits, -999), measured[:, -1], predicted[:, -1])
+    return Prediction.of(fit.held_out.measured[:, :steps], predicted)
 
 
 def example_path(mpc: DataDrivenMPC, fit: NonlinearFit, plans: IteratedPlans) -> Array:

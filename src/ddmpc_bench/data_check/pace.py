@@ -7,7 +7,7 @@ from ddmpc_ros.identification.diagnosis import response_time
 from ddmpc_ros.identification.feedback import room_for_lags
 from ddmpc_ros.identification.fitting import fit_predictor, sample_of
 from ddmpc_ros.identification.modes import without_false_gain
-from ddmpc_ros.identification.predictor import Predictor, rollout
+from ddmpc_ros.identification.predictor import Predictor
 
 __all__ = ["suggest_thinning"]
 
@@ -36,9 +36,7 @@ def _cycle(predictor: Predictor, steps: int) -> float:
 
     A lightly damped plant rings for long, and yet moves quickly.
     """
-    plant = predictor.realisation()
-    pulse = [np.diag(predictor.input_scale) * (step == 0) for step in range(steps)]
-    h = np.array(rollout(plant, 0 * plant.b, pulse, predictor.lag + 1)[1])
+    h = predictor.impulse_response(predictor.input_scale, steps)[predictor.lag + 1 :]
     h /= predictor.output_scale[:, None]
     return float(2 * np.pi * np.linalg.norm(h) / max(np.linalg.norm(np.diff(h, axis=0)), 1e-300))
 

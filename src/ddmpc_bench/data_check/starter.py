@@ -64,9 +64,9 @@ def holds_a_move(mpc: DataDrivenMPC) -> bool:
     fit, weight = mpc.predictor, np.diag(mpc.objective.output_weight) ** 0.5
     move = np.linalg.norm((_example_setpoint(mpc, far=0) - mpc.default_target.y) * weight)
     # The swing that the recorded inputs alone give it within some horizons.
-    plant, sizes = fit.realisation(), np.vstack([u for u, _ in mpc.records]).std(axis=0)
-    pulse = [np.diag(sizes) * (step == 0) for step in range(_HORIZONS * mpc.settings.horizon)]
-    swing = np.linalg.norm(np.array(rollout(plant, 0 * plant.b, pulse)[1]) * weight[:, None])
+    sizes = np.vstack([u for u, _ in mpc.records]).std(axis=0)
+    response = fit.impulse_response(sizes, _HORIZONS * mpc.settings.horizon)
+    swing = np.linalg.norm(response * weight[:, None])
     noise = np.linalg.norm(fit.noise_size * weight)
     return bool(move >= noise or swing < noise)
 
@@ -231,8 +231,7 @@ def rig_scenario(
     signals = {name: Signal.parse(name) for name in logs.channels.outputs}
     read = [name if name in logs.angles else signal.as_plain() for name, signal in signals.items()]
     plant |= {"outputs": [*signals], "read": read} if read != [*signals] else {}
-    named = [name for name in logs.angles if sources[0].angles or not signals[name].is_angle]
-    named = [name for name in named if name not in logs.wraps]
+    named = [name for name in logs.headings if sources[0].angles or not signals[name].is_angle]
     optional = {"disturbances": [*logs.disturbances], "angles": named, "wraps": logs.wraps}
     document = {
         "format": FORMAT_VERSION,

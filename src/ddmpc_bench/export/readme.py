@@ -40,7 +40,7 @@ actuator, to stop the plant, and to apply a safe input are up to your program.
 The C gives no warnings and no forecast. To judge it on the scenario, with a report:
 
 ```sh
-ddmpc simulate SCENARIO --set baseline=THIS_FOLDER/stand_in.py:Controller
+ddmpc simulate SCENARIO --set baseline=THIS_FOLDER/baseline.py:Controller
 ```
 """
 

@@ -12,10 +12,9 @@ from ddmpc_bench.report.sensors import no_reading_values
 from ddmpc_link import topics
 from ddmpc_link.arrays import Array, Flags
 from ddmpc_ros import DataDrivenMPC
-from ddmpc_ros.identification.model import Model
 from dos_channel.audit import outages
 
-__all__ = ["Disturbances", "delayed", "model_of"]
+__all__ = ["Disturbances", "delayed"]
 
 _REPEATS = 4
 """A reading that is exactly the same this often in a row may be stuck."""
@@ -25,11 +24,6 @@ _FLAT, _LONG = 3.0, 15
 
 _DECISIVE = 20.0
 """Twice the logarithm of the odds for preferring a second reading of a stretch: 20,000 to 1."""
-
-
-def model_of(mpc: DataDrivenMPC) -> Model:
-    """Return the model that was fitted to a controller's records."""
-    return mpc.nonlinear.model if mpc.nonlinear else mpc.predictor
 
 
 def delayed(inputs: Array, dead_time: Array) -> Array:
@@ -52,7 +46,7 @@ class Disturbances:
 
     def __init__(self, stretch: Stretch, mpc: DataDrivenMPC, rows: slice = slice(0, None)) -> None:
         self._mpc, run = mpc, stretch.run
-        self.model, self._channels = model_of(mpc), run.link.channels
+        self.model, self._channels = mpc.model, run.link.channels
         self._loads = run.link.disturbances
         self._u, self._y = delayed(stretch.inputs, mpc.dead_time)[rows], run.outputs[rows]
         self.first = self.model.lag + max(mpc.dead_time) * bool(stretch.first and not rows.start)

@@ -57,7 +57,7 @@ def incident_figure(incident: Incident) -> Figure:
             entries.append((mark, "its first sign"))
     entries.append((top.axvline(whole.time[incident.row], color="#222222", lw=0.8), "asked about"))
     legend(top, entries + shade_losses(top, run))
-    top.set_ylabel("output")
+    top.set_ylabel(name)
     for panel, lane in zip(axes[1:], lanes, strict=False):
         draw_lane(panel, run.time, lane)
         shade_losses(panel, run)

@@ -34,7 +34,7 @@ def _on_a_limit(stretch: Stretch, scenario: Scenario) -> Flags:
     """Return (steps, inputs). A set that limits several inputs at once marks them all."""
     run, u, limits = stretch.run, stretch.run.inputs, scenario.mpc.limits
     near = _ON * scenario.mpc.predictor.input_scale[: u.shape[1]]
-    found = (u >= run.limits("u_max") - near) | (u <= run.limits("u_min") + near)
+    found = run.on_input_limits(near)
     found |= np.abs(np.diff(u, axis=0, prepend=u[:1])) >= limits.rate - near
     for key, sign in (("u_max", 1), ("u_min", -1)):
         if (own := run.scenario.get("plant", {}).get(key)) is not None:

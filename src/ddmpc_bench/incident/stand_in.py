@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddmpc_bench.incident.disturbances import Disturbances, delayed, model_of
+from ddmpc_bench.incident.disturbances import Disturbances, delayed
 from ddmpc_bench.incident.residuals import arguments, slopes_of
 from ddmpc_bench.incident.stretch import Cause
 from ddmpc_link.arrays import Array, Flags
@@ -58,7 +58,7 @@ class Motion:
 
     def __init__(self, plant: StandIn, inputs: Array) -> None:
         mpc, self.plant = plant.mpc, plant
-        self._model, self._dead_time = model_of(mpc), np.array(mpc.dead_time)
+        self._model, self._dead_time = mpc.model, np.array(mpc.dead_time)
         self._recorded = arguments(delayed(inputs, mpc.dead_time), plant.outputs, self._model.lag)
         self._slopes = plant.slopes + (
             0 if mpc.nonlinear else slopes_of(self._model, *self._recorded)

@@ -173,5 +173,8 @@ def read_packet_table(grid: Grid, trace: Trace) -> Measured:
         received[np.isin(received, (0, -1)) & (received < np.fmax.accumulate(received))] = np.nan
         received[np.isin(received, (0, -1)) & (np.nanmax(received, initial=0) > EPOCH[0])] = np.nan
     _in_seconds(columns, labels, dated, trace.time_unit)
-    source = ", ".join(f"{label} as `{role}`" for role, label in labels.items())
+    source = ", ".join(
+        label if label.startswith(role) else f"{label} (taken as `{role}`)"
+        for role, label in labels.items()
+    )
     return Measured(f"the columns {source}", lost=lost, **columns)  # type: ignore[arg-type]

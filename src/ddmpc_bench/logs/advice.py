@@ -1,9 +1,11 @@
 """What is wrong with records that gave a poor controller, and the setting that cures it."""
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from ddmpc_bench.logs.remedy import Remedy
 from ddmpc_link.arrays import Array
 from ddmpc_link.linalg import eigh
 from ddmpc_ros.data.lagged import unexplained
@@ -14,14 +16,47 @@ from ddmpc_ros.identification.clarity import CLEAR, Clarity, clarity, shortest_c
 from ddmpc_ros.identification.fitting import sample_of
 from ddmpc_ros.planning.settings import MPCSettings
 
-__all__ = ["loop_advice", "nonlinear_remedy", "records_advice"]
+__all__ = ["FOR_A_LOG", "loop_advice", "nonlinear_remedy", "records_advice"]
 
-_SHORT_SIGHTED = (
+_SHORT_SIGHTED = Remedy(
     "With `terminal: none`, a plan ignores what follows its horizon, and may drive a plant away "
-    "whose response begins in the wrong direction. Set controller.terminal=soft."
+    "whose response begins in the wrong direction. Set {}.",
+    ["controller.terminal=soft"],
 )
 
 _NOT_LINEAR = "The recorded motions are too large for a linear model."
+
+
+class Words(NamedTuple):
+    """The parts of a remedy that depend on where the records come from."""
+
+    more: str
+    shorter: str
+    outputs: str
+    lag: str
+    smaller: str
+    larger: str
+    nonlinear: str
+
+
+FOR_A_SCENARIO = Words(
+    more="Record more: raise data.samples or data.records.",
+    shorter=": set data.records and data.output_bound",
+    outputs="plant.outputs",
+    lag="Set controller.lag=",
+    smaller=" (a third of data.amplitude), or end each record sooner with data.output_bound",
+    larger=" (three times data.amplitude)",
+    nonlinear="set controller.model=nonlinear",
+)
+FOR_A_LOG = Words(
+    more="Record more.",
+    shorter=" (`ddmpc collect` with data.output_bound)",
+    outputs="--outputs",
+    lag="Give --lag ",
+    smaller=", a third as large, or end each record sooner",
+    larger=", three times as large if the actuator allows",
+    nonlinear="give --model nonlinear",
+)
 
 _MOST_SAMPLES, _MOST_LAG = 3000, 6
 
@@ -47,14 +82,14 @@ _PER_COEFFICIENT = 5
 """The samples that such a half needs for each coefficient, for chance to give no more."""
 
 
-def nonlinear_remedy(settings: MPCSettings, channels: int) -> str:
-    """Return what to do about a linear model of records that are not linear."""
+def nonlinear_remedy(cause: str, settings: MPCSettings, channels: int) -> str:
+    """Return this cause, and what to do about a linear model of records that are not linear."""
     if settings.model == "auto" and not settings.nonlinear_needs and channels <= AUTO_CHANNELS:
-        return "Record more, and only over the range that the run needs."
-    needs = f", with {settings.nonlinear_needs}" * bool(settings.nonlinear_needs)
-    return (
-        f"Set controller.model=nonlinear{needs}, and leave the weights to be chosen. If the run "
-        "needs less range, record over less."
+        return f"{cause} Record more, and only over the range that the run needs."
+    return Remedy(
+        f"{cause} Set {{}}, and leave the weights to be chosen. If the run needs less range, "
+        "record over less.",
+        ["controller.model=nonlinear", *settings.nonlinear_needs],
     )
 
 
@@ -64,7 +99,7 @@ def loop_advice(
     """Yield what may unsettle a loop: in its settings, and then in its records."""
     if not settings.learn and models_of(records, settings).better:
         channels = records[0].u.shape[1] + len(outputs)
-        yield f"{_NOT_LINEAR} {nonlinear_remedy(settings, channels)}"
+        yield nonlinear_remedy(_NOT_LINEAR, settings, channels)
         return
     if settings.terminal == "none":
         yield _SHORT_SIGHTED
@@ -72,23 +107,25 @@ def loop_advice(
         yield found
 
 
-def records_advice(records: list[Record], lag: int, outputs: Sequence[str]) -> str:
+def records_advice(
+    records: list[Record], lag: int, outputs: Sequence[str], words: Words = FOR_A_SCENARIO
+) -> str:
     """Return the cause and the remedy in sentences; empty if the records are not to blame.
 
     Their inputs have been moved on by their dead time.
     """
     records = sample_of(records, _MOST_SAMPLES)
     if (found := clarity(records, lag)) is None:
-        return "The records are too few to test. Record more: raise data.samples or data.records."
+        return f"The records are too few to test. {words.more}"
     combinations, parts = _unmoved(found)
     if unmoved := [outputs[k] for k in parts]:
         if any(_runs_away(y) for _, y in records):  # then all outputs move with one mode
             return (
                 "The outputs grow so far in the records that few samples are near the setpoint. "
-                "Record several short experiments: set data.records and data.output_bound."
+                f"Record several short experiments{words.shorter}."
             )
         if len(unmoved) == 1:
-            remedy = "Start it clear of any end stop, or leave it out of plant.outputs."
+            remedy = f"Start it clear of any end stop, or leave it out of {words.outputs}."
             return f"The inputs have no clear effect on {unmoved[0]}. {remedy}"
         # With fewer inputs than outputs, some outputs are bound to move together. That does harm
         # only if they also drift apart by themselves, as two like pendulums on one cart do.
@@ -96,22 +133,22 @@ def records_advice(records: list[Record], lag: int, outputs: Sequence[str]) -> s
         if len(combinations) > expected or _drifts(records, combinations[0]):
             return (
                 f"The inputs cannot move {', '.join(unmoved)} independently, so more data will not "
-                "help. Leave one of them out of plant.outputs, or add an input."
+                f"help. Leave one of them out of {words.outputs}, or add an input."
             )
     best = shortest_clear_lag(records, max(lag, _MOST_LAG))
     if best and best != lag and (best < lag or found.least() < CLEAR / 2):
-        return f"The records are predicted well at another lag. Set controller.lag={best}."
+        text = f"The records are predicted well at another lag. {words.lag}{best}."
+        return Remedy(text, [f"controller.lag={best}"])
     if found.least() >= CLEAR:
         return ""
     if _gain_of_smaller(records, lag) > _CLEARER:
         return (
-            f"{_NOT_LINEAR} Record with smaller inputs (a third of "
-            "data.amplitude), or end each record sooner with data.output_bound. If the run needs "
-            "that range, set controller.model=nonlinear."
+            f"{_NOT_LINEAR} Record with smaller inputs{words.smaller}. If the run needs that "
+            f"range, {words.nonlinear}."
         )
     return (
         f"The inputs' effect is only {found.least():.2g} times the prediction's error, so noise or "
-        "friction hides it. Record with larger inputs (three times data.amplitude), or for longer."
+        f"friction hides it. Record with larger inputs{words.larger}, or for longer."
     )
 
 

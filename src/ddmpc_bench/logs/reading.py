@@ -1,9 +1,10 @@
 """Reads records from logs of any supported kind."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,7 @@ from ddmpc_ros.data.records import MOST_SAMPLES, Record, check_channels
 __all__ = ["WORKBOOKS", "Logs", "is_bag", "open_grid", "read_logs", "read_records", "read_table"]
 
 _PathLike = str | os.PathLike[str]
+_Columns = Callable[[Source], Table]  # reads the chosen ones from a file that is open
 WORKBOOKS = (".xlsx", ".xlsm")
 _BAG_SUFFIXES = (".mcap", ".db3", ".zstd", ".bag")
 _NAMELESS = ("value", "values", "val", "data", "signal")
@@ -68,6 +70,11 @@ class Logs:
     as_sent: list[Record] = field(default_factory=list)
     wraps: dict[str, float] = field(default_factory=dict)
 
+    @property
+    def headings(self) -> list[str]:
+        """The angles whose setpoint means the nearest turn: those that are not in `wraps`."""
+        return [name for name in self.angles if name not in self.wraps]
+
 
 def is_bag(path: Path) -> bool:
     """Return whether a path is read as a bag."""
@@ -76,20 +83,24 @@ def is_bag(path: Path) -> bool:
 
 def read_table(source: Source, period: float | None) -> Table:
     """Return the chosen columns of one file."""
+    return _opened(source, period)(source)
+
+
+def _opened(source: Source, period: float | None) -> _Columns:
     path = Path(source.file)
     suffix = path.suffix.casefold()
     if is_bag(path):
         from ddmpc_bench.logs.bag_table import bag_table
 
-        return bag_table(path, source, period)
+        return partial(bag_table, path, period=period)
     check_file(path, MOST_BYTES)
     if suffix in _NOT_READ:
         raise InputError(f"{suffix} files are not read. {_NOT_READ[suffix]}")
     if suffix in (".npz", ".mat"):
         with _readable(path):
             variables = npz_variables(path) if suffix == ".npz" else mat_variables(path)
-        return read_variables(variables, source)
-    return read_grid(open_grid(path, source.encoding, source.sheet), source)
+        return partial(read_variables, variables)
+    return partial(read_grid, open_grid(path, source.encoding, source.sheet))
 
 
 def open_grid(path: Path, encoding: str | None = None, sheet: str | None = None) -> Grid:
@@ -112,32 +123,31 @@ def _readable(path: Path) -> Iterator[None]:
         raise InputError(f"it is not a readable {kind} file ({error}). Save it again.") from None
 
 
-def _part(source: Source, lacking: InputError) -> Table:
+def _part(read: _Columns, source: Source, lacking: InputError) -> Table:
     """Return those of the chosen columns that a file has, or raise with what it is `lacking`."""
     names = (*(source.inputs or ()), *(source.disturbances or ()), *(source.outputs or ()))
     keys: dict[str, Any] = vars(source) | {"inputs": None, "disturbances": None, "outputs": names}
     try:
-        return read_table(part := PartialSource(**keys), None)
+        return read(part := PartialSource(**keys))
     except NoSuchColumnError:
         with suppress(NoSuchColumnError):  # a lone signal may go by its file's name
             for index in find_column(Path(source.file).stem, names):
-                lone = read_table(replace(part, outputs=None), None)
+                lone = read(replace(part, outputs=None))
                 if fold(lone.channels.outputs[0]) in _NAMELESS:
                     return lone._replace(channels=Channels((), (names[index],)))
         raise InputError(f"it has none of the chosen columns: {lacking}") from None
 
 
-def _lone_columns(sources: Sequence[Source]) -> list[tuple[Source, Table]]:
+def _lone_columns(sources: Sequence[Source], first: _Columns) -> list[tuple[Source, Table]]:
     """Return each file's table, if there are several and each has one column; or else nothing."""
     if len(sources) < 2 or any(is_bag(Path(source.file)) for source in sources):
         return []
     unnamed: dict[str, Any] = dict.fromkeys(("inputs", "disturbances", "outputs"))
     with suppress(InputError):  # what else is wrong with a file is said when it is read whole
-        found = []
+        found: list[tuple[Source, Table]] = []
         for source in sources:
-            if (
-                table := read_table(PartialSource(**vars(source) | unnamed), None)
-            ).time is not None:
+            read = _opened(source, None) if found else first
+            if (table := read(PartialSource(**vars(source) | unnamed))).time is not None:
                 return []
             found.append((source, table))
         return found
@@ -148,23 +158,25 @@ def _tables(sources: Sequence[Source], period: float | None) -> Iterator[tuple[S
     """Yield each file's table. Those that lack a column are joined, and come last."""
     parts: dict[tuple[Any, ...], list[tuple[Source, Table]]] = {}
     errors = {}
-    if lone := _lone_columns(sources):
-        files = f"{sources[0].file} and {len(sources) - 1} more"
-        with located(files):
-            whole = join_columns(lone)
-        yield replace(sources[0], file=files), whole
-        return
-    for source in sources:
+    for index, source in enumerate(sources):
+        with located(source.file):
+            read = _opened(source, period)
+        if not index and (lone := _lone_columns(sources, read)):
+            with located(files := f"{source.file} and {len(sources) - 1} more"):
+                whole = join_columns(lone)
+            yield replace(source, file=files), whole
+            return
         with located(source.file):
             try:
-                whole = read_table(source, period)
+                whole = read(source)
             except NoSuchColumnError as error:
                 if len(sources) == 1 or is_bag(Path(source.file)):
                     raise
                 key = (source.inputs, source.disturbances, source.outputs)
-                parts.setdefault(key, []).append((source, _part(source, error)))
+                parts.setdefault(key, []).append((source, _part(read, source, error)))
                 errors[source.file] = error
                 continue
+        del read  # it holds the whole file
         yield source, whole
     for key, group in parts.items():
         found = {name for _, table in group for name in table.channels.outputs}

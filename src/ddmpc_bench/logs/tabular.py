@@ -34,6 +34,7 @@ from ddmpc_bench.logs.grid import Grid, Row, upright
 from ddmpc_bench.logs.settings import Reading
 from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError
+from ddmpc_link.words import counted
 from ddmpc_ros.data.records import MOST_SAMPLES
 
 __all__ = ["read_grid"]
@@ -227,7 +228,7 @@ def _row_by_row(grid: Grid, slow: _Reader, sample: list[Row], width: int, mark: 
     table = np.frombuffer(values).reshape(len(numbers), len(slow.columns))
     if not len(table):
         raise InputError(slow.problem or "it holds no data. Check that it is the log you meant.")
-    notes = [f"left out {left_out} {grid.row_word}(s) of text below the data"] * bool(left_out)
+    notes = [f"left out {counted(left_out, grid.row_word)} of text below the data"] * bool(left_out)
     unread = [
         f"{listed_rows(grid.row_word, found)}: {name} says '{words}'"
         for (name, words), found in islice(slow.faults.items(), _MOST_NOTES)

@@ -6,6 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from ddmpc_bench.logs.advice import loop_advice
+from ddmpc_bench.logs.remedy import Remedy
 from ddmpc_bench.report.bounds import Finding
 from ddmpc_bench.report.course import steps_judged
 from ddmpc_bench.report.sensors import true_outputs
@@ -165,12 +166,12 @@ def advice(recording: Recording, ending: Finding | None) -> list[str]:
             if steps := _steps_needed(recording, errors, ending.bound):
                 quicker = "widen the input limits" if limited else "lower controller.input_weight"
                 slow = f"The loop is only slow: the error of {ending.output} is still falling."
-                return [f"{slow} Set steps={steps}. To be quicker, {quicker}."]
+                return [Remedy(f"{slow} Set {{}}. To be quicker, {quicker}.", [f"steps={steps}"])]
             end = known(errors[-steps_judged(recording) :])
             steady = abs(end.mean()) > _ONE_SIDED * end.std()
         if steady and not (settings.offset_free or settings.learn or limited):
-            needs = "" if settings.filter else " and controller.filter=true"
-            return [f"The error is steady. Set controller.offset_free=true{needs}."]
+            needs = [] if settings.filter else ["controller.filter=true"]
+            return [Remedy("The error is steady. Set {}.", ["controller.offset_free=true", *needs])]
         found = _of_the_controller(recording)
         if limited:
             found.append(
@@ -199,9 +200,8 @@ def _steps_needed(recording: Recording, errors: Array, bound: float) -> int | No
 
 def _saturated(recording: Recording, rows: slice) -> list[str]:
     """Return the inputs that were often on a limit at these steps."""
-    u, (low, high) = recording.inputs[rows], (recording.limits(k)[rows] for k in ("u_min", "u_max"))
-    near = 1e-6 * np.nan_to_num(high - low, posinf=0)
-    shares = ((u <= low + near) | (u >= high - near)).mean(axis=0)
+    ranges = np.nan_to_num(recording.limits("u_max") - recording.limits("u_min"), posinf=0)
+    shares = recording.on_input_limits(1e-6 * ranges)[rows].mean(axis=0)
     return list(np.array(recording.link.channels.inputs)[shares > _SATURATED])
 
 

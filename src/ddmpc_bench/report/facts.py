@@ -83,21 +83,23 @@ def _worst_facts(summary: dict[str, Any]) -> Facts:
     return [("Worst error after reaching the setpoint", text)]
 
 
-def headline_facts(summary: dict[str, Any]) -> Facts:
-    """Return the few figures that go with the verdict."""
+def headline_facts(summary: dict[str, Any], *, whole: bool = True) -> Facts:
+    """Return the few figures that go with the verdict; unless `whole`, only those that apply."""
     attack, age = summary["attack"], summary.get("window_age")
+    outage = [("Longest outage", counted(attack["longest_outage"], "step"))]
+    is_forecast = summary["forecast"] and not summary["forecast"].get("doubt")
     return [
         ("RMS error of all outputs, second half", _error(summary["rms_second_half"])),
         ("Peak error of all outputs", _error(summary["peak"])),
         *_worst_facts(summary),
         ("Packets lost", f"{attack['duration']:,} of {attack['steps']:,}"),
-        ("Longest outage", counted(attack["longest_outage"], "step")),
+        *outage * bool(whole or attack["longest_outage"]),
         *(
             [("Window age, median", counted(age["median"], "step"))]
             if age and age["median"]
             else []
         ),
-        *_forecasts(summary),
+        *_forecasts(summary) * bool(whole or is_forecast),
     ]
 
 
@@ -115,12 +117,7 @@ def _limit_facts(summary: dict[str, Any]) -> Facts:
 
 def card_facts(summary: dict[str, Any]) -> Facts:
     """Return the figures of the report's top card."""
-    facts = _ending_facts(summary) + _limit_facts(summary) + headline_facts(summary)
-    absent = {
-        ("Longest outage", "0 steps"),
-        ("Longest outage forecast to be survived", "no forecast"),
-    }
-    return [fact for fact in facts if fact not in absent]
+    return _ending_facts(summary) + _limit_facts(summary) + headline_facts(summary, whole=False)
 
 
 def attack_facts(summary: dict[str, Any]) -> Facts:
@@ -134,11 +131,11 @@ def attack_facts(summary: dict[str, Any]) -> Facts:
             ("Outages", number(attack["frequency"])),
             (
                 "Frequency bound",
-                f"ν_f = {number(attack['nu_f'])}, tightest κ_f = {number(attack['kappa_f'])}",
+                f"ν_f = {number(attack['nu_f'])}, met with κ_f = {number(attack['kappa_f'])}",
             ),
             (
                 "Duration bound",
-                f"ν_d = {number(attack['nu_d'])}, tightest κ_d = {number(attack['kappa_d'])}",
+                f"ν_d = {number(attack['nu_d'])}, met with κ_d = {number(attack['kappa_d'])}",
             ),
             ("1/ν_f + 1/ν_d", load),
             ("Longest gap between packets", counted(attack["longest_gap"], "step")),

@@ -22,7 +22,7 @@ def far_from_linear(recording: Recording, forecast: dict[str, Any] | None) -> li
     if not forecast or forecast.get("doubt") != FAR_FROM_LINEAR:
         return []
     cause = "The plant is far from linear: its recorded motions are too large for a linear model."
-    return [f"{cause} {nonlinear_remedy(recording.settings, len(recording.link.window))}"]
+    return [nonlinear_remedy(cause, recording.settings, len(recording.link.window))]
 
 
 def beyond_records(recording: Recording) -> list[str]:
@@ -44,10 +44,11 @@ def left_the_range(recording: Recording, wanted: Array) -> str:
         recorded = np.vstack([y for _, y in records])
         low, high = recorded.min(axis=0), recorded.max(axis=0)
         outside = np.nan_to_num(np.maximum(low - wanted, wanted - high)).max(axis=0)
+        auto = ", and set controller.model=auto" * (recording.settings.model == "linear")
         for i in np.flatnonzero(outside > high - low)[:1]:
             return (
                 f"The records cover {recording.link.channels.outputs[i]} only from {low[i]:.3g} to "
                 f"{high[i]:.3g}, and far from there a nonlinear plant behaves differently. "
-                "Record over the whole range of the run, and set controller.model=auto."
+                f"Record over the whole range of the run{auto}."
             )
     return ""

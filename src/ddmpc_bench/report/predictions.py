@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ddmpc_bench.report.sensors import sensor_use
 from ddmpc_bench.runs.recording import Recording
 from ddmpc_link import topics
 from ddmpc_link.arrays import Array, per_channel
@@ -75,7 +74,7 @@ def _bounded(recording: Recording) -> _Bounded:
     behind[known] = ages[known] + np.nan_to_num(recording.window_ages[planned])
     signals = np.nan_to_num(recording.inputs[last]), np.nan_to_num(recording.outputs[last])
     network = predictor.network_noise(settings.noise_bound)
-    use = sensor_use(recording)
+    use = recording.sensor_use
     missing = (use.missing | use.left_out)[last]
     band = error_band(predictor, network, settings.lag, signals, behind, missing)[known]
     found = (

@@ -1,22 +1,20 @@
 """Which readings the controller went without, for each sensor."""
 
 from contextlib import suppress
-from typing import Any, NamedTuple, cast
+from typing import Any
 
 import numpy as np
 
 from ddmpc_bench.runs.recording import Recording
 from ddmpc_link import topics
-from ddmpc_link.arrays import Array, Flags, forward_filled, per_channel
+from ddmpc_link.arrays import Array, forward_filled, per_channel
 from ddmpc_link.errors import InputError
 from ddmpc_link.status import FaultKind, Unused
 
 __all__ = [
-    "SensorUse",
     "no_reading_values",
     "sensor_notes",
     "sensor_summary",
-    "sensor_use",
     "true_outputs",
 ]
 
@@ -25,45 +23,6 @@ _WHY = {
     Unused.NO_READING: "had no working sensor",
     Unused.BLIND: "lacked a sensor that an unstable or integrating mode needs",
 }
-
-
-class SensorUse(NamedTuple):
-    """Each is (steps, outputs).
-
-    Attributes:
-        missing: The reading was NaN in every window that held it. A lost window counts for none.
-        left_out: It was not believed: as an outlier, as stuck, or as frozen.
-        stuck: The controller held the sensor to be stuck at that step.
-    """
-
-    missing: Flags
-    left_out: Flags
-    stuck: Flags
-
-
-def sensor_use(recording: Recording) -> SensorUse:
-    """Return what the controller said of each reading. It is kept with the recording."""
-    if "sensor_use" not in (kept := vars(recording)):  # as `cached_property` keeps a value
-        kept["sensor_use"] = _sensor_use(recording)
-    return cast("SensorUse", kept["sensor_use"])
-
-
-def _sensor_use(recording: Recording) -> SensorUse:
-    missing, left_out, there = np.zeros((3, *recording.outputs.shape), dtype=bool)
-    bits = [recording.per_output(group) for group in ("missing", "left_out")]
-    if any((part > 0).any() for part in bits):
-        ages = recording.controller("window_age")
-        told = np.flatnonzero((ages >= 0) & ((bits[0] + bits[1]) < 2**53).all(axis=1))
-        lacking, unbelieved = (part[told].astype(np.int64) for part in bits)
-        for back in range(recording.link.lag):
-            rows = told - ages[told].astype(int) - 1 - back
-            inside = rows >= 0
-            for flags, marks in ((missing, lacking), (there, ~lacking), (left_out, unbelieved)):
-                np.logical_or.at(flags, rows[inside], marks[inside] >> back & 1)
-    said = recording.per_output("stuck")
-    return SensorUse(
-        missing & ~there, left_out, (forward_filled(said) if (said == 1).any() else said) == 1
-    )
 
 
 def no_reading_values(recording: Recording) -> Array:
@@ -91,7 +50,7 @@ def true_outputs(recording: Recording) -> Array:
         frozen = forward_filled(recording.controller("unused")[:, None]) == Unused.FROZEN
         faults = scenario.get("attack", {}).get("faults", ()) if plant_side else ()
         real = [all(n not in f["outputs"] for f in faults) for n in recording.link.channels.outputs]
-        outputs[(sensor_use(recording).stuck | frozen) & real] = np.nan
+        outputs[(recording.sensor_use.stuck | frozen) & real] = np.nan
         outputs[(outputs == no_reading_values(recording)) & real] = np.nan
     if (unknown := np.isnan(outputs)).any():
         steps = np.arange(len(outputs), dtype=float)[:, None]
@@ -105,7 +64,7 @@ def true_outputs(recording: Recording) -> Array:
 
 def sensor_summary(recording: Recording) -> dict[str, Any]:
     """Return the entries `sensors` and `unused_windows` of summary.json."""
-    use, unused, sensors = sensor_use(recording), recording.controller("unused"), {}
+    use, unused, sensors = recording.sensor_use, recording.controller("unused"), {}
     values = dict(zip(recording.link.channels.outputs, no_reading_values(recording), strict=True))
     for name, missing, left_out, stuck in zip(
         recording.link.channels.outputs, *(flags.T for flags in use), strict=True

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddmpc_bench.report.sensors import sensor_use
 from ddmpc_bench.report.style import COLOURS
 from ddmpc_bench.runs.recording import Recording
 from ddmpc_link import checks
@@ -87,7 +86,7 @@ def output_lanes(run: Recording, other: Recording | None = None, judged: str = "
     """Return a lane for each output. The `judged` one is shown, however many there are."""
     names, lanes = run.link.channels.outputs, []
     wanted = "reference" if (run.controller("following") == 1).any() else "setpoint"
-    left_out, backoffs = sensor_use(run).left_out, run.per_output("backoff")
+    left_out, backoffs = run.sensor_use.left_out, run.per_output("backoff")
     limits = {key: run.limits(key) for key in ("y_max", "y_min")}
     tolerances = [
         (key.replace("_", " "), _given(run.scenario.get(key), len(names)), colour)

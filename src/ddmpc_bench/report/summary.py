@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ddmpc_bench.logs.remedy import Remedy, first_settings
 from ddmpc_bench.report.advice import (
     advice,
     final_controller,
@@ -34,6 +35,10 @@ from ddmpc_ros import Forecast
 __all__ = ["jsonable", "prediction_errors", "summarise"]
 
 _END_KEYS = ("output", "error", "bound", "rule")
+_NO_PACKET = (
+    "No packet had reached the controller by then, so the plant ran open loop. Let the attack "
+    "begin later, or check the link."
+)
 _NO_SETPOINT = "The recording does not say what the setpoint was, so no error is given."
 
 
@@ -68,8 +73,10 @@ def _outage_notes(attack: dict[str, Any], forecast: Any, *, can_learn: bool) -> 
         return []
     if attack["longest_outage"] <= forecast["outage_steps"]:
         return []
-    remedy = "Set controller.learn=true, or record more." if can_learn else "Record more."
-    return [f"The outages were longer than the forecast. {remedy}"]
+    cause = "The outages were longer than the forecast."
+    if not can_learn or attack["frequency"] < 2:  # learning needs an outage that is survived
+        return [f"{cause} Record more."]
+    return [Remedy(f"{cause} Set {{}}, or record more.", ["controller.learn=true"])]
 
 
 def _forecast_failed(recording: Recording, attack: dict[str, Any], forecast: Any) -> list[str]:
@@ -127,6 +134,8 @@ def summarise(recording: Recording) -> dict[str, Any]:
         remedies = []
         sentence, causes, moves = inert if as_sensor_fault else f"{sentence} {inert}", [], []
         model = model and model | {"moved": False}
+    elif word == "diverged" and recording.expected.any() and not recording.received.any():
+        causes = [_NO_PACKET]
     elif word == "diverged" or (ending and bounds and bounds.failed):
         # The error's course says nothing more where a sensor or the setpoint explains it.
         lost = word == "diverged" or mispredicted or left_the_range(recording, recording.outputs)
@@ -172,6 +181,7 @@ def summarise(recording: Recording) -> dict[str, Any]:
         | controller.get("versions", {}),
         "notes": recording.notes + notes + moves,
         "warnings": recording.warnings,
-        "to_try": [] if word == "held" else causes or remedies,
+        "to_try": (to_try := [] if word == "held" else causes or remedies),
+        "settings_to_try": first_settings(to_try),
     }
     return dict(jsonable(summary))

@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from ddmpc_bench.report.sensors import sensor_use
 from ddmpc_bench.report.signal_lanes import Lane, input_lanes, output_lanes
 from ddmpc_bench.report.style import (
     ATTACK,
@@ -153,7 +152,7 @@ def signals_figure(run: Recording) -> Figure:
 
 def sensors_figure(run: Recording) -> Figure | None:
     """Draw a strip for each sensor, with the readings that were not used; None if all were."""
-    use, names = sensor_use(run), run.link.channels.outputs
+    use, names = run.sensor_use, run.link.channels.outputs
     if not (use.missing.any() or use.left_out.any()):
         return None
     kinds = {

@@ -126,11 +126,11 @@ def _unseen(recording: Recording, count: int) -> tuple[str, str] | None:
     return None
 
 
-def _ending(recording: Recording, end: Finding) -> str:
+def _ending(recording: Recording, end: Finding, subject: str) -> str:
     if end.row + 1 == len(recording.steps):
-        return f"{end.output} ends {end.error:.3g} from its setpoint (RMS), {end.against}."
+        return f"{subject} ends {end.error:.3g} from its setpoint (RMS), {end.against}."
     return (
-        f"{end.output} was {end.error:.3g} from its setpoint (RMS) at "
+        f"{subject} was {end.error:.3g} from its setpoint (RMS) at "
         f"{recording.time[end.row]:g} s, {end.against}. "
         "The run ends too soon to judge a later move."
     )
@@ -144,7 +144,7 @@ def _failure(recording: Recording, bounds: Bounds) -> str:
     if found is bounds.end:
         outage = age - recording.ages[-course.span - age - 1 :].min()  # less the link's delay
         open_loop = f" The last {outage:,} steps ran open loop." * bool(outage >= course.horizon)
-        return _ending(recording, found) + open_loop
+        return _ending(recording, found, found.output) + open_loop
     wanted = "reference" if course.following.any() else "setpoint"
     when = f"{'(RMS) around' if found is bounds.along else 'at'} {recording.time[found.row]:g} s"
     return f"{found.output} was {found.error:.3g} from its {wanted} {when}, {found.against}."
@@ -172,7 +172,10 @@ def _judge(recording: Recording, bounds: Bounds) -> tuple[str, str]:
     sentence = (
         f"The plant was held for {counted(steps, 'step')}, with {counted(lost, 'packet')} lost. "
     )
-    sentence += "Nearest to its bound: " * (len(names) > 1) + _ending(recording, bounds.end)
+    subject = bounds.end.output
+    if len(names) > 1:
+        subject = f"Of its outputs, {subject} has the least to spare: it"
+    sentence += _ending(recording, bounds.end, subject)
     piloted = (recording.modes[recording.steered.argmax() :] == MODE_NAMES.index("pilot")).sum()
     return "held", sentence + f" Its pilot stepped in for {counted(piloted, 'step')}." * bool(
         piloted

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ddmpc_bench.runs.sensor_use import SensorUse, decode_sensor_use
 from ddmpc_bench.runs.series import Series, by_step
 from ddmpc_link import checks, topics
 from ddmpc_link.angles import nearest_turn
@@ -245,6 +246,12 @@ class Recording:
         newest = np.maximum.accumulate(np.fmax(rows - self.window_ages, 0).astype(int))
         return np.asarray(rows - np.maximum.accumulate(np.where(self.steered, newest, 0)))
 
+    @cached_property
+    def sensor_use(self) -> SensorUse:
+        """What the controller said of each reading."""
+        groups = [*map(self.per_output, SensorUse._fields)]
+        return decode_sensor_use(groups, self.controller("window_age"), self.link.lag)
+
     @property
     def latencies(self) -> Array:
         """Seconds from window out to command in, for the windows that served their own step."""
@@ -318,6 +325,11 @@ class Recording:
                     value = None if limits[key] is None else checks.limit(limits[key])
                     found[self.steps >= step] = per_channel(value, count, key, lifted)
         return found
+
+    def on_input_limits(self, near: Array) -> Flags:
+        """Return (steps, inputs): whether each was within `near` of `u_min` or `u_max`."""
+        low, high = self.limits("u_min") + near, self.limits("u_max") - near
+        return np.asarray((self.inputs <= low) | (self.inputs >= high))
 
     @cached_property
     def errors(self) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 from ddmpc_bench.scenarios.scenario import Scenario
 from ddmpc_link.arrays import Array
 from ddmpc_link.noise import Stream
+from ddmpc_link.words import counted
 from dos_channel import audit
 from dos_channel.patterns import NoAttack, Pattern, Trace
 from dos_channel.schedule import Schedule
@@ -70,14 +71,13 @@ def coverage(scenario: Scenario, *, whole: bool) -> Coverage:
     delay, outage, allowed = (covered or usual or tried[-1:])[0]
     if not forecast.stable:
         return Coverage("the forecast does not cover this link, or any other", delay, outage)
-    late = f"over {delay} step{'s' * (delay > 1)} late" if delay else "late"
-    counted = f", with windows that are {late} counted as lost" * bool(
-        (ages[ages > delay] < np.inf).any()
-    )
+    late = f"over {counted(delay, 'step')} late" if delay else "late"
     sentence = (
-        f"the forecast {'covers' if covered else 'does not cover'} this link: its longest outage "
-        f"is {outage:,} steps{counted}, and the forecast allows {allowed}"
+        f"the forecast {'covers' if covered else 'does not cover'} this link: the longest outage "
+        f"in the whole file is {counted(outage, 'step')}, and the forecast allows {allowed}"
         + f" at a delay of {delay}"
         * bool(delay)
     )
+    if (ages[ages > delay] < np.inf).any():
+        sentence += f". Windows that are {late} count as lost here"
     return Coverage(sentence, delay, outage)

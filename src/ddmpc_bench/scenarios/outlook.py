@@ -95,8 +95,8 @@ def _forecast_warnings(
             f"{counted(forecast.delay_steps, 'step')}."
         )
     elif forecast.doubt == FAR_FROM_LINEAR:
-        remedy = nonlinear_remedy(scenario.controller, len(scenario.link.window))
-        text = f"the loop {forecast}. {remedy}"
+        cause = f"the loop {forecast}."
+        text = nonlinear_remedy(cause, scenario.controller, len(scenario.link.window))
     elif not forecast.stable and not mpc.nonlinear:
         remedies = loop_advice(mpc.records, scenario.controller, scenario.channels.outputs)
         text = f"the loop {forecast}. {next(remedies, _CALMER)}"
@@ -130,7 +130,7 @@ def outlook(scenario: Scenario, *, channel: bool = True) -> Outlook:
     warnings = list(scenario.logs.notes) if scenario.data.files else []
     if found.duration:
         facts[0] += f", longest outage {counted(found.longest_outage, 'step')}"
-        facts[0] += f", {found.duration / len(lost):.0%} of the packets jammed"
+        facts[0] += f", {found.duration / len(lost):.0%} of the packets jammed in this run"
     if isinstance(pattern, Trace):
         facts.append(f"  {stretch_met(pattern, scenario.steps, scenario.general.period)}")
     if found.duration and found.load >= 1 - 1e-9 and whole:

@@ -20,7 +20,7 @@ from ddmpc_bench.scenarios.sections import Sections
 from ddmpc_bench.stages import stage
 from ddmpc_link import checks, topics
 from ddmpc_link.arrays import Array, per_channel
-from ddmpc_link.errors import InputError, located
+from ddmpc_link.errors import InputError, MissingKeyError, located
 from ddmpc_link.link import Link
 from ddmpc_link.packet import HARD_LIMITS, Channels
 from ddmpc_link.schema import build, plain
@@ -56,7 +56,6 @@ __all__ = ["Scenario"]
 
 _MOST_LEARNED = 500_000_000  # bytes
 _NAMED = (*CHOSEN, "order", "dead_time")
-_LEFT_OUT = tuple(f"the key '{key}' is missing" for key in CHOSEN)
 _RESERVED = ("step", "time", "received", "mode")
 
 
@@ -187,8 +186,8 @@ class Scenario(Sections):
         with self._section("controller", required=False):
             try:
                 return build(MPCSettings, entries)
-            except InputError as error:
-                if self.general.choose or not str(error).startswith(_LEFT_OUT):
+            except MissingKeyError as error:
+                if self.general.choose or all(key in entries for key in CHOSEN):
                     raise
                 raise InputError(
                     f"{error} To have it chosen, begin the file with `format: {FORMAT_VERSION}`, "

@@ -8,6 +8,7 @@ import numpy as np
 from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError
 from ddmpc_link.packet import LARGEST_VALUE
+from ddmpc_link.words import counted
 from ddmpc_ros.data.hankel import column_blocks, compress
 
 __all__ = [
@@ -186,10 +187,10 @@ def require_excitation(records: list[Record], order: int, *, centred: bool) -> N
     have = column_count(records, order)
     if have < columns:
         raise InputError(
-            f"too little data: {sum(len(u) for u, _ in records)} samples in {len(records)} "
-            f"record(s). Excitation of order {order} needs at least {columns + order - 1} samples "
-            f"in one record, or {columns} stretches of {order} samples over several (there are "
-            f"{have}). Record more, or shorten the horizon."
+            f"too little data: {sum(len(u) for u, _ in records)} samples in "
+            f"{counted(len(records), 'record')}. Excitation of order {order} needs at least "
+            f"{columns + order - 1} samples in one record, or {columns} stretches of {order} "
+            f"samples over several (there are {have}). Record more, or shorten the horizon."
         )
     found = excitation_found(records, order, centred=centred)
     if found < order:

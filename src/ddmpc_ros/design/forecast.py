@@ -102,6 +102,11 @@ class Forecast:
     peaks: tuple[tuple[int, tuple[float, ...]], ...] = ()
     doubt: str = ""
 
+    @classmethod
+    def none(cls, outputs: int, doubt: str = "") -> "Forecast":
+        """Return the forecast that promises nothing, for a plant with this many outputs."""
+        return cls(0, stable=False, unbounded=False, without=(None,) * outputs, doubt=doubt)
+
     def delayed(self, steps: int) -> "Forecast":
         """Return the forecast for a round trip of this many steps: that of the next one tried."""
         if steps <= 0 or self.doubt:
@@ -269,7 +274,7 @@ def forecast_outage(
     few = plants.a.shape[1] + window + len(model.a) + queued > _FEW_FROM
     held = list(takewhile(repeats, _FEW_OUTAGES if few else _OUTAGES))
     if not held:
-        return Forecast(0, stable=False, unbounded=False, without=(None,) * predictor.outputs)
+        return Forecast.none(predictor.outputs)
     if few:
         limit = next((outage for outage in _FEW_OUTAGES if outage > held[-1]), 0)
         between = [outage for outage in _OUTAGES if held[-1] < outage < limit]

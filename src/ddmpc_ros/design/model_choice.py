@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ddmpc_link.arrays import Array, per_channel
+from ddmpc_link.arrays import Array
 from ddmpc_link.errors import InputError
 from ddmpc_ros.data.records import Record
 from ddmpc_ros.identification.feedback import answers_at_once
@@ -20,6 +20,7 @@ from ddmpc_ros.identification.nonlinear.fitting import (
     usable,
 )
 from ddmpc_ros.identification.nonlinear.search import CLEARLY
+from ddmpc_ros.planning.setpoints import Setpoints
 from ddmpc_ros.planning.settings import MPCSettings
 from ddmpc_ros.planning.trajectory import Trajectory, reference_rows
 
@@ -34,7 +35,7 @@ __all__ = [
 ]
 
 FAR_FROM_LINEAR = "its model is linear, and its records are far from linear"
-"""A forecast's `doubt`."""
+"""A forecast's `doubt`. Bags hold these words, and are read by them, so they cannot change."""
 
 AUTO_CHANNELS = 8
 """The inputs and outputs up to which `auto` searches. With 12, a search takes many minutes."""
@@ -131,7 +132,7 @@ def nonlinear_fit(
         return models.nonlinear(settings.lag)
     if not (fit := models.better):
         return None
-    needed = settings.nonlinear_needs
+    needed = " and ".join(settings.nonlinear_needs)
     if not (needed or fit.misfits.any()) and settings.lag < MOST_LAG:
         fit = models.nonlinear(settings.lag)
         needed = f"a lag of {MOST_LAG}" * bool(fit.misfits.any())
@@ -153,15 +154,10 @@ def nonlinear_fit(
 
 def wanted_outputs(settings: MPCSettings, outputs: int) -> Array:
     """Return the outputs that the settings ask for, (steps, outputs), until they stay the same."""
-    changes = settings.setpoint_schedule or ()
-    values = settings.setpoint, *(change.value for change in changes)
-    setpoints = np.array([per_channel(value, outputs, "setpoint") for value in values])
+    setpoints = Setpoints(settings, outputs)
     if not settings.reference:
-        return np.repeat(setpoints, _HELD * settings.horizon, axis=0)
-    steps = [change.step for change in changes]
-    wanted = Trajectory(
-        lambda k: setpoints[np.searchsorted(steps, k, "right")], settings.angle_indices
-    )
+        return np.repeat(setpoints.values, _HELD * settings.horizon, axis=0)
+    wanted = Trajectory(setpoints.scheduled, settings.angle_indices)
     wanted.replace(0, reference_rows(settings.reference))
     return wanted.between(0, len(settings.reference))
 

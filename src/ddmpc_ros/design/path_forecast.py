@@ -53,15 +53,14 @@ def forecast_path(
     dead_time: int,
 ) -> Forecast:
     """Return the forecast along the outputs that are `wanted`, from rest at `start`."""
-    unknown = (None,) * len(start.y)
     if doubt := _doubt(fit, wanted):
-        return Forecast(0, stable=False, unbounded=False, without=unknown, doubt=doubt)
+        return Forecast.none(len(start.y), doubt)
     try:
         # It is held at its end for as long as the longest outage, so that each is met.
         rows = np.arange(min(len(wanted), _MOST_STEPS) + _OUTAGES[-1] + dead_time)
         u, y = plans.follow(start, wanted.take(rows, axis=0, mode="clip"))
     except SolverError:
-        return Forecast(0, stable=False, unbounded=False, without=unknown)
+        return Forecast.none(len(start.y))
     ranges = fit.high - fit.low
     ranges[fit.angles] = np.minimum(ranges[fit.angles], 2 * np.pi)
     errors = gains.errors_along(u, y, fit.model.drawn(_DRAWS))
@@ -85,14 +84,14 @@ def forecast_path(
         if survived(outage, range(1, _PHASES), np.array(first)):
             break
     if not peaks:
-        return Forecast(0, stable=False, unbounded=False, without=unknown)
+        return Forecast.none(len(start.y))
     # A delay is one more stretch for which the filter must predict.
     longest = peaks[-1][0]
     by_delay = tuple(
         (delay, longest - delay) for delay in range(1, min(longest, plans.objective.horizon) + 1)
     )
     found = longest, True, longest == _OUTAGES[-1], len(by_delay), by_delay
-    return Forecast(*found, without=unknown, peaks=tuple(peaks))
+    return Forecast(*found, without=(None,) * len(start.y), peaks=tuple(peaks))
 
 
 def _doubt(fit: NonlinearFit, wanted: Array) -> str:

@@ -45,6 +45,15 @@ class Prediction(NamedTuple):
     gains: Array = np.zeros(0)
     error_ratios: Array = np.zeros(0)
 
+    @classmethod
+    def of(cls, measured: Array, predicted: Array) -> "Prediction":
+        """Return the first three, from arrays of (samples, steps, outputs)."""
+        with np.errstate(all="ignore"):
+            error, motion = (
+                np.linalg.norm(measured - x, axis=0) for x in (predicted, measured.mean(axis=0))
+            )
+            return cls(np.fmax(100 * (1 - error / motion), -999), measured[:, -1], predicted[:, -1])
+
 
 def suggest_lag(records: list[Record]) -> int:
     """Return the shortest lag that predicts about as well as any longer one."""
@@ -111,12 +120,11 @@ def held_out_prediction(
         predicted = _predict(train, test, lag, steps, first)
         error = np.linalg.norm(measured - predicted, axis=0)
         without = np.linalg.norm(measured - _predict(blank[0], blank[1], lag, steps, first), axis=0)
-        fits = 100 * (1 - error / np.linalg.norm(measured - measured.mean(axis=0), axis=0))
         gains = np.nan_to_num(1 - error / without).max(axis=0)
         fitted = np.vstack([y[lag + steps - 1 :] for _, y in train])
         own = np.linalg.norm(fitted - _predict(train, train, lag, steps, first)[:, -1], axis=0)
         ratios = error[-1] / own * np.sqrt(np.divide(len(fitted), len(measured)))
-    return Prediction(np.fmax(fits, -999), measured[:, -1], predicted[:, -1], gains, ratios)
+    return Prediction.of(measured, predicted)._replace(gains=gains, error_ratios=ratios)
 
 
 def response_time(predictor: Predictor, most: int) -> int:
@@ -124,12 +132,8 @@ def response_time(predictor: Predictor, most: int) -> int:
 
     Only the first `most` steps count, so an integrator gives 86% of those.
     """
-    plant = predictor.realisation()
-    state, energies = plant.b * predictor.input_scale, []
-    for _ in range(most):
-        energies.append(((plant.c @ state) ** 2).sum(axis=1))
-        state = plant.a @ state
-    total = np.cumsum(energies, axis=0)
+    response = predictor.impulse_response(predictor.input_scale, most + 1)[1:]
+    total = np.cumsum((response**2).sum(axis=2), axis=0)
     return int((total < 0.86 * total[-1]).sum(axis=0).max()) + 1
 
 

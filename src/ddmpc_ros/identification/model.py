@@ -14,13 +14,21 @@ out once. Any other model is linearised at each step, by `estimation/extended.py
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from ddmpc_link.arrays import Array
 
-__all__ = ["FINE", "Model", "Noise"]
+__all__ = ["FINE", "Model", "Noise", "antithetic"]
 
 FINE = 1e-3
 """A plan obeys a nonlinear model to its noise, or to this share of an output's typical change. So
 a fit states at least that much noise, for the filter, the margin and the forecast to allow for."""
+
+
+def antithetic(root: Array, count: int) -> Array:
+    """Return `count` rows from N(0, root rootᵀ), in pairs of opposite sign; always the same."""
+    normal = np.random.default_rng(0).standard_normal((count // 2, root.shape[1]))
+    return np.asarray(np.vstack([normal, -normal]) @ root.T)
 
 
 class Noise(NamedTuple):

@@ -15,7 +15,7 @@ import numpy as np
 
 from ddmpc_link.arrays import Array
 from ddmpc_ros.data.records import Record
-from ddmpc_ros.identification.model import Noise
+from ddmpc_ros.identification.model import Noise, antithetic
 
 __all__ = ["GROWS", "Predictor", "Realisation", "rollout"]
 
@@ -222,10 +222,15 @@ class Predictor:
 
     def drawn(self, count: int) -> list["Predictor"]:
         """Return `count` predictors that the records cannot tell from this; always the same."""
-        normal = np.random.default_rng(0).standard_normal((count // 2, self.spread.shape[1]))
-        errors = np.vstack([normal, -normal]) @ self.spread.T
+        errors = antithetic(self.spread, count)
         each = self.coefficients + errors.reshape(-1, *self.coefficients.shape)
         return [replace(self, coefficients=coefficients) for coefficients in each]
+
+    def impulse_response(self, sizes: Array, steps: int) -> Array:
+        """Return (steps, outputs, inputs): the outputs after a pulse of its size on each input."""
+        plant = self.realisation()
+        pulse = [np.diag(sizes) * (step == 0) for step in range(steps)]
+        return np.array(rollout(plant, 0 * plant.b, pulse)[1])
 
     def draws(self, count: int) -> Realisation:
         """Return the observer forms of those."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from ddmpc_link.arrays import Array
 from ddmpc_ros.planning.constraints import Limits
-from ddmpc_ros.planning.soft_limits import load_solver, shortest_move
+from ddmpc_ros.planning.soft_limits import shortest_move
 
 __all__ = ["RENEWAL", "Correction", "PathLimits"]
 
@@ -57,7 +57,6 @@ class PathLimits:
         self._now = np.tile(now[used], (len(checks), 1, 1))
         self._bounds, self._before = np.tile(bounds[used], (len(checks), 1)), before[used]
         self.drawn_in, self._ball, self._inputs = np.eye(len(now), 2 * p)[used], ball, u
-        load_solver()
 
     def cut(self, rows: Array) -> "PathLimits | None":
         """Return these limits and a tangent of the ball at each check; None if a path keeps it."""

@@ -241,7 +241,7 @@ class MPCSettings(Section):
                 "with disturbances, the predictor makes the plans. Leave lambda_g and lambda_h at "
                 "auto."
             )
-        if self.model == "nonlinear" and (needed := self.nonlinear_needs):
+        if self.model == "nonlinear" and (needed := " and ".join(self.nonlinear_needs)):
             raise InputError(f"model: nonlinear needs {needed}. Set that, or model: linear.")
         if isinstance(self.input_set, Ball) and self.solver in ("daqp", "osqp"):
             raise InputError(
@@ -257,15 +257,15 @@ class MPCSettings(Section):
             weight_matrix(value, len(value) if isinstance(value, tuple) else 1, name)
 
     @property
-    def nonlinear_needs(self) -> str:
-        """What to change for a nonlinear model to work with these settings; empty if nothing."""
+    def nonlinear_needs(self) -> list[str]:
+        """What to change for a nonlinear model to work with these settings, as `--set` takes it."""
         found = {
             "learn=false": self.learn,
             "terminal=soft": self.terminal != "soft",
             "lambda_g=auto": self.lambda_g != "auto",
             "lambda_h=auto": self.lambda_h != "auto",
         }
-        return " and ".join(f"controller.{change}" for change, is_due in found.items() if is_due)
+        return [f"controller.{change}" for change, is_due in found.items() if is_due]
 
     @property
     def angle_indices(self) -> list[int]:

@@ -59,7 +59,7 @@ class SteadyState(NamedTuple):
     reached: bool
 
 
-def _without_chance_gains(predictor: Predictor, directions: Array) -> Array:
+def _without_chance_gains(predictor: Predictor, balance: Array, directions: Array) -> Array:
     """Return the directions (Δu; Δy) between rest points, with Δy = 0 where the plant has no gain.
 
     The fit of a spring's speed, or of two inputs that act alike, has a tiny gain by chance, which
@@ -72,7 +72,7 @@ def _without_chance_gains(predictor: Predictor, directions: Array) -> Array:
     # |Δy| / |Δu| = tan φ.
     _, sines, turn = np.linalg.svd(directions[m:] / predictor.output_scale[:, None])
     turned, gains = directions @ turn.T, np.tan(np.arcsin(sines.clip(max=1))).clip(max=_INTEGRATED)
-    at_centre, on_inputs, changed = predictor.bias_root(u, y), predictor.balance()[:, :m], False
+    at_centre, on_inputs, changed = predictor.bias_root(u, y), balance[:, :m], False
     for direction, gain in zip(turned.T, gains, strict=False):  # any others move no output
         error = np.linalg.norm(predictor.bias_root(u + direction[:m], y) - at_centre, axis=1)
         # An integrator's direction is mostly Δy, and is real.
@@ -106,7 +106,7 @@ class SteadyStates:
         left, values, right = np.linalg.svd(self._balance * scale / scale[m:, None])
         values = np.maximum(values, 1e-12 * values[0])
         self._restore = scale[:, None] * (right[:p].T / values @ left.T) / scale[m:]
-        directions = _without_chance_gains(predictor, scale[:, None] * right[p:].T)
+        directions = _without_chance_gains(predictor, self._balance, scale[:, None] * right[p:].T)
 
         self._weight = weight = np.linalg.cholesky(output_weight).T
         tie = _TIE_BREAK * np.linalg.norm(weight @ directions[m:], 2) or 1.0

@@ -29,8 +29,6 @@ from ddmpc_ros.runtime.planners.goals import Sight
 
 __all__ = ["Decision", "Session", "window_of"]
 
-_SOLVE = Mode.SOLVE  # Bound once: looking it up is a measurable part of a step's time.
-
 
 def _bits(flags: Flags | None, outputs: int) -> list[float]:
     """Return, for each output, a number whose bit i is the flag i rows before the last."""
@@ -164,7 +162,7 @@ class Session(Follower):
         controller, step, window = self.controller, decision.command.step, decision.window
         plan, target, news = controller.policy.plan, controller.target, self._news
         age = step - controller.policy.planned_at if plan else math.nan
-        solved = plan if decision.mode is _SOLVE else None
+        solved = plan if decision.mode is Mode.SOLVE else None
         violation = [0.0] * len(target.y)
         for output, limit, amount in controller.mpc.violations(solved) if solved else ():
             violation[output] = amount if limit == "y_max" else -amount

@@ -35,6 +35,10 @@ _HERMITE = (
 """The Hermite bases on [0, 1], by rising powers: for the value and its rates at 0, then at 1."""
 
 
+def _seconds(point: Any) -> float:
+    return float(point.time_from_start.sec + point.time_from_start.nanosec / 1e9)
+
+
 def _points(message: Any, outputs: tuple[str, ...]) -> tuple[Array, Array]:
     """Return the times, and (points, 3, names) with NaN for the derivatives that are not given."""
     names = list(message.joint_names)
@@ -56,20 +60,20 @@ def _points(message: Any, outputs: tuple[str, ...]) -> tuple[Array, Array]:
                 row[:] = given
                 if not (np.abs(row) <= 1e50).all():
                     raise InputError(f"point {number} has {field} that are not finite.")
-    times = np.array(
-        [p.time_from_start.sec + p.time_from_start.nanosec / 1e9 for p in message.points]
-    )
+    times = np.array([*map(_seconds, message.points)])
     if len(back := np.flatnonzero(np.diff(times) <= 0)):
         raise InputError(f"time_from_start must rise, and that of point {back[0] + 2} does not.")
     return times, values
 
 
 def last_point(message: Any, outputs: tuple[str, ...]) -> tuple[float, Array]:
-    """Return its time and the velocity of each output: NaN if not given, and 0 if not named."""
-    times, values = _points(message, outputs)
-    velocities = np.zeros(len(outputs))
-    velocities[[*map(outputs.index, message.joint_names)]] = values[-1, 1]
-    return float(times[-1]), velocities
+    """Return its time and the velocity of each output: NaN if not given, and 0 if not named.
+
+    The message is one that `sample_trajectory` has accepted.
+    """
+    point, velocities = message.points[-1], np.zeros(len(outputs))
+    velocities[[*map(outputs.index, message.joint_names)]] = [*point.velocities] or np.nan
+    return _seconds(point), velocities
 
 
 def sample_trajectory(

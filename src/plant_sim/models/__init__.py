@@ -1,12 +1,12 @@
 """Simulated plants behind one interface: our own equations, MuJoCo, FMUs and users' classes."""
 
-import math
 from dataclasses import replace
 from pathlib import Path
 from typing import cast
 
 import numpy as np
 
+from ddmpc_link.angles import is_full_turn
 from ddmpc_link.arrays import Array, channel_limits, per_channel, per_input
 from ddmpc_link.errors import InputError, located
 from plant_sim.dynamics import make_dynamics
@@ -86,7 +86,7 @@ def state_count(plant: SimulatedPlant) -> int:
 def radians(plant: PlantSettings) -> list[int]:
     """Return the indices of the outputs that are known to be in radians, besides its `angles`."""
     own = _describe(plant).radians if isinstance(plant, MujocoPlant) else ()
-    wrapping = (i for i, period in plant.periods[1].items() if math.isclose(period, math.tau))
+    wrapping = (i for i, period in plant.periods[1].items() if is_full_turn(period))
     return sorted({*own, *wrapping, *[1] * isinstance(plant, Pendulum)} - {*plant.angle_outputs})
 
 

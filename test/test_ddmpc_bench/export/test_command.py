@@ -51,7 +51,7 @@ def test_an_export_is_tried_and_its_example_gives_the_simulations_inputs(ddmpc):
 
 
 def test_it_stands_in_for_ours_in_a_simulation_and_as_a_node(ddmpc, graph):
-    steps, baseline = "steps=80", "baseline=c/stand_in.py:Controller"
+    steps, baseline = "steps=80", "baseline=c/baseline.py:Controller"
     assert ddmpc("export", "batch_reactor", "--out", "c").code == 0
     ddmpc("simulate", "batch_reactor", "--set", steps, "--out", "ours")
     ddmpc("simulate", "batch_reactor", "--set", steps, baseline, "--out", "simulated")

@@ -27,6 +27,21 @@ def told(plant, *overrides):
     return summary["verdict"], " ".join(summary["notes"])
 
 
+@pytest.mark.parametrize(
+    ("outages", "words", "settings"),
+    [
+        ("attacked: 60, free: 3", "No packet had reached", []),
+        ("attacked: 150, free: 3, start: 20", "forecast. Record more.", []),
+        ("attacked: 40, free: 1, start: 20", "longer than the forecast", ["controller.learn=true"]),
+    ],
+)
+def test_learning_is_advised_only_where_an_outage_was_survived(outages, words, settings):
+    changes = [f"attack={{kind: periodic, {outages}}}", "steps=1500"]
+    summary = summarise(simulate(load_scenario("batch_reactor", changes)))
+    assert (summary["verdict"], summary["settings_to_try"]) == ("diverged", settings)
+    assert words in summary["to_try"][0]
+
+
 def test_a_loop_that_is_only_slow_is_told_how_many_steps_it_needs():
     slow = [plants.HEADING, *SOFT, "controller.input_weight=30", "steps=100"]
     word, notes = told(*slow)

@@ -62,7 +62,8 @@ def test_a_tolerance_decides_either_way_for_each_output():
         assert summary["end"] == pytest.approx(
             {"output": name, "error": error, "bound": bound, "rule": "tolerance"}
         )
-        assert f"{name} ends {error:.3g} from its setpoint (RMS)" in summary["headline"]
+        subject = f"{name} has the least to spare: it" if summary["verdict"] == "held" else name
+        assert f"{subject} ends {error:.3g} from its setpoint (RMS)" in summary["headline"]
         assert f"{bound:.3g} (the tolerance)" in summary["headline"]
 
 

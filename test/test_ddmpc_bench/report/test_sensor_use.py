@@ -7,7 +7,6 @@ import pytest
 
 from ddmpc_bench import load_scenario, simulate
 from ddmpc_bench.report.facts import card_facts
-from ddmpc_bench.report.sensors import sensor_use
 from ddmpc_bench.report.summary import summarise
 from ddmpc_bench.report.verdict import verdict
 from ddmpc_link import topics
@@ -21,7 +20,7 @@ FAULTS = (
 
 
 def test_each_reading_is_accounted_for():
-    use = sensor_use(run(outages(0), FAULTS, "steps=90"))
+    use = run(outages(0), FAULTS, "steps=90").sensor_use
     assert [np.flatnonzero(c).tolist() for c in use.missing.T] == [[], [*range(20, 30)]]
     assert [*range(50, 70)] == np.flatnonzero(use.left_out[:70, 0]).tolist()
     assert not use.left_out[72:].any() | use.left_out[:, 1].any()
@@ -30,7 +29,7 @@ def test_each_reading_is_accounted_for():
 def test_a_reading_that_a_later_window_holds_is_used_and_not_missing():
     changes = outages(1), "steps=60"
     partly = run(*changes, "attack.outputs=[y1]")
-    assert not sensor_use(partly).missing[:-2].any()
+    assert not partly.sensor_use.missing[:-2].any()
     assert not partly.lost.any()
 
 

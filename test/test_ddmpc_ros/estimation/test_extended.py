@@ -49,6 +49,6 @@ def test_a_predictor_is_its_own_linearisation_anywhere():
 
 
 def test_the_disc_is_stable_below_and_unstable_above_and_its_sensor_is_in_the_noise():
-    below, above = (built(DISC, setpoint=angle).on_model(DISC).predictor for angle in (0, np.pi))
+    below, above = (built(DISC, setpoint=angle).predictor for angle in (0, np.pi))
     assert (below.is_stable, above.is_stable) == (True, False)
     assert NOISE < below.noise_size[0] < above.noise_size[0] < 1.3 * NOISE

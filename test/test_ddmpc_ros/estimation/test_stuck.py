@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from ddmpc_bench.report.sensors import sensor_use
 from ddmpc_ros.estimation.repeats import chance_of_repeats, resolution
 from support import outages, plants, run
 from support.faults import drive, rms
@@ -29,7 +28,7 @@ def test_the_reactor_is_held_nearly_as_by_a_filter_that_is_told(fault, outage, n
         # Readings with no noise are found so soon that the fault's beginning counts too.
         judged = slice(150 if noisy == "true" else 50, None)
         ratios.append(rms(ours.errors[judged]) / rms(told.errors[judged]))
-        assert sensor_use(ours).stuck.any(axis=0).tolist() == [not output, output]
+        assert ours.sensor_use.stuck.any(axis=0).tolist() == [not output, output]
     assert np.median(ratios) < 1.5
 
 
@@ -39,7 +38,7 @@ def test_the_reactor_is_held_nearly_as_by_a_filter_that_is_told(fault, outage, n
 def test_a_sensor_is_taken_back_when_it_recovers(fault, learn):
     when = "kind: intervals, intervals: [[50, 150]]"
     found = run(*sticks(fault, 0, when), f"controller.learn={learn}")
-    stuck = sensor_use(found).stuck.any(axis=1)
+    stuck = found.sensor_use.stuck.any(axis=1)
     assert (stuck[:50].any(), stuck[100:150].all(), stuck[160:].any()) == (False, True, False)
     assert rms(found.errors[200:]) < 1.5 * rms(run(outages(0), "steps=300").errors[200:])
     assert np.nanmax(found.controller("plant_changes")[160:]) == 0
@@ -48,7 +47,7 @@ def test_a_sensor_is_taken_back_when_it_recovers(fault, learn):
 @pytest.mark.parametrize("change", ["format=2", "controller.stuck=accept"])
 def test_earlier_formats_believe_a_stuck_sensor(change):
     found = run(*sticks(NEAR), change)
-    assert (sensor_use(found).stuck.any(), found.errors.max() > 100) == (False, True)
+    assert (found.sensor_use.stuck.any(), found.errors.max() > 100) == (False, True)
 
 
 @pytest.mark.parametrize("noisy", ["false", "true"])
@@ -59,7 +58,7 @@ def test_an_integrator_is_not_driven_for_ever_by_a_sensor_that_stops_in_mid_move
         plants.run(plants.HEADING, *move, fault, f"controller.stuck={way}")
         for way in ("reject", "accept")
     )
-    assert sensor_use(found).stuck[60, 0]
+    assert found.sensor_use.stuck[60, 0]
     assert (found.errors[-1] < 1, believed.errors[-1] > 4) == (True, True)
 
 
@@ -101,7 +100,7 @@ def test_an_encoder_on_a_plant_at_rest_is_not_stuck(plant, more, count):
     for outage in ([], [outages(4, noise=0), f"attack.resolution={count}"]):
         found = plants.run(plant, SOFT, *link, *more, *outage)
         assert (np.diff(np.round(found.outputs[:, 0] / count)) == 0).mean() > 0.2
-        assert not sensor_use(found).stuck.any()
+        assert not found.sensor_use.stuck.any()
         assert not (found.controller("unused") > 0).any()
 
 

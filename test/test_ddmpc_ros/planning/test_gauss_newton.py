@@ -12,7 +12,7 @@ STEPS, WANTED = 12, 2.0
 
 
 def solver(**limits):
-    mpc = built(DISC, **limits)
+    mpc = built(DISC, linear=True, **limits)
     solve = GaussNewton(DISC, mpc.predictor, mpc.objective, mpc.limits, STEPS).solve
     pushes, wanted = (
         Pushes(np.zeros(1), np.zeros(1), np.empty((1, 0))),

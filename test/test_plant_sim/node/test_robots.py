@@ -94,7 +94,10 @@ def test_a_balancing_robot_is_recorded_under_its_pilot_then_driven_and_handed_ba
     assert np.nanmax(np.abs(lean)) < 0.2
     assert abs(np.nanmedian(wheel[:3]) + 1.3) < 0.05
     assert abs(np.nanmedian(wheel[115:130]) - 2) < 0.3
-    assert (modes[0], set(modes[150:]), "solve" in modes[100:130]) == ("pilot", {"pilot"}, True)
+    assert (modes[0], "solve" in modes[100:130]) == ("pilot", True)
+    # The pilot keeps the robot unless it falls silent itself, as when its process is held up.
+    others = sum(mode != "pilot" for mode in modes[150:])
+    assert others <= 5 * any(words in run.log for words in ("no pilot", "skipped steps"))
     changed = [k for k in range(1, 190) if (modes[k] == "pilot") != (modes[k - 1] == "pilot")]
     # If the host stalls, the pilot's command is stale, and the safe input is not faded in.
     changed = [k for k in changed if push[k] != 0]

@@ -122,12 +122,12 @@ def usable(records: list[Record]) -> list[Record]:
     if (samples := sum(len(u) for u, _ in records)) < _FEWEST_SAMPLES:
         raise InputError(
             f"a nonlinear model needs {_FEWEST_SAMPLES} samples, in records of over "
-            f"{shortest}, and there are {samples}. Record more, or set model: linear."
+            f"{shortest}, and there are {samples}. Record more, or make `model` linear."
         )
     if (channels := records[0].u.shape[1] + records[0].y.shape[1]) > MOST_CHANNELS:
         raise InputError(
             f"a nonlinear model takes {MOST_CHANNELS} inputs and outputs in all, and there are "
-            f"{channels}. Choose fewer, or set model: linear."
+            f"{channels}. Choose fewer, or make `model` linear."
         )
     return records
 
@@ -143,12 +143,13 @@ def fit_nonlinear(
         angles: The indices of the outputs that are angles.
         feedthrough: Whether an input may act on the output of its own step.
     """
-    arguments = Smoother(usable(records), min(lag, MOST_LAG)).arguments()
+    fitted = usable(records)
+    arguments = Smoother(fitted, min(lag, MOST_LAG)).arguments()
     with np.errstate(all="ignore"):
-        found = search(usable(records), Library(*arguments, angles, feedthrough=False))
+        found = search(fitted, Library(*arguments, angles, feedthrough=False))
         if feedthrough:
             # Under feedback an input tells of its own step's reading, and so helps a little anyway.
-            other = search(usable(records), Library(*arguments, angles, feedthrough=True))
+            other = search(fitted, Library(*arguments, angles, feedthrough=True))
             found = other if (other.error / found.error).min() < CLEARLY**2 else found
     errors, sensor = found.model.noise
     least = np.diag(FINE * typical_change([y for _, y in records]))

@@ -16,7 +16,7 @@ import numpy as np
 
 from ddmpc_link.arrays import Array, Flags
 from ddmpc_link.factors import Factors, flat
-from ddmpc_ros.identification.model import Noise
+from ddmpc_ros.identification.model import Noise, antithetic
 
 __all__ = ["NonlinearModel"]
 
@@ -63,8 +63,7 @@ class NonlinearModel:
 
     def drawn(self, count: int) -> list["NonlinearModel"]:
         """Return `count` models that the records cannot tell from this; always the same."""
-        normal = np.random.default_rng(0).standard_normal((count // 2, self.spread.shape[1]))
-        errors = np.vstack([normal, -normal]) @ self.spread.T
+        errors = antithetic(self.spread, count)
         return [replace(self, coefficients=self.coefficients + error) for error in errors]
 
     @cached_property

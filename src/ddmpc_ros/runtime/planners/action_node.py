@@ -93,7 +93,7 @@ class GoalServer:
         request, link = handle.request, self._link
         self._outcomes[bytes(handle.goal_id.uuid)] = outcome = Future(executor=self._executor)
         handle.execute()
-        try:
+        try:  # sampled anew, since it must lead from where the reference is now
             steps = self._steering.follow(self._steering.sampled(request.trajectory)[0])
         except InputError as error:
             outcome.set_result(Outcome(Code.INVALID_GOAL, str(error)))

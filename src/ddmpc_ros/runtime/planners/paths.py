@@ -129,7 +129,7 @@ class Vehicle:
     def _driven(self, mpc: DataDrivenMPC) -> Array:
         """Return the model's outputs from rest, (inputs tried, steps, outputs)."""
         limits, rest, fit = mpc.limits, mpc.default_target, mpc.predictor
-        model, m = mpc.nonlinear.model if mpc.nonlinear else fit, len(rest.u)
+        model, m = mpc.model, len(rest.u)
         low, high = (np.clip(side[:m], limits.u_min, limits.u_max) for side in mpc.input_range)
         levels = [
             (low[i], rest.u[i], high[i]) if i < _MOST_INPUTS else (rest.u[i],) for i in range(m)

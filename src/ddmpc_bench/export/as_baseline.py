@@ -15,7 +15,7 @@ from ddmpc_link.errors import InputError
 from ddmpc_link.schema import plain
 from ddmpc_link.status import Mode
 
-__all__ = ["ExportedController", "stand_in_text"]
+__all__ = ["ExportedController", "baseline_text"]
 
 _SETPOINTS = "setpoints, whose checksum is"
 
@@ -29,9 +29,9 @@ def _facts(scenario: Scenario) -> dict[str, Any]:
     return found | {_SETPOINTS: zlib.crc32(json.dumps(wanted).encode())}
 
 
-def stand_in_text(name: str, scenario: Scenario) -> str:
-    """Return the file `stand_in.py` of an export."""
-    return f'''"""Runs the C of this folder: --set baseline=FOLDER/stand_in.py:Controller"""
+def baseline_text(name: str, scenario: Scenario) -> str:
+    """Return the file `baseline.py` of an export."""
+    return f'''"""Runs the C of this folder: --set baseline=FOLDER/baseline.py:Controller"""
 
 from ddmpc_bench import ExportedController
 
@@ -48,7 +48,7 @@ def _program(folder: Path, name: str, shape: tuple[int, int, int], _written: flo
 
 
 class ExportedController:
-    """The base of the class in an export's `stand_in.py`. It builds and runs that folder's C."""
+    """The base of the class in an export's `baseline.py`. It builds and runs that folder's C."""
 
     file: ClassVar[str]
     name: ClassVar[str]
