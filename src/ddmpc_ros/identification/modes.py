@@ -17,6 +17,7 @@ from ddmpc_link.arrays import Array, Flags
 from ddmpc_ros.data.lagged import Lagged
 from ddmpc_ros.data.records import Record
 from ddmpc_ros.identification.feedback import feeds_back, room_for_lags
+from ddmpc_ros.identification.fitting import fit_predictor
 from ddmpc_ros.identification.predictor import GROWS, Predictor, Realisation
 
 __all__ = [
@@ -51,6 +52,12 @@ _AGES = (0, 15, 50)
 _RUNAWAY = 10.0
 """The fitted pole of a random walk of N samples hardly ever passes 1 + 4 / N (Dickey-Fuller).
 One beyond 1 + 10 / N is growth that the records really show."""
+
+_SURELY = 5.0
+"""Standard errors. Near the unit circle, a pole's estimate has wider tails than a normal one."""
+
+_DRAWS = 24
+"""They give a standard error to 15%."""
 
 _DEFECTIVE = 1e10
 """The condition of V beyond which modes cannot be told apart in double precision."""
@@ -201,6 +208,9 @@ def false_growth(predictor: Predictor, records: list[Record]) -> Array:
     With no feedback, a pole λ grows by |λ|ᴺ in a record of N samples. If the record grew by far
     less, or λ is too near 1 to tell and the record stayed bounded, λ is an error of the fit. It is
     mirrored to 1 / λ̄, which leaves its frequency as it is.
+
+    Granger's test misses feedback where the loop has little noise. So a pole that surely lies
+    outside the unit circle is believed in any case.
     """
     modes, y = _Modes.of(a := predictor.realisation().a), max((y for _, y in records), key=len)
     first, *_, last = np.array_split(np.abs(y - y[0]) / predictor.output_scale, 5)
@@ -211,8 +221,21 @@ def false_growth(predictor: Predictor, records: list[Record]) -> Array:
     lags = room_for_lags(records, predictor.lag + 2) if false.any() else 0
     if not lags or feeds_back(Lagged(records, lags, lags), lags):
         return 0 * a
+    false[false] = ~_grows_surely(modes.poles[false], records, 2 * predictor.lag)
     moves = 1 / modes.poles[false].conj() - modes.poles[false]
     return np.asarray((modes.right[:, false] * moves @ modes.left[false]).real)
+
+
+def _grows_surely(poles: Array, records: list[Record], lag: int) -> Flags:
+    """Return for which poles log |λ| is surely above zero, in a fit of this longer lag.
+
+    A fit with too few states has a bias that its own errors do not show.
+    """
+    longer = fit_predictor(records, room_for_lags(records, lag), affine=True)
+    drawn = np.linalg.eigvals(longer.draws(_DRAWS).a)
+    nearest = np.take_along_axis(drawn, np.abs(drawn[:, :, None] - poles).argmin(axis=1), axis=1)
+    rates = np.log(np.abs(nearest))
+    return np.asarray(rates.mean(axis=0) > _SURELY * rates.std(axis=0))
 
 
 def _runaway(predictor: Predictor, inputs: Array) -> Array:

@@ -144,6 +144,18 @@ def test_an_accelerometer_is_no_feedback_and_has_no_dead_time(ddmpc):
     assert (found["faults"], found["dead_time"]) == ([], [0])
 
 
+@pytest.mark.parametrize("pole", [1.02, 1.1])
+def test_an_unstable_plant_under_quiet_feedback_has_an_unstable_stand_in(ddmpc, pole):
+    rng, u, y = np.random.default_rng(0), np.zeros(600), np.zeros(601)
+    noise = rng.normal(0, 0.002, 600)
+    for t, dither in enumerate(prbs(rng)):
+        u[t] = dither - 1.5 * (y[t] + noise[t])
+        y[t + 1] = pole * y[t] + 0.2 * u[t]
+    check(ddmpc, "--scenario", "s.yaml", u=u, y=y[:-1] + noise)
+    radius = np.abs(np.linalg.eigvals(load_scenario("s.yaml").plant.A)).max()
+    assert radius == pytest.approx(pole, abs=0.005)
+
+
 def test_a_structure_that_rings_is_no_unstable_plant_and_its_starter_keeps_to_the_log(ddmpc):
     rng = np.random.default_rng(12)
     u, y = rng.uniform(-1, 1, 300), 0
