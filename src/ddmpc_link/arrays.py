@@ -27,12 +27,14 @@ def distinct(values: Array) -> Array:
     return np.append(ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]])
 
 
-def per_channel(value: Any, count: int, name: str, default: float = 0.0) -> Array:
+def per_channel(
+    value: Any, count: int, name: str, default: float = 0.0, *, of: str = "channels"
+) -> Array:
     """Spread a number, or one number per channel, into an array of shape (count,)."""
     values = np.asarray(default if value is None else value, dtype=float)
     if values.shape not in ((), (count,)):
         raise InputError(
-            f"{name} has {values.size} values for {count} channels. "
+            f"{name} has {values.size} values for {count} {of}. "
             f"Give one number, or a list of {count}."
         )
     return np.broadcast_to(values, (count,)).copy()

@@ -42,7 +42,7 @@ def run_experiment(
     count, and a record ends early once `stop` is true. A `model` of the plant saves making one.
     """
     model, (m, p) = model or make_model(plant, period), plant.sizes
-    spread = per_channel(experiment.start_spread, model.states, "data.start_spread")
+    spread = per_channel(experiment.start_spread, model.states, "data.start_spread", of="states")
     limited = limited or isinstance(plant, ModelFile)  # which may clip them itself
     bound = per_channel(experiment.output_bound, p, "data.output_bound", np.inf).clip(max=_OVERFLOW)
     radius = per_channel(experiment.measurement_noise, p, "data.measurement_noise")

@@ -60,7 +60,8 @@ class Probe:
         found = []
         for push in np.diag(share * self.scale):
             high, low = (np.clip(u + side * push, self.lower, self.upper) for side in (1, -1))
-            found.append((self.run(high, steps) - self.run(low, steps)) / (high - low).sum())
+            with np.errstate(all="ignore"):  # a push may be lost in rounding, or the plant run away
+                found.append((self.run(high, steps) - self.run(low, steps)) / (high - low).sum())
         return np.nan_to_num(found)
 
     def moved(self, steps: int) -> Flags:

@@ -10,7 +10,8 @@ from ddmpc_bench.incident.what_if import CLEAR, WhatIf, what_if
 from ddmpc_bench.report.output import Output
 from ddmpc_bench.report.results import save_recorded_scenario, write_results
 from ddmpc_bench.report.summary import jsonable, summarise
-from ddmpc_bench.runs.recording import Recording, known
+from ddmpc_bench.report.verdict import verdict
+from ddmpc_bench.runs.recording import MODE_NAMES, Recording, known
 from ddmpc_bench.simulation.replay import recorded_scenario
 from ddmpc_link import topics
 from ddmpc_link.errors import InputError
@@ -41,13 +42,33 @@ def _steps(recording: Recording, options: Namespace) -> range:
     return range(first + start, first + stop)
 
 
+def _is_void(found: WhatIf) -> bool:
+    """Return whether the stand-in is lost under the recorded settings, and the plant was not."""
+    return found.missed == np.inf and verdict(found.recorded)[0] != "diverged"
+
+
+def _why_void(found: WhatIf) -> str:
+    time, modes = found.recorded.time, found.recorded.modes
+    taken = np.isin(modes, [*map(MODE_NAMES.index, ("pilot", "latched"))])
+    taken[: found.recorded.steered.argmax()] = False
+    remedy = "Try a shorter part, with --from and --to."
+    if taken.any():
+        remedy = f"It has no model of a pilot or a stop. Give a --from after {time[taken][-1]:g} s."
+    return (
+        "With the recorded settings the stand-in diverges, and the real plant did not. So this run "
+        f"says nothing of other settings. {remedy}"
+    )
+
+
 def _sentences(found: WhatIf, *, is_new: bool) -> list[str]:
+    if _is_void(found):
+        return [_why_void(found)]
     (rms, peak), (was, was_peak) = (
         (np.sqrt(np.mean(known(run.errors) ** 2)), known(run.errors).max()) for run in found[:2]
     )
     when = "from {:g} s to {:g} s".format(*found.recorded.time[[0, -1]])
     how = f"to {found.missed:.2g} (RMS)" if found.missed > 1e-9 * was else "exactly"
-    follows = f"follows the recording {when} {how}" if found.missed < np.inf else f"is lost {when}"
+    follows = f"follows the recording {when} {how}" if found.missed < np.inf else "diverges too"
     lines = [f"With the recorded settings, a stand-in {follows}."]
     if not is_new:
         if CLEAR * found.missed < was:
@@ -64,9 +85,9 @@ def _sentences(found: WhatIf, *, is_new: bool) -> list[str]:
         sure = "Trust that: so are" if found.is_trusted else "Do not trust that: it is not so for"
         return [*lines, f"{sure} other plausible stand-ins."]
     others = f"differ by up to {found.doubt:.2g}" if found.doubt < np.inf else "may be lost"
-    verdict = "Trust that comparison" if found.is_trusted else "Take that as a hint only"
+    trust = "Trust that comparison" if found.is_trusted else "Take that as a hint only"
     sizes = f"the settings move the outputs by {found.changed:.2g}, and other plausible stand-ins"
-    return [*lines, f"{verdict}: {sizes} {others}."]
+    return [*lines, f"{trust}: {sizes} {others}."]
 
 
 def main(options: Namespace, recording: Recording, output: Output) -> int:
@@ -85,6 +106,8 @@ def main(options: Namespace, recording: Recording, output: Output) -> int:
     run.notes = [" ".join(lines), *(n for n in recording.notes if "starts mid-run" not in n)]
     figures = {key: getattr(found, key) for key in ("missed", "changed", "doubt")}
     summary = summarise(run) | {"stand_in": jsonable(figures | {"trusted": found.is_trusted})}
+    if _is_void(found):  # advice would be for a failure that never was
+        summary |= {"notes": run.notes, "to_try": [], "settings_to_try": []}
     save_recorded_scenario(output.folder, run)
     labels = ("stand-in", "recorded")
     report = write_results(

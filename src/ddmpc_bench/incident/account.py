@@ -69,8 +69,8 @@ def _sentences(incident: Incident, rest: float) -> list[str]:
         found.append(f"The other {rest:.0%} is {_rest(incident)}.")
     if not incident.missed <= _FOLLOWS * incident.error:
         found.append(
-            "These shares are rough: the stand-in that they come from misses the recording there "
-            f"by {incident.missed:.2g}."
+            "These shares are rough. They come from runs of a stand-in, which itself misses the "
+            f"recording by {incident.missed:.2g}, where the error is {incident.error:.2g}."
         )
     return found
 

@@ -44,8 +44,9 @@ FOR_A_SCENARIO = Words(
     shorter=": set data.records and data.output_bound",
     outputs="plant.outputs",
     lag="Set controller.lag=",
-    smaller=" (a third of data.amplitude), or end each record sooner with data.output_bound",
-    larger=" (three times data.amplitude)",
+    smaller=" (in an experiment, a third of data.amplitude), or end each record sooner with "
+    "data.output_bound",
+    larger=" (in an experiment, three times data.amplitude)",
     nonlinear="set controller.model=nonlinear",
 )
 FOR_A_LOG = Words(
@@ -147,8 +148,9 @@ def records_advice(
             f"range, {words.nonlinear}."
         )
     return (
-        f"The inputs' effect is only {found.least():.2g} times the prediction's error, so noise or "
-        f"friction hides it. Record with larger inputs{words.larger}, or for longer."
+        f"The inputs' effect is only {found.least():.2g} times the prediction's error, and a sharp "
+        f"fit needs {CLEAR:g}. Noise or friction blurs it. Record with larger "
+        f"inputs{words.larger}, or for longer."
     )
 
 

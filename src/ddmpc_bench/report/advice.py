@@ -19,6 +19,7 @@ from ddmpc_ros import DataDrivenMPC
 from ddmpc_ros.data.records import as_records, delay_inputs, within_precision
 from ddmpc_ros.runtime.learned import unpack_learned
 from ddmpc_ros.runtime.setup import unpack_records
+from dos_channel.audit import outages
 
 __all__ = [
     "USUAL_REMEDIES",
@@ -26,6 +27,7 @@ __all__ = [
     "final_controller",
     "lost_prediction",
     "no_commands",
+    "overruled",
     "planned_error",
     "shortfall",
     "usual_remedy",
@@ -54,7 +56,7 @@ USUAL_REMEDIES = {
     "lets packets through. The nodes' logs name what they wait for or reject.",
     "incomplete": "Let the run go on to its last step, or give `steps: endless` and stop it.",
     "unjudged": "Record all the loop's topics, as `ddmpc run` does, and mend any failed sensor.",
-    "untested": "Give a setpoint away from the start, and enough steps to reach it.",
+    "untested": "Give a setpoint away from the start, or some noise.",
 }
 """What to try after each verdict, where the run shows no cause of its own."""
 
@@ -64,6 +66,9 @@ _FOR_BASELINES = {
     "diverged": "Try the baseline with no attack, to see whether it holds the plant at all.",
 }
 """The same, where that differs for a controller that is not ours."""
+
+_OVERRULED = {"pilot": "The pilot had the plant", "latched": "The safe input was latched"}
+"""The modes in which the plant does not get the controller's commands, though it may have them."""
 
 _RECORD_MORE = (
     "A nonlinear model is only as good as its records. Record more, and over the places and the "
@@ -110,7 +115,8 @@ def shortfall(recording: Recording, rms: float) -> list[str]:
 
 def lost_prediction(recording: Recording) -> list[str]:
     """Return a note if the controller gave up its prediction in an outage."""
-    rows = np.flatnonzero(recording.controller("prediction_lost") == 1)
+    lost = recording.controller("prediction_lost") == 1
+    rows = np.flatnonzero(lost & ~np.isin(recording.modes, [*map(MODE_NAMES.index, _OVERRULED)]))
     return [
         f"At {recording.time[row]:g} s an outage had made the prediction worthless, so the inputs "
         f"faded to rest. They waited for a window at {counted(len(rows), 'step')} in all."
@@ -132,6 +138,20 @@ def no_commands(recording: Recording) -> list[str]:
         f"from {recording.time[row]:g} s on. If that did harm, mend the command link, or {longer}."
         for row in rows[:1]
     ]
+
+
+def overruled(recording: Recording, first: int, last: int) -> list[str]:
+    """Return a note for the pilot and for a latch, if they had the plant between these rows."""
+    notes, time, begun = [], recording.time, recording.steered.argmax()
+    for mode, words in _OVERRULED.items():
+        spells = outages(recording.modes == MODE_NAMES.index(mode))
+        near = [(start, end) for start, end in spells if begun < start <= last and end > first]
+        notes += [
+            f"{words} from {time[start]:g} s to {time[end - 1]:g} s, so the error then is not the "
+            "controller's alone."
+            for start, end in near[-1:]
+        ]
+    return notes
 
 
 def planned_error(recording: Recording, along: Finding) -> list[str]:

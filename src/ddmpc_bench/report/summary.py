@@ -12,12 +12,14 @@ from ddmpc_bench.report.advice import (
     final_controller,
     lost_prediction,
     no_commands,
+    overruled,
     planned_error,
     shortfall,
     usual_remedy,
 )
 from ddmpc_bench.report.bounds import Finding
 from ddmpc_bench.report.counts import counts
+from ddmpc_bench.report.course import steps_judged
 from ddmpc_bench.report.drift import drift, drift_notes, no_response
 from ddmpc_bench.report.faults import fault_notes, faults_found
 from ddmpc_bench.report.limits_passed import beyond_limits, limit_notes, limit_steps
@@ -112,7 +114,7 @@ def _name(recording: Recording) -> str:
 @stage("judging the run")
 def summarise(recording: Recording) -> dict[str, Any]:
     """Return the contents of summary.json."""
-    word, sentence, ending, bounds = full_verdict(recording)
+    word, sentence, ending, bounds, remedy = full_verdict(recording)
     controller = recording.setups.get(topics.CONTROLLER_SETUP, {})
     model, learns = drift(recording), recording.scenario.get("controller", {}).get("learn") is True
     passed, sensors = beyond_limits(recording), sensor_summary(recording)
@@ -126,7 +128,7 @@ def summarise(recording: Recording) -> dict[str, Any]:
     outside = left_the_range(recording, recording.setpoints) if is_fixed else ""
     moves = drift_notes(model, learns=learns, nonlinear=nonlinear, outside=outside)
     causes += beyond_records(recording)
-    remedies = [usual_remedy(recording, word)]
+    remedies = [remedy or usual_remedy(recording, word)]
     if word != "held" and (cause := far_from_linear(recording, forecast)):
         causes, moves = cause, []
     elif word != "held" and (inert := no_response(recording)):
@@ -139,11 +141,14 @@ def summarise(recording: Recording) -> dict[str, Any]:
     elif word == "diverged" or (ending and bounds and bounds.failed):
         # The error's course says nothing more where a sensor or the setpoint explains it.
         lost = word == "diverged" or mispredicted or left_the_range(recording, recording.outputs)
+        row = bounds.failed[0].row if bounds and bounds.failed else len(recording.steps)
+        taken = overruled(recording, row - 2 * steps_judged(recording), row)
+        unexplained = ending if ending and ending.fails and not causes else None
         causes += (_forecast_failed(recording, attack, forecast) if lost else []) or (
             _outage_notes(attack, forecast, can_learn=not (learns or nonlinear or outside))
             + no_commands(recording)
             + (planned_error(recording, bounds.along) if ending and bounds else [])
-            + advice(recording, ending if ending and ending.fails and not causes else None)
+            + (taken or advice(recording, unexplained))
         )
         if outside:
             causes, moves = [outside, *causes], [note for note in moves if outside not in note]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ddmpc_bench.logs.remedy import Remedy
 from ddmpc_bench.report.bounds import Bounds, Finding
 from ddmpc_bench.report.course import SPAN, steps_judged
 from ddmpc_bench.report.limits_passed import limit_broken
@@ -28,12 +29,16 @@ _UNSEEN = 10
 
 
 class Verdict(NamedTuple):
-    """One of the words that docs/bags.md explains, a sentence, and any figures that decided."""
+    """One of the words that docs/bags.md explains, a sentence, and any figures that decided.
+
+    `remedy` is set where the verdict's own reason gives one.
+    """
 
     word: str
     sentence: str
     end: Finding | None = None
     bounds: Bounds | None = None
+    remedy: str = ""
 
 
 def rms_second_half(recording: Recording) -> float:
@@ -55,7 +60,7 @@ def full_verdict(recording: Recording) -> Verdict:
             bounds = Bounds(recording)
         found = _mishap(recording) or _unseen(recording, steps_judged(recording))
         if bounds and not found:
-            return Verdict(*_judge(recording, bounds), bounds.end, bounds)
+            return _judge(recording, bounds)._replace(end=bounds.end, bounds=bounds)
     unjudged = (
         "The plant did not diverge. Whether it was held cannot be said without the controller's "
         f"settings: record the topic {topics.CONTROLLER_SETUP} too."
@@ -150,25 +155,30 @@ def _failure(recording: Recording, bounds: Bounds) -> str:
     return f"{found.output} was {found.error:.3g} from its {wanted} {when}, {found.against}."
 
 
-def _judge(recording: Recording, bounds: Bounds) -> tuple[str, str]:
+def _judge(recording: Recording, bounds: Bounds) -> Verdict:
     """Return the word and the sentence for a run that went on to its end."""
     course, names = bounds.course, np.array(recording.link.channels.outputs)
     failure = _failure(recording, bounds)
     broken = limit_broken(recording, course, bounds.by_noise())
     if failure or broken:
         last = broken or f"It would be held with {bounds.accepted_by()}."
-        return "astray", " ".join(filter(None, ["The plant was not held:", failure, last]))
+        return Verdict("astray", " ".join(filter(None, ["The plant was not held:", failure, last])))
     if len(unseen := names[np.isnan(course.errors[-course.span :]).mean(axis=0) > 0.5]):
-        return "unjudged", (
+        return Verdict(
+            "unjudged",
             f"Whether the plant was held cannot be said: {', '.join(unseen)} gave no true reading "
-            f"in most of the last {course.span:,} steps. The other outputs are within their bounds."
+            f"in most of the last {course.span:,} steps. The other outputs are within their "
+            "bounds.",
         )
     if not (np.abs(course.errors) > course.rounding).any():
         advice = "It stayed at rest. Give it a start, a new setpoint or some noise."
-        return "untested", f"The run tested nothing. {advice}"
+        return Verdict("untested", f"The run tested nothing. {advice}")
     steps, lost = len(recording.steps), int(recording.lost.sum())
     if not bounds.end or (steps < SPAN * course.horizon and bounds.end.rule == "noise"):
-        return "untested", "The run tested nothing. It is too short to tell. Run for more steps."
+        # Four spans more, since a span is at most a quarter of a run.
+        remedy = Remedy("Set {}.", [f"steps={steps + 4 * SPAN * course.horizon}"])
+        sentence = "The run tested nothing. It is too short to tell. Run for more steps."
+        return Verdict("untested", sentence, remedy=remedy)
     sentence = (
         f"The plant was held for {counted(steps, 'step')}, with {counted(lost, 'packet')} lost. "
     )
@@ -177,6 +187,6 @@ def _judge(recording: Recording, bounds: Bounds) -> tuple[str, str]:
         subject = f"Of its outputs, {subject} has the least to spare: it"
     sentence += _ending(recording, bounds.end, subject)
     piloted = (recording.modes[recording.steered.argmax() :] == MODE_NAMES.index("pilot")).sum()
-    return "held", sentence + f" Its pilot stepped in for {counted(piloted, 'step')}." * bool(
-        piloted
-    )
+    if piloted:
+        sentence += f" Its pilot stepped in for {counted(piloted, 'step')}."
+    return Verdict("held", sentence)

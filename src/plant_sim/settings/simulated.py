@@ -86,8 +86,8 @@ class SimulatedPlant(PlantSettings):
                 "key."
             )
         if self.states:
-            per_channel(self.x0, self.states, "x0")
-            per_channel(self.kick, self.states, "kick")
+            per_channel(self.x0, self.states, "x0", of="states")
+            per_channel(self.kick, self.states, "kick", of="states")
             per_input(self.disturbance, self.sizes[0], self.loads, "disturbance")
             per_input(self.dead_time, self.sizes[0], self.loads, "dead_time")
             per_channel(self.gain, self.sizes[0], "gain")

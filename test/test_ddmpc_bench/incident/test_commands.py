@@ -1,12 +1,16 @@
 """`analyze --at` and `replay --closed-loop`, on real bags."""
 
+import math
 import re
 import shlex
 from pathlib import Path
 
 import pytest
 
-from support import FIXTURES, ROOT, read_summary, read_trace
+from ddmpc_bench.commands.closed_loop import _sentences
+from ddmpc_bench.incident.what_if import WhatIf
+from ddmpc_bench.runs.recording import MODE_NAMES
+from support import FIXTURES, ROOT, read_summary, read_trace, run
 from support.ros import DDMPC
 
 OLD = FIXTURES / "version_3"
@@ -33,6 +37,15 @@ def test_the_guide_works_to_the_letter(graph, ddmpc):
     assert f"steps to {read_summary('other')['forecast']['outage_steps']}." in told
     assert read_summary("other")["stand_in"]["changed"] > 0
     assert "offset_free: true" in Path("other/scenario.yaml").read_text("utf-8")
+
+
+def test_a_stand_in_that_is_lost_where_the_plant_was_not_says_nothing_of_other_settings():
+    held, lost = run("steps=60"), run("attack={kind: periodic, attacked: 100, free: 1}")
+    assert "says nothing" not in str(_sentences(WhatIf(lost, lost, math.inf, 0, 0), is_new=True))
+    (said,) = _sentences(WhatIf(lost, held, math.inf, 0, 0), is_new=True)
+    assert "the real plant did not. So this run says nothing of other settings" in said
+    held.modes[20:31] = MODE_NAMES.index("pilot")
+    assert "--from after 3 s" in _sentences(WhatIf(lost, held, math.inf, 0, 0), is_new=True)[0]
 
 
 @pytest.mark.parametrize("version", [1, 2, 3])

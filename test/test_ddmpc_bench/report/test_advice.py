@@ -8,6 +8,7 @@ import pytest
 from ddmpc_bench import load_scenario, simulate
 from ddmpc_bench.logs.advice import records_advice
 from ddmpc_bench.report.summary import summarise
+from ddmpc_bench.runs.recording import MODE_NAMES
 from ddmpc_bench.scenarios.outlook import outlook
 from support import plants, run
 
@@ -40,6 +41,23 @@ def test_learning_is_advised_only_where_an_outage_was_survived(outages, words, s
     summary = summarise(simulate(load_scenario("batch_reactor", changes)))
     assert (summary["verdict"], summary["settings_to_try"]) == ("diverged", settings)
     assert words in summary["to_try"][0]
+
+
+def test_a_run_that_is_too_short_is_told_how_many_steps_it_needs():
+    short = summarise(simulate(load_scenario("batch_reactor", ["plant.x0=0", "steps=20"])))
+    assert short["verdict"] == "untested"
+    assert told("batch_reactor", "plant.x0=0", *short["settings_to_try"])[0] == "held"
+
+
+def test_an_error_under_the_pilot_is_not_blamed_on_the_records_or_on_faded_inputs():
+    outage = "attack={kind: intervals, intervals: [[100, 160]]}"
+    recording = simulate(load_scenario("batch_reactor", [outage, "plant.diverged_above=1e9"]))
+    said = " ".join(summarise(recording)["notes"])
+    assert ("faded to rest" in said, "pilot" in said) == (True, False)
+    recording.modes[110:160] = MODE_NAMES.index("pilot")
+    summary = summarise(recording)
+    assert "The pilot had the plant from 11 s to 15.9 s" in summary["to_try"][-1]
+    assert "faded to rest" not in " ".join(summary["notes"])
 
 
 def test_a_loop_that_is_only_slow_is_told_how_many_steps_it_needs():
