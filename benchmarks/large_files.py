@@ -58,6 +58,7 @@ def _write_log(path: Path, samples: int) -> None:
 def _write_bag(folder: Path) -> Path:
     """Record a real run, and repeat all its messages with the steps moved on."""
     command = [sys.executable, *_DDMPC, "run", "--lockstep", "--set", f"steps={_LAP}"]
+    command += ["plant.x0=0"]  # a lap that began far out would be a knock in each repeat
     subprocess.run([*command, "--out", folder / "lap"], check=True, capture_output=True)
     contents, decode = Contents(), Decoder()
     messages = list(read_messages(folder / "lap/bag", contents))
