@@ -33,6 +33,18 @@ def test_unusable_data_is_refused_with_the_remedy(records, message):
         DataDrivenMPC(records, MPCSettings(**BASE))
 
 
+@pytest.mark.parametrize("settings", [{}, {"setpoint": 0}])
+def test_small_random_inputs_about_a_large_offset_are_exciting(settings):
+    plans = [
+        DataDrivenMPC([(shift + U, Y)], MPCSettings(**BASE | settings, affine=True))
+        .solve(shift + U[:2], Y[:2])
+        .inputs
+        - shift
+        for shift in (10, 1e7)
+    ]
+    np.testing.assert_allclose(*plans, atol=1e-3)
+
+
 def test_the_number_of_samples_asked_for_is_enough():
     mpc = DataDrivenMPC([(U[:41], Y[:41])], MPCSettings(**BASE))
     assert mpc.solve(U[:2], Y[:2]).inputs.shape == (10, 2)

@@ -70,14 +70,15 @@ class Data:
 
     def needs_offsets(self) -> bool:
         """Return whether the plant is taken to be affine. Too plain records are refused."""
-        settings = self.settings
-        data.require_excitation(self.records, settings.excitation_order, centred=False)
+        settings, order = self.settings, self.settings.excitation_order
+        # Excitation about the mean implies that about zero, which a large offset would hide.
+        if data.excitation_found(self.records, order, centred=True) < order:
+            data.require_excitation(self.records, order, centred=False)
         if isinstance(affine := settings.affine, str):
             affine = bool(settings.tracks or self.loads) or (
                 settings.automatic and has_offset(self.records, settings.lag)
             )
-        if affine:
-            data.require_excitation(self.records, settings.excitation_order, centred=True)
+        data.require_excitation(self.records, order, centred=affine)
         return affine
 
 
