@@ -179,9 +179,11 @@ class Predictor:
         at_an_end = ((centre == inputs.min(axis=0)) | (centre == inputs.max(axis=0))).any()
         u, y = self.rest_point()
         beyond = ((u < inputs.min(axis=0)) | (u > inputs.max(axis=0))).any()
-        if (at_an_end or beyond) and self.is_stable:
-            return self.rest_point(np.append(inputs.mean(axis=0), outputs.mean(axis=0)))
-        return u, y
+        if not (at_an_end or beyond):
+            return u, y
+        if not self.is_stable:  # where its records run off to is chance, but they begin near rest
+            outputs = np.array([y[0] for _, y in records])
+        return self.rest_point(np.append(inputs.mean(axis=0), outputs.mean(axis=0)))
 
     def bias_root(self, u: Array, y: Array) -> Array:
         """Return a root, (outputs, n), of the covariance of the bias at rest at (u, y).

@@ -5,6 +5,10 @@ import pytest
 from scipy.signal import lfilter
 
 from ddmpc_bench import load_scenario, simulate
+from ddmpc_bench.data_check.fitness import assess
+from ddmpc_bench.logs.reading import Logs
+from ddmpc_link.packet import Channels
+from ddmpc_ros import Record
 from support.logs import check, prbs, respond, under_feedback
 
 pytestmark = pytest.mark.slow
@@ -154,6 +158,19 @@ def test_an_unstable_plant_under_quiet_feedback_has_an_unstable_stand_in(ddmpc, 
     check(ddmpc, "--scenario", "s.yaml", u=u, y=y[:-1] + noise)
     radius = np.abs(np.linalg.eigvals(load_scenario("s.yaml").plant.A)).max()
     assert radius == pytest.approx(pole, abs=0.005)
+
+
+def test_short_records_that_run_away_give_a_starter_that_rests_amid_its_inputs():
+    rng, records = np.random.default_rng(0), []
+    for _ in range(10):
+        u = prbs(rng, 60)
+        u[:2] = 1  # so most run away to one side
+        y = lfilter([0, 0.2], [1, -1.1], u) + rng.normal(0, 0.002, 60)
+        records.append(Record(u[:, None], y[:, None]))
+    found = assess(Logs(records, Channels(("u",), ("y",)), 1.0, []))
+    assert found.faults == []
+    assert abs(found.mpc.default_target.u[0]) < 0.3
+    assert (found.mpc.settings.u_min, found.mpc.settings.u_max) == ((-1,), (1,))
 
 
 def test_a_structure_that_rings_is_no_unstable_plant_and_its_starter_keeps_to_the_log(ddmpc):
