@@ -83,7 +83,7 @@ class _Trials:
         )
         centre = np.clip(self.centre, self.probe.lower + amplitude, self.probe.upper - amplitude)
         if not np.allclose(centre, self.centre, rtol=0, atol=1e-9 * amplitude.min()):
-            keys.setdefault("center", centre)
+            keys.setdefault("center", centre.tolist())
         wanted = max(_PER_COEFFICIENT * (self.lag + 1) * sum(self.plant.sizes), _FEWEST)
         useful = max(keys["samples"] - self.lag - self.dead_time.max(), 1)
         fewest = math.ceil(wanted / useful)

@@ -138,3 +138,15 @@ def test_a_file_with_no_format_is_told_how_to_have_its_settings_chosen(ddmpc):
     Path("new.yaml").write_text(f"period: 0.1\n{plant}\ncontroller: {{setpoint: 1}}\n")
     result = ddmpc("simulate", "new.yaml")
     assert (result.code, "begin the file with `format: 4`" in result.err) == (2, True)
+
+
+def test_an_input_that_rests_on_its_limit_is_excited_inside_it_and_the_result_repeats(ddmpc):
+    plant = "{time: continuous, A: [[-1]], B: [[1]], C: [[1]], u_min: 0, u_max: 5}"
+    Path("s.yaml").write_text(
+        f"format: 4\nperiod: 0.1\nplant: {plant}\ncontroller: {{setpoint: 1}}"
+    )
+    first = ddmpc("simulate", "s.yaml", "--out", "first")
+    assert (first.code, "data.center: [" in first.out) == (0, True)
+    assert min(u.min() for u, _ in load_scenario("first").records) >= 0
+    ddmpc("simulate", "first", "--out", "again")
+    assert read_trace("again") == read_trace("first")
