@@ -32,6 +32,7 @@ INTERNAL |= {
     "target_map",
     "model",
     "none",
+    "overruled",
     "affine",
     "sensor_use",
     "on_input_limits",

@@ -11,7 +11,7 @@ from ddmpc_bench.report.output import Output
 from ddmpc_bench.report.results import save_recorded_scenario, write_results
 from ddmpc_bench.report.summary import jsonable, summarise
 from ddmpc_bench.report.verdict import verdict
-from ddmpc_bench.runs.recording import MODE_NAMES, Recording, known
+from ddmpc_bench.runs.recording import Recording, known
 from ddmpc_bench.simulation.replay import recorded_scenario
 from ddmpc_link import topics
 from ddmpc_link.errors import InputError
@@ -48,12 +48,9 @@ def _is_void(found: WhatIf) -> bool:
 
 
 def _why_void(found: WhatIf) -> str:
-    time, modes = found.recorded.time, found.recorded.modes
-    taken = np.isin(modes, [*map(MODE_NAMES.index, ("pilot", "latched"))])
-    taken[: found.recorded.steered.argmax()] = False
     remedy = "Try a shorter part, with --from and --to."
-    if taken.any():
-        remedy = f"It has no model of a pilot or a stop. Give a --from after {time[taken][-1]:g} s."
+    if len(taken := found.recorded.time[found.recorded.overruled]):
+        remedy = f"It has no model of a pilot or a stop. Give a --from after {taken[-1]:g} s."
     return (
         "With the recorded settings the stand-in diverges, and the real plant did not. So this run "
         f"says nothing of other settings. {remedy}"

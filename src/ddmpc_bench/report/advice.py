@@ -68,7 +68,6 @@ _FOR_BASELINES = {
 """The same, where that differs for a controller that is not ours."""
 
 _OVERRULED = {"pilot": "The pilot had the plant", "latched": "The safe input was latched"}
-"""The modes in which the plant does not get the controller's commands, though it may have them."""
 
 _RECORD_MORE = (
     "A nonlinear model is only as good as its records. Record more, and over the places and the "
@@ -115,8 +114,7 @@ def shortfall(recording: Recording, rms: float) -> list[str]:
 
 def lost_prediction(recording: Recording) -> list[str]:
     """Return a note if the controller gave up its prediction in an outage."""
-    lost = recording.controller("prediction_lost") == 1
-    rows = np.flatnonzero(lost & ~np.isin(recording.modes, [*map(MODE_NAMES.index, _OVERRULED)]))
+    rows = np.flatnonzero((recording.controller("prediction_lost") == 1) & ~recording.overruled)
     return [
         f"At {recording.time[row]:g} s an outage had made the prediction worthless, so the inputs "
         f"faded to rest. They waited for a window at {counted(len(rows), 'step')} in all."
@@ -142,10 +140,10 @@ def no_commands(recording: Recording) -> list[str]:
 
 def overruled(recording: Recording, first: int, last: int) -> list[str]:
     """Return a note for the pilot and for a latch, if they had the plant between these rows."""
-    notes, time, begun = [], recording.time, recording.steered.argmax()
+    notes, time = [], recording.time
     for mode, words in _OVERRULED.items():
-        spells = outages(recording.modes == MODE_NAMES.index(mode))
-        near = [(start, end) for start, end in spells if begun < start <= last and end > first]
+        spells = outages(recording.overruled & (recording.modes == MODE_NAMES.index(mode)))
+        near = [(start, end) for start, end in spells if start <= last and end > first]
         notes += [
             f"{words} from {time[start]:g} s to {time[end - 1]:g} s, so the error then is not the "
             "controller's alone."

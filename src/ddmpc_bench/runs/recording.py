@@ -274,6 +274,13 @@ class Recording:
         known = (modes >= 0) & (modes < len(MODE_NAMES))
         return np.asarray(np.where(known, modes, len(MODE_NAMES) - 1).astype(np.int8))
 
+    @property
+    def overruled(self) -> Flags:
+        """The steps at which a pilot or a latch had the plant, once commands had begun to come."""
+        found = np.isin(self.modes, [*map(MODE_NAMES.index, ("pilot", "latched"))])
+        found[: self.steered.argmax()] = False
+        return found
+
     @cached_property
     def setpoints(self) -> Array:
         """The setpoint or reference at each step: as the controller said, or else the scenario."""
