@@ -52,6 +52,14 @@ def test_a_fresh_start_of_the_filter_does_not_fling_the_plant_from_its_limit():
 
 
 @pytest.mark.slow
+def test_a_new_model_at_every_step_does_not_blow_up_the_path_along_a_limit():
+    plain, learning = (run(draw_case(780123).changed(learn=on)).recording for on in (False, True))
+    assert learning.controller("updates")[40] > 3
+    assert len(learning.steps) == len(plain.steps)
+    assert np.abs(learning.inputs[:60]).max() < 2 * np.abs(plain.inputs[:60]).max()
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("key", "value"),
     [

@@ -32,6 +32,10 @@ _AS_SENT = 0.05
 _OVERRULED = 8
 """A late command is not applied for a step or two. After this many, a pilot or a latch is why."""
 
+_MATCHED = 3
+"""A new model takes up the path over this many windows. In one alone, it cannot tell a speed from
+the difference between two models, and with a new model at every step that error would grow."""
+
 
 class _Path(NamedTuple):
     """A path, from the window before `step` on. The reference's `shift` is left out.
@@ -170,8 +174,10 @@ class Tube:
         start = self._rest_of_path(step, now)[:lag] - base[:lag]
         if path and mpc.predictor is not path.mpc.predictor and self._lasts(path, step):
             # Another model needs other inputs for the same outputs.
-            moved = path.base[step - path.step :][:lag] - base[:lag]
-            start += mpc.steady_change(moved[:, self._m :]) - moved
+            rows = path.rows[step - path.step :][: _MATCHED * lag]
+            before = path.base[step - path.step :][: len(rows)]
+            moved = mpc.steady_change((before - base[: len(rows)])[:, self._m :])
+            start = mpc.nominal.nearest_path(rows - before + moved)[:lag]
         start = flat_window(start, self._m)
         rows, cost = mpc.nominal.solve(start, base + reference.shift, self.margin)
         return base, rows + base[: len(rows)], cost

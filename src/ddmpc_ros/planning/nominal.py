@@ -20,7 +20,7 @@ import numpy as np
 
 from ddmpc_link.arrays import Array
 from ddmpc_ros.data.hankel import qr_factor
-from ddmpc_ros.identification.predictor import Predictor, Realisation
+from ddmpc_ros.identification.predictor import Predictor, Realisation, rollout
 from ddmpc_ros.planning.constraints import Limits
 from ddmpc_ros.planning.path_limits import RENEWAL, Correction, PathLimits
 from ddmpc_ros.planning.problem import Objective, Problem
@@ -48,7 +48,8 @@ class NominalPlan:
         shape = problem.objective
         ahead = max(LOOK_AHEAD, kept := RENEWAL + 2 * shape.horizon)
         self.steps, checks = shape.lag + ahead, shape.lag + _spread(ahead, _CHECKS)
-        rows = _responses(problem, fit.realisation(), observer, _spread(ahead, _KNOTS))
+        self._plant, self._scale = fit.realisation(), fit.noise_size
+        rows = _responses(problem, self._plant, observer, _spread(ahead, _KNOTS))
         by_window, by_move = np.split(rows, [shape.lag * (shape.inputs + shape.outputs)], axis=2)
         self._path, self._limits = rows[: shape.lag + kept], PathLimits(limits, checks)
         self._inputs = rows[checks, : shape.inputs] / fit.input_scale[:, None]
@@ -71,6 +72,21 @@ class NominalPlan:
         beyond = self._limits.beyond(base, margin) + self._by_window @ window
         move = self._correction.solve(beyond, margin, effort)
         return self._path @ np.append(window, move), float(move @ move)
+
+    def nearest_path(self, rows: Array) -> Array:
+        """Return the model's trajectory with the inputs of these rows, and the nearest outputs.
+
+        Its first state minimises  Σ |y[k] - C Aᵏ x - (the response to the inputs)[k]|²,  with each
+        output in units of its noise.
+        """
+        plant, (n, m) = self._plant, self._plant.b.shape
+        u, y = np.hsplit(rows, [m])
+        free = np.array(rollout(plant, np.eye(n), np.zeros((len(u), m, n)))[1])
+        forced = np.array(rollout(plant, np.zeros(n), u)[1])
+        design = (free / self._scale[:, None]).reshape(-1, n)
+        units = np.maximum(np.linalg.norm(design, axis=0), np.finfo(float).tiny)
+        state = np.linalg.lstsq(design / units, ((y - forced) / self._scale).ravel(), rcond=None)[0]
+        return np.hstack([u, forced + free @ (state / units)])
 
 
 def _spread(steps: int, ratio: float) -> Array:
