@@ -88,7 +88,7 @@ def _tried(scenario: Scenario, options: Options, files: dict[str, str], ours: Ru
     ratio = error_ratio(ours, run)
     worse = "loses the plant" if run.diverged else f"has {ratio:.3g} times Python's error"
     remedy = (
-        "--float has fewer digits, and remembers as little as --small. Export without it, or "
+        "Export without --float, which has fewer digits and remembers as little as --small. Or "
         "record in units that keep the signals near zero and near one."
         if options.single
         else "Export without --small."
