@@ -33,6 +33,7 @@ INTERNAL |= {
     "model",
     "none",
     "overruled",
+    "is_unheard",
     "affine",
     "sensor_use",
     "on_input_limits",

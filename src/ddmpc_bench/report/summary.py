@@ -136,7 +136,7 @@ def summarise(recording: Recording) -> dict[str, Any]:
         remedies = []
         sentence, causes, moves = inert if as_sensor_fault else f"{sentence} {inert}", [], []
         model = model and model | {"moved": False}
-    elif word == "diverged" and recording.expected.any() and not recording.received.any():
+    elif word == "diverged" and recording.is_unheard:
         causes = [_NO_PACKET]
     elif word == "diverged" or (ending and bounds and bounds.failed):
         # The error's course says nothing more where a sensor or the setpoint explains it.

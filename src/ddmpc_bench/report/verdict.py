@@ -86,7 +86,7 @@ def _mishap(recording: Recording) -> tuple[str, str] | None:
         return "incomplete", f"The recording ends at step {steps[-1]} of {planned}."
     if _ends_unseen(recording):
         return "incomplete", f"The run went on after step {steps[-1]}, but no window shows it."
-    if recording.expected.any() and not recording.received.any():
+    if recording.is_unheard:
         return "uncontrolled", "No packet reached the controller, so the plant ran open loop."
     if recording.expected.any() and not recording.steered.any():
         return "uncontrolled", "No command reached the plant, so it ran open loop."
@@ -156,7 +156,7 @@ def _failure(recording: Recording, bounds: Bounds) -> str:
 
 
 def _judge(recording: Recording, bounds: Bounds) -> Verdict:
-    """Return the word and the sentence for a run that went on to its end."""
+    """Return the verdict of a run that went on to its end, without its figures."""
     course, names = bounds.course, np.array(recording.link.channels.outputs)
     failure = _failure(recording, bounds)
     broken = limit_broken(recording, course, bounds.by_noise())
@@ -186,7 +186,7 @@ def _judge(recording: Recording, bounds: Bounds) -> Verdict:
     if len(names) > 1:
         subject = f"Of its outputs, {subject} has the least to spare: it"
     sentence += _ending(recording, bounds.end, subject)
-    piloted = (recording.modes[recording.steered.argmax() :] == MODE_NAMES.index("pilot")).sum()
+    piloted = (recording.overruled & (recording.modes == MODE_NAMES.index("pilot"))).sum()
     if piloted:
         sentence += f" Its pilot stepped in for {counted(piloted, 'step')}."
     return Verdict("held", sentence)

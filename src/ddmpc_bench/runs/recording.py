@@ -232,6 +232,11 @@ class Recording:
         """The steps whose window the controller went without."""
         return np.asarray(self.expected & ~self.received)
 
+    @property
+    def is_unheard(self) -> bool:
+        """Whether windows could have come, and the controller got none."""
+        return bool(self.expected.any() and not self.received.any())
+
     @cached_property
     def steered(self) -> Flags:
         """The steps at which the plant took a new command; all, if it did not say."""
